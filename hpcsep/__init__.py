@@ -1,0 +1,26 @@
+"""Gain and continuum separation, and map-making, for total-power spectrometers."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hpcsep.mapmaking.api import destripe
+    from hpcsep.separation.api import separate
+    from hpcsep.separation.priors import FeedPrior, GainPrior
+
+__version__ = "0.1.0"
+__all__ = ["FeedPrior", "GainPrior", "__version__", "destripe", "separate"]
+
+_HOMES = {
+    "FeedPrior": "separation.priors",
+    "GainPrior": "separation.priors",
+    "destripe": "mapmaking.api",
+    "separate": "separation.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use: thousands of ranks start at once, and `--help` needs none of it.
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

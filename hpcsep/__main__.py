@@ -1,0 +1,15 @@
+"""The `hpcsep` command."""
+
+from hpcsep.parallel import stop, threads
+
+
+def main() -> None:
+    stop.listen()
+    threads.limit_threads()
+    from hpcsep.cli.app import app
+
+    app(prog_name="hpcsep")
+
+
+if __name__ == "__main__":
+    main()

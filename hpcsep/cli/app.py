@@ -1,0 +1,41 @@
+"""The list of commands."""
+
+from typing import Annotated
+
+import typer
+
+import hpcsep
+from hpcsep.cli import stages
+from hpcsep.cli.console import show
+
+app = typer.Typer(
+    help="From the raw data of a total-power spectrometer to maps. New here? Try `hpcsep demo`.\n\n"
+    "Every command works alone, under mpiexec and under srun. Exit status: 0 when the products were written, "
+    "2 for a wrong job or call, 1 for anything else.",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        show(f"hpcsep {hpcsep.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
+app.command("run")(stages.run)
+app.command("reduce")(stages.reduce)
+app.command("map")(stages.make_maps)
+app.command("priors")(stages.priors)

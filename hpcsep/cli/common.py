@@ -1,0 +1,71 @@
+"""What the commands share: their arguments, and a guarded team of ranks to run in."""
+
+from __future__ import annotations
+
+import sys
+import time
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from hpcsep.cli.console import ConsoleProgress, printable
+from hpcsep.errors import HpcsepError
+from hpcsep.pipeline.progress import Progress
+
+if TYPE_CHECKING:
+    from hpcsep.job import Job
+    from hpcsep.parallel.team import Team
+
+JobFile = Annotated[Path, typer.Argument(metavar="JOB.toml", help="The job file.", show_default=False)]
+Overrides = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="SECTION.KEY=VALUE", help="Override a setting, as TOML or text. May be repeated."),
+]
+
+
+def _status_of(error: BaseException) -> int:
+    return error.exit_status if isinstance(error, HpcsepError) else 1
+
+
+def _report(error: BaseException) -> None:
+    if isinstance(error, HpcsepError):
+        text = str(error)
+    elif isinstance(error, KeyboardInterrupt):
+        text = "Interrupted. Run the same command to go on."
+    elif isinstance(error, MemoryError):
+        text = f"Out of memory ({error}). Give each rank more; `hpcsep plan` forecasts how much."
+    elif isinstance(error, OSError) and error.filename:
+        text = f"{error.filename}: {error.strerror}. Check the path, its permissions and the free space."
+    else:
+        text = "This is a fault in hpcsep; please report it.\n" + "".join(traceback.format_exception(error))
+    sys.stderr.write(f"hpcsep: {printable(text)}\n")
+
+
+@contextmanager
+def ranks() -> Iterator[tuple[Team, Progress]]:
+    """Run a command on all launched ranks. An error on any ends them all, printed once, with its exit status."""
+    from hpcsep.parallel import launch
+
+    try:
+        team = launch.join()
+    except HpcsepError as error:
+        if launch.launcher_rank() == 0:
+            _report(error)
+        else:
+            time.sleep(2)  # the launcher kills task 0 when another exits, so let it speak first
+        raise SystemExit(error.exit_status) from None
+    with launch.abort_guard(team, _report, _status_of):
+        yield team, ConsoleProgress() if team.is_root else Progress()
+
+
+@contextmanager
+def job_ranks(path: Path, overrides: list[str] | None) -> Iterator[tuple[Job, Team, Progress]]:
+    """`ranks`, with the job that rank 0 has read and checked."""
+    from hpcsep.job import load_job
+
+    with ranks() as (team, progress):
+        yield team.on_root(lambda: load_job(path, overrides or ())), team, progress

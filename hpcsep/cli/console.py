@@ -1,0 +1,61 @@
+"""Progress for a terminal (a live bar) and for a log file (time-stamped lines)."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from hpcsep.pipeline.progress import Progress
+
+_LOG_INTERVAL_SECONDS = 30.0
+
+
+def printable(text: str) -> str:
+    """Text from files, without the control characters that could drive a terminal."""
+    return "".join(letter if letter.isprintable() or letter == "\n" else repr(letter)[1:-1] for letter in text)
+
+
+def show(text: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    sys.stdout.write(printable(text).encode(encoding, "replace").decode(encoding) + "\n")
+    sys.stdout.flush()
+
+
+class ConsoleProgress(Progress):
+    def __init__(self) -> None:
+        self._live = sys.stdout.isatty()
+
+    def say(self, text: str) -> None:
+        show(text if self._live else f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {text}")
+
+    def warn(self, text: str) -> None:
+        self.say(f"Warning: {text}")
+
+    @contextmanager
+    def counting(self, what: str, total: int) -> Iterator[Callable[[int], None]]:
+        with (self._bar if self._live else self._log)(what, total) as advance:
+            yield advance
+
+    @contextmanager
+    def _bar(self, what: str, total: int) -> Iterator[Callable[[int], None]]:
+        from rich import markup, progress
+
+        with progress.Progress(*progress.Progress.get_default_columns(), progress.MofNCompleteColumn()) as bar:
+            task = bar.add_task(markup.escape(what), total=total)
+            yield lambda count: bar.advance(task, count)
+
+    @contextmanager
+    def _log(self, what: str, total: int) -> Iterator[Callable[[int], None]]:
+        started = last_line = time.monotonic()
+        done = 0
+
+        def advance(count: int) -> None:
+            nonlocal done, last_line
+            done, now = done + count, time.monotonic()
+            if done and now - last_line > _LOG_INTERVAL_SECONDS:
+                last_line = now
+                self.say(f"{what}: {done} of {total}, about {(now - started) * (total / done - 1) / 60:.0f} min left")
+
+        self.say(f"{what}: {total} to do")
+        yield advance
+        self.say(f"{what}: {done} done in {time.monotonic() - started:.1f} s")

@@ -1,0 +1,52 @@
+"""The commands that run the pipeline's stages."""
+
+from typing import Annotated
+
+import typer
+
+from hpcsep.cli.common import JobFile, Overrides, job_ranks
+
+RetryFailed = Annotated[bool, typer.Option("--retry-failed", help="Try the failed files and units again.")]
+
+
+def run(job_file: JobFile, overrides: Overrides = None, retry_failed: RetryFailed = False) -> None:
+    """Reduce, map and report; does only what is missing."""
+    with job_ranks(job_file, overrides) as (job, team, progress):
+        from hpcsep.pipeline import stages
+
+        stages.run(job, team, progress, retry_failed=retry_failed)
+
+
+def reduce(
+    job_file: JobFile,
+    overrides: Overrides = None,
+    retry_failed: RetryFailed = False,
+    shard: Annotated[
+        str, typer.Option(metavar="INDEX/COUNT", help="Take one share of the files, as a job array's task does.")
+    ] = "0/1",
+) -> None:
+    """Calibrate and separate Level-1 files into Level 2."""
+    with job_ranks(job_file, overrides) as (job, team, progress):
+        from hpcsep.pipeline import stages
+
+        stages.reduce(job, team, progress, retry_failed=retry_failed, shard=shard)
+
+
+def make_maps(job_file: JobFile, overrides: Overrides = None) -> None:
+    """Destripe Level 2 into FITS maps or a cube."""
+    with job_ranks(job_file, overrides) as (job, team, progress):
+        from hpcsep.pipeline import stages
+
+        stages.make_maps(job, team, progress)
+
+
+def priors(
+    job_file: JobFile,
+    overrides: Overrides = None,
+    refit: Annotated[bool, typer.Option("--refit", help="Replace frozen priors, which outdates Level 2.")] = False,
+) -> None:
+    """Fit each feed's gain prior, freeze it and print it."""
+    with job_ranks(job_file, overrides) as (job, team, progress):
+        from hpcsep.pipeline import stages
+
+        stages.priors(job, team, progress, refit=refit)

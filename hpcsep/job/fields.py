@@ -1,0 +1,51 @@
+"""Field types that accept a value the way people write it."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+
+Item = TypeVar("Item")
+
+
+class Section(BaseModel):
+    """A table of the job file: unknown keys are errors, and nothing changes after loading."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+def _as_choice(value: Any) -> Any:
+    return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
+
+
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _refuse_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("should be a number, not true or false")
+    return value
+
+
+def _refuse_blank(value: Any) -> Any:
+    if isinstance(value, str) and (not value.strip() or "\0" in value):
+        raise ValueError("should be a path, neither empty nor with a NUL character")
+    return value
+
+
+def anchor(path: Path, info: ValidationInfo) -> Path:
+    """The absolute form of a path that is relative to the job file."""
+    folder = (info.context or {}).get("folder", Path.cwd())
+    return Path(os.path.normpath(folder / os.path.expanduser(path)))  # noqa: PTH111  (never raises)
+
+
+Choice = Annotated[Item, BeforeValidator(_as_choice)]  # Choice[Literal["a", "b"]] takes any letter case
+Many = Annotated[tuple[Item, ...], BeforeValidator(_as_list)]  # one value stands for a list of one
+JobPath = Annotated[Path, BeforeValidator(_refuse_blank), AfterValidator(anchor)]
+Number = Annotated[float, BeforeValidator(_refuse_boolean)]
+Integer = Annotated[int, BeforeValidator(_refuse_boolean)]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Count = Annotated[Integer, Field(ge=1)]

@@ -1,0 +1,57 @@
+"""The job as a whole."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field, PrivateAttr, model_validator
+
+from hpcsep.job.fields import Choice, Section
+from hpcsep.job.mapping import Cuts, Destriper, Map
+from hpcsep.job.reduction import Bands, Calibration, Flagging, Instrument, Separation
+from hpcsep.job.selection import Input, Output
+
+_LIM_DEFAULTS: dict[str, dict[str, Any]] = {
+    "calibration": {"normalisation": "highpass"},
+    "bands": {"width_ghz": 0.03125},
+}
+
+
+class Job(Section):
+    science: Choice[Literal["galactic", "lim"]] = Field("galactic", description="picks the other defaults")
+    input: Input
+    output: Output
+    instrument: Instrument = Instrument()
+    calibration: Calibration = Calibration()
+    flagging: Flagging = Flagging()
+    separation: Separation = Separation()
+    bands: Bands = Bands()
+    cuts: Cuts = Cuts()
+    map: Map = Map()
+    destriper: Destriper = Destriper()
+
+    _path: Path = PrivateAttr(Path("job.toml"))
+    _overrides: tuple[str, ...] = PrivateAttr(())
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_defaults(cls, tables: dict[str, Any]) -> dict[str, Any]:
+        filled = {"input": {}, "output": {}} | tables
+        if str(tables.get("science", "")).strip().lower() == "lim":
+            for name, defaults in _LIM_DEFAULTS.items():
+                given = filled.get(name, {})
+                filled[name] = defaults | given if isinstance(given, dict) else given
+        return filled
+
+    @property
+    def path(self) -> Path:
+        """The file that the job was read from."""
+        return self._path
+
+    @property
+    def overrides(self) -> tuple[str, ...]:
+        """The `--set` values that were applied to the file."""
+        return self._overrides
+
+    def resolved(self) -> dict[str, Any]:
+        """Every setting, defaults included, as plain JSON values."""
+        return self.model_dump(mode="json")

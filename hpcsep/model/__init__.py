@@ -1,0 +1,1 @@
+"""Plain data types that the formats and the stages share."""

@@ -1,0 +1,33 @@
+"""Why a sample or a channel is left out. The values are stored in Level 2 and never change."""
+
+from enum import IntFlag
+
+
+class SampleFlag(IntFlag):
+    DROPOUT = 1
+    GLITCH = 2
+    JUMP = 4
+    POINTING = 8
+    TRIMMED = 16
+    TURNAROUND = 32
+    LOST_SIDEBAND = 64
+
+
+class ChannelFlag(IntFlag):
+    FIXED_CUT = 1
+    ALIASED = 2
+    DEAD = 4
+    NO_CALIBRATION = 8
+    NOISY = 16
+    INTERFERENCE = 32
+    CORRELATED = 64
+    EXCLUDED = 128
+    TSYS_SPIKE = 256  # only the masked linear filter sets this
+    HOT_SIDEBAND = 512
+    OUT_OF_BAND = 1024
+
+
+def cause_name(flag: SampleFlag | ChannelFlag) -> str:
+    """The flag as it reads in records and reports."""
+    words = str(flag.name).lower().replace("_", " ")
+    return f"{words} channels" if isinstance(flag, ChannelFlag) and "_" not in str(flag.name) else words

@@ -1,0 +1,66 @@
+"""What became of each scan and unit: small records that status, cuts and the report work from."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass
+class UnitRecord:
+    """One scan of one feed. Lists run over the sidebands in the file's order, with 0 for a lost sideband."""
+
+    feed: int
+    failure: str = ""  # why the whole unit is unusable; empty if it is done
+    cause: str = ""  # the failure's kind in a word or two, for adding up
+    notes: list[str] = field(default_factory=list)  # partial losses and fallbacks, in words
+    lost_share: dict[str, float] = field(default_factory=dict)  # of the unit's channels × samples, by cause
+    ra_deg: float = 0.0  # mean pointing
+    dec_deg: float = 0.0
+    az_deg: float = 0.0
+    el_deg: float = 0.0
+    tsys_k: list[float] = field(default_factory=list)  # median over the channels
+    gain_information: list[float] = field(default_factory=list)  # z
+    leak: list[float] = field(default_factory=list)  # share of the continuum that a wrong Tsys put into the gain
+    leak_error: list[float] = field(default_factory=list)
+    noise_ratio: list[float] = field(default_factory=list)  # white noise over the radiometer equation's
+    fit_chi2: float = 0.0  # of the three-term model, per degree of freedom, on block means
+    weather_k: float = 0.0  # rms of the continuum on time scales above 10 s, airmass apart
+    vane_events: list[int] = field(default_factory=list)  # 0 opening, 1 closing
+    vane_age_seconds: float = 0.0  # from the scan's middle to the nearest event used
+    tsys_errors: dict[str, float] = field(default_factory=dict)  # fractional, by origin
+    iterations: int = 0
+    residual: float = 0.0
+    stop_reason: str = "direct"
+    converged: bool = True
+
+    @property
+    def done(self) -> bool:
+        return not self.failure
+
+
+@dataclass
+class ScanRecord:
+    """One scan, with a unit for every feed that was tried."""
+
+    level1: str  # the input file's path
+    level2: str  # relative to the output directory; the name holds a digest of all that the content depends on
+    obsid: int
+    scan: int  # from 1, in order of time
+    source: str
+    scan_type: str
+    mjd_start: float
+    seconds: float
+    n_samples: int
+    sample_rate_hz: float
+    units: list[UnitRecord] = field(default_factory=list)
+    pca_modes: int = 0  # removed across the feeds
+
+    @property
+    def mjd_middle(self) -> float:
+        return self.mjd_start + self.seconds / 2 / 86400
+
+    def to_json(self) -> dict[str, Any]:
+        return vars(self) | {"units": [vars(unit) for unit in self.units]}
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "ScanRecord":
+        return cls(**fields | {"units": [UnitRecord(**unit) for unit in fields["units"]]})

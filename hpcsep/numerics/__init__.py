@@ -1,0 +1,1 @@
+"""Numerical tools that every layer may use: one CG routine, FFTW plans and compiled kernels."""

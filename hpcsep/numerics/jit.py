@@ -1,0 +1,61 @@
+"""Numba kernels with a cache that suits a cluster."""
+
+import getpass
+import hashlib
+import os
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from llvmlite import binding
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered so that they vectorise, but NaN and inf keep their meaning.
+_FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
+
+
+@cache
+def cache_directory() -> Path | None:
+    """A writable folder outside the install, one per kind of CPU so that unlike nodes never share an index."""
+    cpu = binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten() + str(numba.config.CPU_NAME)
+    name = f"numba-{numba.__version__}-{hashlib.sha256(cpu.encode()).hexdigest()[:12]}"
+    home_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111  (never raises)
+    for root in (os.environ.get("NUMBA_CACHE_DIR"), Path(home_cache, "hpcsep"), _private_temporary()):
+        if not root or str(root).startswith("~"):
+            continue
+        try:
+            Path(root).mkdir(mode=0o700, parents=True, exist_ok=True)
+            Path(root, name).mkdir(exist_ok=True)
+            tempfile.TemporaryFile(dir=Path(root, name)).close()
+        except OSError:
+            continue
+        return Path(root, name)
+    return None
+
+
+def _private_temporary() -> Path | None:
+    """The cache holds code, so a folder in the common temporary directory counts only if it is our own."""
+    try:
+        folder = Path(tempfile.gettempdir(), f"hpcsep-{getpass.getuser()}")
+        return folder if not folder.exists() or folder.lstat().st_uid == os.getuid() else None
+    except (OSError, KeyError):
+        return None
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, without the GIL.
+
+    Call each kernel with one set of argument types: ranks that save different signatures of one function at the same
+    moment can confuse Numba's cache index.
+    """
+    folder, users_folder = cache_directory(), numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder or "")
+    try:
+        compiler = numba.njit(cache=folder is not None, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
+        return cast(Function, compiler(function))
+    finally:
+        numba.config.CACHE_DIR = users_folder

@@ -1,0 +1,139 @@
+"""A work queue that deals tasks to whichever rank is free, rank 0 included."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Callable, Iterable
+from typing import Any, Generic, TypeVar
+
+from hpcsep.errors import Stopped
+from hpcsep.parallel import stop
+from hpcsep.parallel.team import Team
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_ASK, _ANSWER = 101, 102
+_POLL_SECONDS = 1e-3
+
+
+class _Board(Generic[Task, Result]):
+    """Rank 0's list of what waits and what runs, shared by its worker and its serving thread."""
+
+    def __init__(self, tasks: Iterable[Task], on_result: Callable[[Task, Result], Iterable[Task] | None]) -> None:
+        self._waiting = deque(tasks)
+        self._running: dict[int, Task] = {}
+        self._on_result = on_result
+        self._lock = threading.Lock()
+        self.stopping = False
+        self.error: BaseException | None = None
+
+    def hand_in(self, rank: int, result: Result, stop_requested: bool) -> None:
+        with self._lock:
+            self.stopping |= stop_requested
+            if rank in self._running:
+                # Follow-ups go first, so that unfinished products never pile up on disk.
+                self._waiting.extendleft(reversed(list(self._on_result(self._running[rank], result) or ())))
+                del self._running[rank]
+
+    def take(self, rank: int) -> list[Task] | None:
+        """A list of one task; an empty list when all is over; None while a running task may still bring more."""
+        with self._lock:
+            if self.error:
+                raise self.error
+            if self._waiting and not self.stopping:
+                self._running[rank] = self._waiting.popleft()
+                return [self._running[rank]]
+            return None if self._running else []
+
+    @property
+    def unfinished(self) -> int:
+        return len(self._waiting)
+
+
+def _serve(team: Team, board: _Board, abandon: threading.Event) -> None:
+    from mpi4py import MPI
+
+    idle: deque[int] = deque()
+    active, status = team.size - 1, MPI.Status()
+    try:
+        while active and not abandon.is_set():
+            while message := team.comm.improbe(tag=_ASK, status=status):
+                board.hand_in(status.source, *message.recv())
+                idle.append(status.source)
+            while idle and (answer := board.take(idle[0])) is not None:
+                team.comm.send(answer, idle.popleft(), _ANSWER)
+                active -= not answer
+            time.sleep(_POLL_SECONDS)
+    except BaseException as error:  # handed to the main thread, which ends the job
+        board.error = error
+
+
+def _work_on_root(team: Team, board: _Board, work: Callable[[Any], Any]) -> None:
+    abandon = threading.Event()
+    server = threading.Thread(target=_serve, args=(team, board, abandon), daemon=True)
+    if team.size > 1:
+        server.start()
+    answer: list | None = None
+
+    def has_answer() -> bool:
+        nonlocal answer
+        answer = board.take(0)
+        return answer is not None
+
+    try:
+        board.hand_in(0, None, stop.requested())
+        team.wait_until(has_answer)
+        while answer:
+            board.hand_in(0, work(answer[0]), stop.requested())
+            team.wait_until(has_answer)
+    except BaseException:
+        abandon.set()
+        raise
+    finally:
+        if team.size > 1:
+            server.join()
+    if board.error:
+        raise board.error
+
+
+def _work_elsewhere(team: Team, work: Callable[[Any], Any]) -> None:
+    result = None
+    while True:
+        team.complete(team.comm.isend((result, stop.requested()), 0, _ASK))
+        team.wait_until(lambda: team.comm.iprobe(0, _ANSWER))
+        answer = team.comm.recv(source=0, tag=_ANSWER)
+        if not answer:
+            return
+        result = work(answer[0])
+
+
+def deal(
+    team: Team,
+    tasks: Iterable[Task],
+    work: Callable[[Task], Result],
+    on_result: Callable[[Task, Result], Iterable[Task] | None] = lambda _task, _result: None,
+) -> None:
+    """Run `work` on every task, in order, each on the first free rank. Collective; only rank 0's `tasks` count.
+
+    `on_result` runs on rank 0 and may return follow-up tasks. After the stop signal, running tasks finish and every
+    rank raises `Stopped`.
+    """
+    board = _Board(tasks if team.is_root else (), on_result)
+    if team.is_root:
+        _work_on_root(team, board, work)
+    else:
+        _work_elsewhere(team, work)
+    if unfinished := team.broadcast(board.unfinished):
+        raise Stopped(f"Stopped on request with {unfinished} tasks waiting. Run the same command to go on.")
+
+
+def deal_and_collect(team: Team, tasks: Iterable[Task], work: Callable[[Task], Result]) -> list[Result]:
+    """`work` of every task, in the tasks' order, on rank 0. The other ranks get an empty list."""
+    results: dict[int, Result] = {}
+
+    def keep(numbered: tuple[int, Task], result: Result) -> None:
+        results[numbered[0]] = result
+
+    deal(team, enumerate(tasks), lambda numbered: work(numbered[1]), keep)
+    return [results[index] for index in sorted(results)]

@@ -1,0 +1,128 @@
+"""The ranks of one job, and collectives that are bounded in size and leave the CPU to others while they wait."""
+
+from __future__ import annotations
+
+import os
+import pickle
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal, TypeVar
+
+import numpy as np
+
+from hpcsep.errors import HpcsepError
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+Value = TypeVar("Value")
+
+PIECE_BYTES = 1 << 26
+_SPIN_SECONDS = 2e-3
+_LONGEST_SLEEP_SECONDS = 5e-3
+
+
+@dataclass
+class Traffic:
+    """What one rank has sent, and how long it has waited for the others."""
+
+    wait_seconds: float = 0.0
+    sent_bytes: int = 0
+    messages: int = 0
+
+
+class Team:
+    """A communicator, or one process alone when there is none. Every method but `wait_until` is collective."""
+
+    def __init__(self, comm: MPI.Intracomm | None = None, piece_bytes: int = PIECE_BYTES) -> None:
+        self._comm = comm
+        self.rank: int = 0 if comm is None else comm.rank
+        self.size: int = 1 if comm is None else comm.size
+        self.piece_bytes = piece_bytes
+        self.traffic = Traffic()
+
+    @property
+    def comm(self) -> MPI.Intracomm:
+        assert self._comm is not None, "a lone process sends no messages"
+        return self._comm
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def wait_until(self, ready: Callable[[], object]) -> None:
+        """Poll, and sleep ever longer: MPI's own waits spin, which starves ranks that share a core."""
+        started = time.perf_counter()
+        while not ready():
+            waited = time.perf_counter() - started
+            if waited < _SPIN_SECONDS:
+                os.sched_yield()
+            else:
+                time.sleep(min(waited / 20, _LONGEST_SLEEP_SECONDS))
+        self.traffic.wait_seconds += time.perf_counter() - started
+
+    def complete(self, request: MPI.Request, sent_bytes: int = 0) -> None:
+        """Wait for a request, and count it."""
+        self.wait_until(request.Test)
+        self.traffic.sent_bytes += sent_bytes
+        self.traffic.messages += 1
+
+    def barrier(self) -> None:
+        if self.size > 1:
+            self.complete(self.comm.Ibarrier())
+
+    def reduce(self, array: np.ndarray, operation: Literal["sum", "max", "min"] = "sum") -> np.ndarray:
+        """Combine a C-contiguous array over the ranks, in place and on every rank, and return it."""
+        if self.size > 1:
+            from mpi4py import MPI
+
+            for piece in self._pieces(array):
+                self.complete(self.comm.Iallreduce(MPI.IN_PLACE, piece, getattr(MPI, operation.upper())), piece.nbytes)
+        return array
+
+    def total(self, value: float) -> float:
+        return float(self.reduce(np.array([value], float))[0]) if self.size > 1 else float(value)
+
+    def broadcast(self, value: Value | None, root: int = 0) -> Value:
+        """The root's value, on every rank."""
+        if self.size == 1:
+            return value  # type: ignore[return-value]
+        sending = self.rank == root
+        packed = np.frombuffer(bytearray(pickle.dumps(value) if sending else b""), np.uint8)
+        n_bytes = np.array([packed.size])
+        self.complete(self.comm.Ibcast(n_bytes, root))
+        packed = packed if sending else np.empty(n_bytes[0], np.uint8)
+        for piece in self._pieces(packed):
+            self.complete(self.comm.Ibcast(piece, root), piece.nbytes * sending)
+        return value if sending else pickle.loads(packed.data)  # type: ignore[return-value]
+
+    def allgather(self, value: Value) -> list[Value]:
+        """Every rank's small value, in order of rank."""
+        if self.size == 1:
+            return [value]
+        packed = np.frombuffer(pickle.dumps(value), np.uint8)
+        sizes = np.zeros(self.size, np.int64)
+        sizes[self.rank] = packed.size
+        gathered = np.empty(self.reduce(sizes).sum(), np.uint8)
+        self.complete(self.comm.Iallgatherv(packed, (gathered, sizes)), packed.nbytes)
+        return [pickle.loads(part.data) for part in np.split(gathered, np.cumsum(sizes)[:-1])]
+
+    def on_root(self, function: Callable[[], Value]) -> Value:
+        """Call `function` on rank 0, and give every rank its result or its error."""
+        outcome: tuple[Value | None, Exception | None] = (None, None)
+        if self.is_root:
+            try:
+                outcome = (function(), None)
+            except (HpcsepError, OSError) as error:
+                outcome = (None, error)
+        result, failure = self.broadcast(outcome)
+        if failure:
+            raise failure
+        return result  # type: ignore[return-value]
+
+    def _pieces(self, array: np.ndarray) -> list[np.ndarray]:
+        if not array.flags.c_contiguous:
+            raise ValueError("collectives work in place and need a C-contiguous array")
+        flat, step = array.reshape(-1), max(self.piece_bytes // array.itemsize, 1)
+        return [flat[start : start + step] for start in range(0, flat.size, step)]

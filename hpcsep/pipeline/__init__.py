@@ -1,0 +1,1 @@
+"""The stages, their state on disk, and planning."""
