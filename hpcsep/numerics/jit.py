@@ -59,3 +59,8 @@ def kernel(function: Function) -> Function:
         return cast(Function, compiler(function))
     finally:
         numba.config.CACHE_DIR = users_folder
+
+
+def inlined(function: Function) -> Function:
+    """A piece of a kernel, compiled into it. Keep it in the kernel's file, whose changes alone renew the cache."""
+    return cast(Function, numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")(function))

@@ -33,3 +33,26 @@ def mirror_sources(flagged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     before = np.searchsorted(good, bad) - 1
     depth = np.abs(bad - good[np.maximum(before, 0)])
     return bad, good[np.abs(np.maximum(before, 0) - depth) % good.size]
+
+
+def cheapest_cover(bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and the columns to drop so that no `bad` cell (channel, time) is left, at a small loss.
+
+    Times at which much of the band is bad go first. A few channels are then dropped whole, which keeps every sample;
+    where there are many, the line between dropping channels and dropping times is drawn where it costs least.
+    """
+    n_rows = len(bad)
+    rows = bad.all(axis=1)
+    columns = bad[~rows].sum(axis=0) > 0.5 * (n_rows - rows.sum())
+    touched = np.flatnonzero((bad & ~columns).any(axis=1) & ~rows)
+    rest = bad[touched] & ~columns
+    counts = rest.sum(axis=1)
+
+    def kept_share(limit: int) -> float:
+        return float((1 - np.sum(counts > limit) / n_rows) * (1 - rest[counts <= limit].any(axis=0).mean()))
+
+    limit = 0
+    if touched.size > 0.02 * n_rows:
+        limit = max([0, *np.unique(np.quantile(counts, np.linspace(0, 1, 9), method="higher"))], key=kept_share)
+    rows[touched[counts > limit]] = True
+    return rows, columns | rest[counts <= limit].any(axis=0)

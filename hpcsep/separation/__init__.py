@@ -1,0 +1,1 @@
+"""Telling gain from continuum: templates, priors, the CG fit, self-calibration and the linear baseline."""

@@ -1,0 +1,168 @@
+"""`separate`: the joint fit on any total-power spectrometer's normalised data."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hpcsep.numerics.series import cheapest_cover
+from hpcsep.separation.joint import expected_errors, fit_joint
+from hpcsep.separation.prior_fit import fit_prior
+from hpcsep.separation.priors import FeedPrior, GainPrior, GainScope
+from hpcsep.separation.projection import N_PROJECTIONS, project
+from hpcsep.separation.selfcal import Leak, fit_leak
+from hpcsep.separation.spectra import GainSpectra
+from hpcsep.separation.summary import Summary, white_noise
+from hpcsep.separation.templates import MIN_CHANNELS, Templates
+
+# Noiseless data would make the solve singular; this is the rounding of float32 power.
+_LEAST_SIGMA = 1e-7
+
+
+@dataclass(frozen=True)
+class Separation:
+    """Terms are (sample,) for one sideband and (sideband, sample) for a feed; figures are numbers or (sideband,)."""
+
+    gain: np.ndarray  # a fraction
+    continuum: np.ndarray  # K at the sideband's mean frequency; 0 where flagged
+    slope: np.ndarray  # K/GHz; 0 where flagged
+    flags: np.ndarray  # the samples that were ignored: those asked for, and those that are not finite
+    z: Any  # the gain information: without a prior the gain's noise is sigma / √z
+    sigma: Any  # the white noise per channel and sample
+    gain_error: Any  # the expected rms errors per sample
+    continuum_error: Any
+    slope_error: Any
+    leak: Any  # the share of the continuum that self-calibration found in the gain
+    leak_error: Any
+    prior: FeedPrior | None  # as used
+    iterations: int
+    residual: float
+    reason: str
+    converged: bool
+
+
+def separate(
+    data: ArrayLike,
+    tsys: ArrayLike,
+    freq_ghz: ArrayLike,
+    sample_rate: float = 50.0,
+    prior: GainPrior | FeedPrior | Literal["fit"] | None = None,
+    flags: ArrayLike | None = None,
+    *,
+    gain_scope: GainScope = "band",
+    self_calibrate: bool = False,
+    sigma: ArrayLike | None = None,
+) -> Separation:
+    """Fit d = gain + (continuum + slope × (ν − mean ν)) / Tsys to normalised data, P / level − 1.
+
+    `data` is (channel, sample) or a whole feed, (sideband, channel, sample). `tsys` (K) and `freq_ghz` have its shape
+    without the samples. A channel is left out if its Tsys is not positive and finite, or if its data are not finite
+    where the others' are. `flags` is true for samples to ignore: (sample,) or (sideband, sample).
+
+    `prior=None` fits each sample alone, and "fit" fits the prior to these data. `gain_scope` is "band" (a gain per
+    sideband), "feed" (one gain) or "auto" (a shared part plus one per sideband, in shares fitted to the data unless
+    `prior` is a FeedPrior). `self_calibrate` undoes the leak of a wrong Tsys. `sigma` replaces the measured white noise.
+    """
+    data = np.asanyarray(data)
+    _check_options(sample_rate, prior, gain_scope)
+    feed, tsys_k, frequency_ghz, good = _as_feed(data, tsys, freq_ghz, flags)
+    sidebands = [_project_sideband(*each) for each in zip(feed, tsys_k, frequency_ghz, good, strict=True)]
+    series, templates = np.array([each for each, _ in sidebands]), [each for _, each in sidebands]
+    if not any(each.used.any() for each in templates):
+        raise ValueError(f"no sideband has {MIN_CHANNELS} channels with finite data and a positive Tsys")
+    if sigma is None:
+        sigma = [_noise(*each) for each in zip(feed, series, templates, good, strict=True)]
+    sigmas = np.broadcast_to(np.asarray(sigma, float), len(feed))
+    if not np.all(np.isfinite(sigmas) & (sigmas > 0)):
+        raise ValueError(f"sigma should be positive and finite, not {sigma}")
+
+    summary = Summary.build(series, good, templates, sigmas, frequency_ghz.mean(axis=1), sample_rate)
+    feed_prior, leak = _prior_and_leak(summary, prior, gain_scope, self_calibrate)
+    terms = fit_joint(summary, feed_prior, gain_scope, leak.share)
+    errors = expected_errors(summary, feed_prior, gain_scope, leak.share)
+    arrays = [terms.gain, terms.continuum_k, terms.slope_k_per_ghz, ~good, summary.z, sigmas, *errors]
+    shaped: list[Any] = [array if data.ndim == 3 else array[0] for array in (*arrays, leak.share, leak.error)]
+    report = terms.report
+    return Separation(*shaped, *(feed_prior, report.iterations, report.residual, report.reason, report.converged))
+
+
+def _check_options(sample_rate: float, prior: object, gain_scope: str) -> None:
+    if not 0 < sample_rate < np.inf:
+        raise ValueError(f"sample_rate should be a positive number of Hz, not {sample_rate}")
+    if gain_scope not in get_args(GainScope):
+        raise ValueError(f"gain_scope should be one of {get_args(GainScope)}, not {gain_scope!r}")
+    if not (prior is None or prior == "fit" or isinstance(prior, GainPrior | FeedPrior)):
+        raise ValueError(f'prior should be a GainPrior, a FeedPrior, "fit" or None, not {prior!r}')
+
+
+def _as_feed(
+    data: np.ndarray, tsys: ArrayLike, freq_ghz: ArrayLike, flags: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Data, Tsys, frequencies and good samples, checked, and each with a leading sideband axis."""
+    if data.ndim not in (2, 3) or not data.size:
+        raise ValueError(f"data should be (channel, sample) or (sideband, channel, sample), not {data.shape}")
+    feed = np.ma.filled(data.astype(float), np.nan) if np.ma.is_masked(data) else np.asarray(data)
+    feed = feed.reshape(-1, *data.shape[-2:])
+    tsys_k, frequency_ghz = np.asarray(tsys, float), np.asarray(freq_ghz, float)
+    for name, values in (("tsys", tsys_k), ("freq_ghz", frequency_ghz)):
+        if values.shape != data.shape[:-1]:
+            raise ValueError(f"{name} has the shape {values.shape}, but data of {data.shape} need {data.shape[:-1]}")
+    if not np.isfinite(frequency_ghz).all():
+        raise ValueError("freq_ghz should be finite")
+    good = np.ones((len(feed), data.shape[-1]), bool)
+    if flags is not None:
+        if np.shape(flags) not in (good.shape, good.shape[1:]):
+            raise ValueError(f"flags has the shape {np.shape(flags)}, but should be {good.shape[1:]} or {good.shape}")
+        good &= ~np.asarray(flags, bool)
+    return feed, tsys_k.reshape(len(feed), -1), frequency_ghz.reshape(len(feed), -1), good
+
+
+def _project_sideband(
+    data: np.ndarray, tsys_k: np.ndarray, frequency_ghz: np.ndarray, good: np.ndarray
+) -> tuple[np.ndarray, Templates]:
+    """The three series and their templates. Samples that turn out unusable are cleared from `good`."""
+    templates = Templates.build(tsys_k, frequency_ghz, np.isfinite(tsys_k) & (tsys_k > 0))
+    series = _apply(templates, data)
+    if not np.isfinite(series.sum(axis=0)[good]).all():
+        channels, samples = cheapest_cover(~np.isfinite(data) & good & templates.used[:, None])
+        good &= ~samples
+        templates = Templates.build(tsys_k, frequency_ghz, templates.used & ~channels)
+        series = _apply(templates, data)
+    good &= templates.used.any()
+    return series, templates
+
+
+def _apply(templates: Templates, data: np.ndarray) -> np.ndarray:
+    used = templates.used
+    if data.dtype != np.float32:
+        with np.errstate(invalid="ignore"):
+            return templates.estimators @ data if used.all() else templates.estimators[:, used] @ data[used]
+    weights = np.zeros((N_PROJECTIONS + 1, used.size))
+    weights[:3] = templates.estimators
+    unused_bin = np.empty((1, data.shape[1]), np.float32)
+    return project(np.ascontiguousarray(data), np.zeros(used.size), weights, used - 1, unused_bin)[:3]
+
+
+def _noise(data: np.ndarray, series: np.ndarray, templates: Templates, good: np.ndarray) -> float:
+    sigma = white_noise(data, np.ones(len(data)), templates, good)
+    if not sigma and good.sum() > 1:  # three channels leave no residual, so y's own steps must tell
+        sigma = float(np.sqrt(templates.z * np.mean(np.diff(series[0, good]) ** 2) / 2))
+    return max(sigma, _LEAST_SIGMA)
+
+
+def _prior_and_leak(
+    summary: Summary, prior: GainPrior | FeedPrior | str | None, scope: GainScope, self_calibrate: bool
+) -> tuple[FeedPrior | None, Leak]:
+    chosen = FeedPrior.split(prior, float(scope != "feed")) if isinstance(prior, GainPrior) else prior
+    leak = Leak.none(summary.z.size)
+    if not (self_calibrate or prior == "fit" or (scope == "auto" and isinstance(prior, GainPrior))):
+        return chosen if isinstance(chosen, FeedPrior) else None, leak
+
+    spectra = GainSpectra.measure(summary)
+    fitted = prior if isinstance(prior, FeedPrior) else fit_prior([[spectra]], self_calibrate=self_calibrate)
+    if fitted and isinstance(prior, GainPrior):
+        fitted = chosen = FeedPrior.split(prior, fitted.own_share)
+    if fitted and self_calibrate:
+        leak = fit_leak([spectra], fitted)
+    return fitted if isinstance(chosen, str) else chosen, leak

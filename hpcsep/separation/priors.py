@@ -1,0 +1,85 @@
+"""Power-law priors on a time series, in the convention P = |DFT|² / N."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+GainScope = Literal["band", "feed", "auto"]
+
+
+@dataclass(frozen=True)
+class GainPrior:
+    """P(f) = power_at_1hz × (f / 1 Hz)^slope.
+
+    P is proportional to the sample rate. With `sample_rate` set, the prior is rescaled to the rate of the data it
+    meets; without, it is taken to be stated at that rate.
+    """
+
+    power_at_1hz: float
+    slope: float
+    sample_rate: float | None = None
+
+    def __post_init__(self) -> None:
+        if not (math.isfinite(self.power_at_1hz) and self.power_at_1hz >= 0):
+            raise ValueError(f"power_at_1hz should be finite and not negative, not {self.power_at_1hz}")
+        if not -6 <= self.slope <= 0:
+            raise ValueError(f"slope should lie between -6 and 0 (1/f is -1), not {self.slope}")
+        if self.sample_rate is not None and not 0 < self.sample_rate < math.inf:
+            raise ValueError(f"sample_rate should be a positive number of Hz, not {self.sample_rate}")
+
+    @classmethod
+    def from_knee(
+        cls, sigma: float, knee_hz: float, slope: float = -1.0, sample_rate: float | None = None
+    ) -> GainPrior:
+        """The prior whose power equals that of white noise of rms `sigma` per sample at `knee_hz`."""
+        if not (sigma > 0 and knee_hz > 0):
+            raise ValueError(f"sigma and knee_hz should be positive, not {sigma} and {knee_hz}")
+        return cls(sigma**2 * knee_hz**-slope, slope, sample_rate)
+
+    def knee_hz(self, sigma: float) -> float:
+        """Where the power equals that of white noise of rms `sigma` per sample; NaN for a flat prior."""
+        return float((self.power_at_1hz / sigma**2) ** (-1 / self.slope)) if self.slope < -0.01 else math.nan
+
+    def at_rate(self, sample_rate: float) -> GainPrior:
+        scale = sample_rate / (self.sample_rate or sample_rate)
+        return GainPrior(self.power_at_1hz * scale, self.slope, sample_rate)
+
+    def scaled(self, factor: float) -> GainPrior:
+        return replace(self, power_at_1hz=self.power_at_1hz * factor)
+
+    def power(self, frequency_hz: np.ndarray, sample_rate: float | None = None) -> np.ndarray:
+        """P at these frequencies, for data at `sample_rate` if that is given."""
+        prior = self.at_rate(sample_rate) if sample_rate else self
+        return prior.power_at_1hz * np.asarray(frequency_hz, float) ** self.slope
+
+
+@dataclass(frozen=True)
+class FeedPrior:
+    """One feed's gain: in `total`, and as a part `shared` by its sidebands plus each one's `own`."""
+
+    total: GainPrior
+    shared: GainPrior
+    own: GainPrior
+
+    @classmethod
+    def split(cls, total: GainPrior, own_share: float) -> FeedPrior:
+        return cls(total, total.scaled(1 - own_share), total.scaled(own_share))
+
+    @property
+    def own_share(self) -> float:
+        """The share of the power at 1 Hz that the sidebands do not have in common."""
+        power = self.own.power_at_1hz + self.shared.power_at_1hz
+        return self.own.power_at_1hz / power if power else 0.0
+
+    def for_scope(self, scope: GainScope) -> FeedPrior:
+        """`band` and `feed` are the two limits of `auto`."""
+        return self if scope == "auto" else FeedPrior.split(self.total, float(scope == "band"))
+
+    def covariance(self, frequency_hz: np.ndarray, sample_rate: float, n_sidebands: int) -> np.ndarray:
+        """The gains' cross-spectra: (frequency, sideband, sideband)."""
+        shared, own = (part.power(frequency_hz, sample_rate)[:, None, None] for part in (self.shared, self.own))
+        return shared + own * np.eye(n_sidebands)

@@ -1,0 +1,100 @@
+"""The pass over the big array that turns it into a few time series and its frequency bins."""
+
+import numpy as np
+
+from hpcsep.numerics.jit import inlined, kernel
+
+N_PROJECTIONS = 4
+_GROUP = 8  # channels summed in float32 registers before they join the float64 sums
+_TILE = 4096  # samples whose sums stay in the cache
+
+
+@kernel
+def _project(
+    power: np.ndarray,
+    level: np.ndarray,
+    channels: np.ndarray,
+    weights: np.ndarray,
+    group_bin: np.ndarray,
+    projections: np.ndarray,
+    binned: np.ndarray,
+) -> None:
+    n_samples = power.shape[1]
+    sums = np.empty((N_PROJECTIONS + 1) * _TILE)
+    for start in range(0, n_samples, _TILE):
+        stop = min(start + _TILE, n_samples)
+        sums[:] = 0
+        for group in range(len(channels)):
+            c, w = channels[group], weights[group]
+            rows = (
+                power[c[0], start:stop], power[c[1], start:stop], power[c[2], start:stop], power[c[3], start:stop],
+                power[c[4], start:stop], power[c[5], start:stop], power[c[6], start:stop], power[c[7], start:stop],
+            )  # fmt: skip
+            levels = _eight(level[group])
+            w0, w1, w2, w3, w4 = _eight(w[0]), _eight(w[1]), _eight(w[2]), _eight(w[3]), _eight(w[4])
+            for t in range(stop - start):
+                d = _deviations(rows, levels, t)
+                sums[t] += _dot(d, w0)
+                sums[_TILE + t] += _dot(d, w1)
+                sums[2 * _TILE + t] += _dot(d, w2)
+                sums[3 * _TILE + t] += _dot(d, w3)
+                sums[4 * _TILE + t] += _dot(d, w4)
+            if group + 1 == len(channels) or group_bin[group + 1] != group_bin[group]:
+                finished, running = binned[group_bin[group], start:stop], sums[4 * _TILE :]
+                for t in range(stop - start):
+                    finished[t] = running[t]
+                    running[t] = 0
+        for row in range(N_PROJECTIONS):
+            series, running = projections[row, start:stop], sums[row * _TILE :]
+            for t in range(stop - start):
+                series[t] = running[t]
+
+
+@inlined
+def _eight(v: np.ndarray) -> tuple:
+    return v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7]
+
+
+@inlined
+def _deviations(r: tuple, m: tuple, t: int) -> tuple:
+    return (
+        r[0][t] - m[0], r[1][t] - m[1], r[2][t] - m[2], r[3][t] - m[3],
+        r[4][t] - m[4], r[5][t] - m[5], r[6][t] - m[6], r[7][t] - m[7],
+    )  # fmt: skip
+
+
+@inlined
+def _dot(d: tuple, w: tuple) -> float:
+    return d[0] * w[0] + d[1] * w[1] + d[2] * w[2] + d[3] * w[3] + d[4] * w[4] + d[5] * w[5] + d[6] * w[6] + d[7] * w[7]
+
+
+def project(
+    power: np.ndarray, level: np.ndarray, weights: np.ndarray, channel_bin: np.ndarray, binned: np.ndarray
+) -> np.ndarray:
+    """Weighted sums of `power − level` over the channels whose `channel_bin` is not negative.
+
+    `power` is C-contiguous float32, (channel, sample). The first four rows of `weights` (5, channel) give the four
+    returned series. The fifth is summed per bin into `binned`, float32 (bin, sample); empty bins are left alone.
+    """
+    used = np.flatnonzero(channel_bin >= 0)
+    projections = np.zeros((N_PROJECTIONS, power.shape[1]))
+    if not used.size:
+        return projections
+    used = used[np.argsort(channel_bin[used], kind="stable")]
+    bins, first, counts = np.unique(channel_bin[used], return_index=True, return_counts=True)
+    groups = -(-counts // _GROUP)
+
+    # A bin's last group is filled up with one of its own channels at zero weight.
+    channels = np.repeat(used[first], groups * _GROUP)
+    slots = np.arange(used.size) + np.repeat((np.cumsum(groups) - groups) * _GROUP - first, counts)
+    channels[slots] = used
+    packed = np.zeros((len(weights), channels.size), np.float32)
+    packed[:, slots] = weights[:, used]
+    packed = np.ascontiguousarray(packed.reshape(len(weights), -1, _GROUP).swapaxes(0, 1))
+    channels = channels.reshape(-1, _GROUP)
+
+    readonly = power.view()
+    readonly.flags.writeable = False  # one signature, whether or not the caller's array may be written
+    group_bin = np.repeat(bins, groups).astype(np.int64)
+    _project(readonly, level[channels].astype(np.float32), channels, packed, group_bin, projections, binned)
+    return projections

@@ -1,0 +1,103 @@
+"""One feed's data boiled down to three series per sideband. Every fit works on these alone."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcsep.numerics.series import mirror_sources, robust_sigma
+from hpcsep.separation.templates import Templates
+
+_NOISE_VALUES = 1 << 17  # differences that give the white noise to 0.3%
+_NOISE_WINDOW = 16
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Series are (sideband, sample), and finite at flagged samples too."""
+
+    plain_gain: np.ndarray  # y: the gain without a prior
+    blend_k: np.ndarray  # the continuum if there were no gain: dT + gain_as_sky[:, 0] × g
+    blend_k_per_ghz: np.ndarray  # the slope, likewise
+    good: np.ndarray
+    noise_variance: np.ndarray  # (sideband, 3): white noise of the three series; inf where one says nothing
+    gain_as_sky: np.ndarray  # (sideband, 2)
+    z: np.ndarray  # (sideband,)
+    centre_ghz: np.ndarray  # (sideband,)
+    sample_rate_hz: float
+
+    @classmethod
+    def build(
+        cls,
+        series: np.ndarray,
+        good: np.ndarray,
+        templates: list[Templates],
+        sigma: np.ndarray,
+        centre_ghz: np.ndarray,
+        sample_rate_hz: float,
+    ) -> "Summary":
+        """`series` (sideband, 3, sample) are the templates' estimators applied to the data; gaps are filled in place."""
+        for rows, keep in zip(series, good, strict=True):
+            targets, sources = mirror_sources(~keep)
+            rows[:, targets] = rows[:, sources]
+            if not keep.any():
+                rows[:] = 0
+        variance = np.array([np.sum(each.estimators**2, axis=1) for each in templates]) * sigma[:, None] ** 2
+        variance[(variance <= 0) | ~good.any(axis=1, keepdims=True)] = np.inf
+        gain_as_sky, z = np.array([each.gain_as_sky for each in templates]), np.array([each.z for each in templates])
+        return cls(series[:, 0], series[:, 1], series[:, 2], good, variance, gain_as_sky, z, centre_ghz, sample_rate_hz)
+
+    @property
+    def informative(self) -> np.ndarray:
+        """(sideband,): whether y says anything about the gain."""
+        return np.isfinite(self.noise_variance[:, 0])
+
+    @property
+    def kelvin_per_gain(self) -> np.ndarray:
+        """(sideband,), with 1 for a lost sideband so that it may divide."""
+        return np.where(self.gain_as_sky[:, 0] == 0, 1.0, self.gain_as_sky[:, 0])
+
+    @property
+    def blend(self) -> np.ndarray:
+        """x: gain plus continuum, as a fraction."""
+        return self.blend_k / self.kelvin_per_gain[:, None]
+
+    @property
+    def blend_variance(self) -> np.ndarray:
+        return self.noise_variance[:, 1] / self.kelvin_per_gain**2
+
+    def cut(self, samples: slice) -> "Summary":
+        names = ("plain_gain", "blend_k", "blend_k_per_ghz", "good")
+        return replace(self, **{name: getattr(self, name)[:, samples] for name in names})
+
+    def with_measured_noise(self) -> "Summary":
+        """Raise y's white noise where it clearly exceeds σ²/z, as it does when neighbouring channels are correlated."""
+        variance = self.noise_variance.copy()
+        # x − y holds no gain, and its second difference next to no sky.
+        for sideband, series in enumerate(self.blend - self.plain_gain):
+            curvature = np.diff(series[self.good[sideband]][:8192], 2)
+            measured = robust_sigma(curvature) ** 2 / 6 - self.blend_variance[sideband]
+            if measured > variance[sideband, 0] * (1 + 12 / np.sqrt(curvature.size + 1)):
+                variance[sideband, 0] = measured
+        return replace(self, noise_variance=variance)
+
+
+def white_noise(power: np.ndarray, scale: np.ndarray, templates: Templates, good: np.ndarray) -> float:
+    """σ of `scale × power`, from differences of neighbouring samples with the three shapes taken out.
+
+    A few windows spread over the scan are enough. Returns 0 if there are too few channels or samples to tell.
+    """
+    used, pairs = np.flatnonzero(templates.used), np.flatnonzero(good[:-1] & good[1:])
+    freedom = used.size - len(templates.shapes)
+    if freedom < 1 or not pairs.size:
+        return 0.0
+    n_windows = max(_NOISE_VALUES // (used.size * _NOISE_WINDOW), 4)
+    if pairs.size > n_windows * _NOISE_WINDOW:
+        starts = np.linspace(0, pairs.size - _NOISE_WINDOW, n_windows).astype(int)
+        pairs = pairs[(starts[:, None] + np.arange(_NOISE_WINDOW)).ravel()]
+    steps = (power.take(pairs + 1, axis=1)[used] - power.take(pairs, axis=1)[used]) * scale[used, None]
+    basis = np.linalg.qr(templates.shapes[:, used].T)[0]
+    steps -= basis @ (basis.T @ steps)
+    chi2 = np.einsum("ct,ct->t", steps, steps)
+    # A mean that is clipped about the median ignores glitches without the median's bias.
+    typical = chi2 <= np.median(chi2) * (1 + 8 * np.sqrt(2 / freedom) + 30 / freedom)
+    return float(np.sqrt(chi2[typical].mean() / (2 * freedom)))

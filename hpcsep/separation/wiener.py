@@ -1,0 +1,157 @@
+"""The Wiener filter of flagged series that are sums of power-law components, by preconditioned CG.
+
+It solves the dual form on the good samples W: u = (W S Wᵀ + N)⁻¹ W y, and each component is its own S Wᵀ u. S is
+applied as a Toeplitz matrix through zero-padded FFTs, so the ends of a scan never meet. Each series also has a free
+constant, which normalisation removed; it is marginalised by keeping u free of it.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from hpcsep.numerics import fft
+from hpcsep.numerics.cg import SolverReport, conjugate_gradient
+from hpcsep.numerics.jit import kernel
+from hpcsep.separation.priors import GainPrior
+
+# A power law is flat below one over this many scan lengths, which gives it a finite covariance.
+FLAT_BELOW_SCANS = 4
+TOLERANCE = 1e-6
+MAX_ITERATIONS = 1000
+_FREQUENCY_STEPS = 256
+
+
+@dataclass(frozen=True)
+class Component:
+    """A random series with the spectrum `prior`, which enters series i of the data with the factor `mixing[i]`."""
+
+    mixing: np.ndarray
+    prior: GainPrior
+
+
+@dataclass(frozen=True)
+class WienerFit:
+    components: np.ndarray  # (component, sample), through the gaps too
+    constants: np.ndarray  # (series,)
+    report: SolverReport
+
+
+@lru_cache(maxsize=32)
+def _unit_spectra(slope: float, n_samples: int) -> tuple[np.ndarray, np.ndarray]:
+    """For P = (cycles per sample)^slope: the modes of the padded Toeplitz matrix, and the smooth law at those modes."""
+    floor = 1 / (FLAT_BELOW_SCANS * n_samples)
+    long, padded = fft.transform(2 * FLAT_BELOW_SCANS * n_samples), fft.transform(2 * n_samples)
+    covariance = long.inverse(np.maximum(np.fft.rfftfreq(long.length), floor) ** slope, padded.length // 2 + 1)
+    wrapped = np.concatenate([covariance, covariance[-2:0:-1]])
+    return padded.forward(wrapped).real.copy(), np.maximum(np.fft.rfftfreq(padded.length), floor) ** slope
+
+
+@lru_cache(maxsize=32)
+def _frequency_steps(n_modes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Edges and middles of log-spaced runs of modes, over each of which a power law hardly changes."""
+    edges = np.unique(np.append(0, np.geomspace(1, n_modes, _FREQUENCY_STEPS).round().astype(np.int64)))
+    return edges, (edges[:-1] + edges[1:] - 1) // 2
+
+
+@kernel
+def _mix_by_step(matrices: np.ndarray, edges: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """Apply one real matrix per run of modes; `modes` holds real and imaginary parts side by side."""
+    mixed = np.zeros_like(modes)
+    for step in range(len(matrices)):
+        start, stop = 2 * edges[step], 2 * edges[step + 1]
+        for i in range(len(modes)):
+            target = mixed[i, start:stop]
+            for j in range(len(modes)):
+                factor, source = matrices[step, i, j], modes[j, start:stop]
+                for k in range(stop - start):
+                    target[k] += factor * source[k]
+    return mixed
+
+
+class _WhitenedModel:
+    """The data's covariance and its circulant inverse, in units of each series' white noise."""
+
+    def __init__(self, noise_variance: np.ndarray, components: list[Component], n_samples: int, rate_hz: float) -> None:
+        self.n_samples = n_samples
+        self.transform = fft.transform(2 * n_samples)
+        self.mixing = np.array([each.mixing for each in components]).T / np.sqrt(noise_variance)[:, None]
+        scales = [float(each.prior.power(np.array(rate_hz), rate_hz)) for each in components]
+        spectra = [_unit_spectra(each.prior.slope, n_samples) for each in components]
+        self.toeplitz = np.array([scale * exact for scale, (exact, _) in zip(scales, spectra, strict=True)])
+        self.smooth = np.array([scale * law for scale, (_, law) in zip(scales, spectra, strict=True)])
+        self.edges, middles = _frequency_steps(self.toeplitz.shape[1])
+        self.power = self.smooth[:, middles].T
+        self.inverse = np.linalg.inv((self.mixing * self.power[:, None]) @ self.mixing.T + np.eye(len(self.mixing)))
+        self.single = self.mixing.shape == (1, 1)
+        if self.single:  # one series needs no mixing of modes, which halves the work between the transforms
+            self.response = (self.mixing.item() ** 2 * self.toeplitz).astype(complex)
+            self.inverse_response = (1 / (1 + self.mixing.item() ** 2 * self.smooth)).astype(np.complex64)
+
+    def _component_modes(self, dual: np.ndarray) -> np.ndarray:
+        modes = (self.mixing.T @ self.transform.forward(dual).view(float)).view(complex)
+        modes *= self.toeplitz
+        return modes
+
+    def components(self, dual: np.ndarray) -> np.ndarray:
+        return self.transform.inverse(self._component_modes(dual), self.n_samples)
+
+    def covariance(self, dual: np.ndarray) -> np.ndarray:
+        if self.single:
+            return dual + self.transform.convolve(dual, self.response)
+        modes = (self.mixing @ self._component_modes(dual).view(float)).view(complex)
+        return dual + self.transform.inverse(modes, self.n_samples)
+
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        if self.single and self.inverse.min() > 1e-5:  # float32 will do unless the spectrum is very steep
+            return fft.transform(2 * self.n_samples, np.float32).convolve(residual, self.inverse_response).astype(float)
+        modes = _mix_by_step(self.inverse, self.edges, self.transform.forward(residual).view(float))
+        return self.transform.inverse(modes.view(complex), self.n_samples)
+
+
+def wiener_filter(
+    data: np.ndarray, good: np.ndarray, noise_variance: np.ndarray, components: list[Component], sample_rate_hz: float
+) -> WienerFit:
+    """The most probable components in `data` (series, sample). A series of infinite variance is ignored."""
+    n_samples, constants = data.shape[1], np.zeros(len(data))
+    live = np.isfinite(noise_variance) & good.any(axis=1)
+    if not live.any():
+        return WienerFit(np.zeros((len(components), n_samples)), constants, SolverReport(reason="zero right-hand side"))
+    seen = [Component(each.mixing[live], each.prior) for each in components]
+    model = _WhitenedModel(noise_variance[live], seen, n_samples, sample_rate_hz)
+    sigma, flagged = np.sqrt(noise_variance[live])[:, None], np.nonzero(~good[live])
+    n_good = good[live].sum(axis=1, keepdims=True)
+
+    def mean_of_good(series: np.ndarray) -> np.ndarray:
+        series[flagged] = 0
+        return series.sum(axis=1, keepdims=True) / n_good
+
+    def centred(series: np.ndarray) -> np.ndarray:
+        series -= mean_of_good(series)
+        series[flagged] = 0
+        return series
+
+    dual, report = conjugate_gradient(
+        lambda series: centred(model.covariance(series)),
+        centred(data[live] / sigma),
+        lambda series: centred(model.precondition(series)),
+        tolerance=TOLERANCE,
+        max_iterations=MAX_ITERATIONS,
+    )
+    solved = model.components(dual)
+    constants[live] = mean_of_good(data[live] - sigma * np.dot(model.mixing, solved))[:, 0]
+    return WienerFit(solved, constants, report)
+
+
+def error_covariance(
+    noise_variance: np.ndarray, components: list[Component], n_samples: int, sample_rate_hz: float
+) -> np.ndarray:
+    """(component, component): the filter's expected error per sample, away from gaps and ends."""
+    edges, middles = _frequency_steps(n_samples // 2 + 1)
+    frequency_hz = np.maximum(middles, 1) * sample_rate_hz / n_samples
+    root = np.sqrt([each.prior.power(frequency_hz, sample_rate_hz) for each in components]).T
+    mixing = np.array([each.mixing for each in components]).T
+    information = mixing.T @ (mixing / noise_variance[:, None])
+    scale = root[:, :, None] * root[:, None, :]
+    spectra = scale * np.linalg.inv(np.eye(len(components)) + scale * information)
+    return np.average(spectra, axis=0, weights=np.diff(edges))
