@@ -1,0 +1,135 @@
+"""Skies that are held on a grid: Gaussian random fields, a CO cube, and images from files."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import fft
+
+from hpcsep.errors import JobError
+from hpcsep.io.sky_image import SkyImage
+from hpcsep.model import site
+from hpcsep.numerics.sky import offsets_deg
+
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+REFERENCE_GHZ = 30.0
+CO_EDGES_GHZ = np.linspace(26, 34, 257)
+CO_VOXEL_ARCMIN = 2.0
+CO_PIVOT_ARCMIN = 10.0
+CO_PLANE_ARCMIN = 2.2  # as long as one plane is deep, in comoving distance at redshift 2.8
+_KELVIN_PER_GHZ = 0.0479924  # h/k
+_MAX_VOXELS = 1 << 27
+
+
+def band_mean(spectrum: Callable[[np.ndarray], np.ndarray], low_ghz: np.ndarray, high_ghz: np.ndarray) -> np.ndarray:
+    """(band, 1): the mean of a smooth spectrum over each band."""
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    ghz = low_ghz[:, None] + (high_ghz - low_ghz)[:, None] * (nodes + 1) / 2
+    return spectrum(ghz) @ weights[:, None] / 2
+
+
+def plane_shares(edges_ghz: np.ndarray, low_ghz: np.ndarray, high_ghz: np.ndarray) -> np.ndarray:
+    """(band, plane): the share of each band that lies in each plane."""
+    overlap = np.minimum(high_ghz[:, None], edges_ghz[1:]) - np.maximum(low_ghz[:, None], edges_ghz[:-1])
+    return np.maximum(overlap, 0) / (high_ghz - low_ghz)[:, None]
+
+
+@dataclass(frozen=True)
+class GriddedSky:
+    """Planes that are interpolated bilinearly. Beyond their edges they repeat if `periodic`, and are otherwise 0."""
+
+    planes_k: np.ndarray  # (plane, y, x)
+    to_pixel: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+    plane_spectra: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    periodic: bool
+
+    def spectra(self, low_ghz: np.ndarray, high_ghz: np.ndarray) -> np.ndarray:
+        return self.plane_spectra(low_ghz, high_ghz)
+
+    def images(self, ra_deg: np.ndarray, dec_deg: np.ndarray, mjd: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        x, y = (np.nan_to_num(axis, nan=-2) for axis in self.to_pixel(ra_deg, dec_deg))
+        _, n_y, n_x = self.planes_k.shape
+        kelvin = np.zeros((terms.size, x.size))
+        for column in (np.floor(x).astype(int) + step for step in (0, 1)):
+            for row in (np.floor(y).astype(int) + step for step in (0, 1)):
+                weight = (1 - np.abs(x - column)) * (1 - np.abs(y - row))
+                if not self.periodic:
+                    weight *= (column >= 0) & (column < n_x) & (row >= 0) & (row < n_y)
+                kelvin += weight * self.planes_k[terms[:, None], row % n_y, column % n_x]
+        return kelvin
+
+
+@dataclass(frozen=True)
+class Patch:
+    """A square grid about the field's centre, with three pixels to the beam."""
+
+    center_deg: tuple[float, float]
+    size_deg: float
+    beam_arcmin: float
+
+    @property
+    def pixel_arcmin(self) -> float:
+        return self.beam_arcmin / 3
+
+    @property
+    def side(self) -> int:
+        return fft.next_fast_len(int(60 * self.size_deg / self.pixel_arcmin), real=True)
+
+    @property
+    def cycles_per_arcmin(self) -> np.ndarray:
+        """Of each mode of a real FFT over (y, x)."""
+        return np.hypot(fft.fftfreq(self.side, self.pixel_arcmin)[:, None], fft.rfftfreq(self.side, self.pixel_arcmin))
+
+    def to_pixel(self, ra_deg: np.ndarray, dec_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        east, north = offsets_deg(ra_deg, dec_deg, *self.center_deg)
+        return 60 * east / self.pixel_arcmin, 60 * north / self.pixel_arcmin
+
+    def draw(self, rng: np.random.Generator, n_planes: int, power: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """White noise of unit rms, given this power against cycles per arcminute and then seen through the beam."""
+        shape = (n_planes, self.side, self.side)
+        if np.prod(shape) > _MAX_VOXELS:
+            raise JobError(f"A random sky of {shape} voxels is over the limit of {_MAX_VOXELS}. Lower throw_deg.")
+        across = self.cycles_per_arcmin
+        cycles = np.hypot(fft.fftfreq(n_planes, CO_PLANE_ARCMIN)[:, None, None], across).astype(np.float32)
+        cycles[0, 0, 0] = 1
+        # Bilinear interpolation smooths too, with a variance of a sixth of a pixel squared.
+        variance = (self.beam_arcmin / FWHM_PER_SIGMA) ** 2 - self.pixel_arcmin**2 / 6
+        modes = fft.rfftn(rng.standard_normal(shape, dtype=np.float32))
+        modes *= np.sqrt(power(cycles)) * np.exp(-2 * np.pi**2 * variance * across**2).astype(np.float32)
+        modes[0, 0, 0] = 0
+        return fft.irfftn(modes, shape)
+
+
+def diffuse_field(rng: np.random.Generator, patch: Patch, rms_k: float, slope: float, index: float) -> GriddedSky:
+    image = patch.draw(rng, 1, lambda cycles: np.maximum(cycles, 1 / 90) ** slope)
+    spectrum = partial(band_mean, lambda ghz: (ghz / REFERENCE_GHZ) ** index)
+    return GriddedSky(image * rms_k / image.std(), patch.to_pixel, spectrum, periodic=True)
+
+
+def cmb_field(rng: np.random.Generator, patch: Patch, rms_k: float) -> GriddedSky:
+    """A field with the CMB's spectrum in frequency, and roughly its first peak and damping tail on the sky."""
+
+    def power(cycles: np.ndarray) -> np.ndarray:
+        multipole = 21600 * cycles
+        return (1 + 2 * np.exp(-(((multipole - 220) / 110) ** 2))) * np.exp(-((multipole / 1300) ** 2)) / multipole**2
+
+    def rayleigh_jeans(ghz: np.ndarray) -> np.ndarray:
+        half = _KELVIN_PER_GHZ * ghz / site.CMB_K / 2
+        return (half / np.sinh(half)) ** 2
+
+    image = patch.draw(rng, 1, power)
+    return GriddedSky(image * rms_k / image.std(), patch.to_pixel, partial(band_mean, rayleigh_jeans), periodic=True)
+
+
+def co_cube(rng: np.random.Generator, patch: Patch, rms_k: float, slope: float) -> GriddedSky:
+    """P(k) = rms_k² × the volume of a 2′ × 2′ × 31.25 MHz voxel × (k / pivot)^slope."""
+    cube = patch.draw(rng, CO_EDGES_GHZ.size - 1, lambda cycles: (cycles * CO_PIVOT_ARCMIN) ** slope)
+    cube *= rms_k * CO_VOXEL_ARCMIN / patch.pixel_arcmin
+    return GriddedSky(cube, patch.to_pixel, partial(plane_shares, CO_EDGES_GHZ), periodic=True)
+
+
+def from_image(image: SkyImage) -> GriddedSky:
+    """A map is the same at every frequency; a cube is 0 outside its planes."""
+    edges_ghz = np.array([0, np.inf]) if image.edges_ghz is None else image.edges_ghz
+    return GriddedSky(image.planes_k, image.to_pixel, partial(plane_shares, edges_ghz), periodic=False)

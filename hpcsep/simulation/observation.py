@@ -1,0 +1,119 @@
+"""What one feed records: gain × temperature × noise, with nothing linearised."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from hpcsep.model import site
+from hpcsep.numerics.sky import Angles, displaced, horizontal_to_icrs
+from hpcsep.simulation import environment
+from hpcsep.simulation.draws import generator
+from hpcsep.simulation.receiver import SIDEBAND_GHZ, build_receiver, channel_ghz, gain_series, radiometer_sigma
+from hpcsep.simulation.sky import build_sky, sky_terms
+from hpcsep.simulation.telescope import Schedule, feed_offset_deg
+
+BLOCK_SAMPLES = 4000
+
+
+class FeedObservation:
+    """One feed during one observation, made a block at a time so that memory does not grow with its length.
+
+    The atmosphere is as warm as the vane and dims the sky by as much as it emits. The vane's formula then gives the
+    system temperature above the atmosphere, and calibrates the sky exactly at any elevation.
+    """
+
+    def __init__(self, schedule: Schedule, feed: int) -> None:
+        self.schedule, self.feed, self.settings = schedule, feed, schedule.settings
+        self.seconds = schedule.seconds
+        self.mjd = schedule.mjd(self.seconds)
+        self.frequency_ghz = channel_ghz(self.settings.channels)
+        self.receiver = build_receiver(self.settings, schedule.index, feed)
+        self.vane_cover = schedule.vane_cover(feed, self.seconds)
+        self._load_k = environment.air_k(schedule) - site.CMB_K
+        self._sky = build_sky(self.settings, float(self.mjd.mean()))
+
+        offset = feed_offset_deg(feed)
+        self.az_deg, self.el_deg = displaced(*schedule.boresight_deg(self.seconds), offset.real, offset.imag)
+        self.ra_deg, self.dec_deg = horizontal_to_icrs(self.az_deg, self.el_deg, self.mjd)
+        self._air = list(environment.atmosphere(schedule, self.frequency_ghz, self.el_deg))
+        self._pick_up = list(environment.pick_up(schedule, feed, self.frequency_ghz, self.az_deg))
+
+    @cached_property
+    def gain(self) -> np.ndarray:
+        """(sideband, sample), a fraction."""
+        return gain_series(self.settings, self.schedule.index, self.feed, self.mjd.size, self.schedule.sample_rate)
+
+    @cached_property
+    def true_pointing_deg(self) -> Angles:
+        """Right ascension and declination of the beam, where `ra_deg` and `dec_deg` are what the file says."""
+        if self.feed not in self.settings.pointing_offset_arcmin:
+            return self.ra_deg, self.dec_deg
+        across, up = self.settings.pointing_offset_arcmin[self.feed]
+        return horizontal_to_icrs(*displaced(self.az_deg, self.el_deg, across / 60, up / 60), self.mjd)
+
+    def scan_samples(self, scan: int) -> slice:
+        """Of the scan with this number, counted from 1."""
+        return slice(*np.searchsorted(self.seconds, self.schedule.scans_s[scan - 1]).tolist())
+
+    def atmosphere_k(self, sideband: int, samples: slice) -> np.ndarray:
+        """(channel, sample), over a calm sky at the reference elevation."""
+        return _product(*_stacked(self._air, sideband, samples))
+
+    def sky_k(self, sideband: int, samples: slice) -> np.ndarray:
+        """(channel, sample): the sky as this feed sees it, with ground and standing waves."""
+        ghz, half_width = self.frequency_ghz[sideband], SIDEBAND_GHZ / self.settings.channels / 2
+        ra, dec = (angle[samples] for angle in self.true_pointing_deg)
+        spectra, images = sky_terms(self._sky, (ghz - half_width, ghz + half_width), ra, dec, self.mjd[samples])
+        spectra *= self.settings.flux_scale.get(self.feed, 1.0)
+        if self._pick_up:
+            more_spectra, series = _stacked(self._pick_up, sideband, samples)
+            spectra, images = np.hstack([spectra, more_spectra]), np.vstack([images, series])
+        return _product(spectra, images)
+
+    def temperature_k(self, sideband: int, samples: slice) -> np.ndarray:
+        """(channel, sample): all that the receiver adds up, itself included."""
+        tsys_k = self.receiver.tsys_k[sideband, :, None].astype(np.float32)
+        if self.feed == site.BLIND_FEED:
+            return tsys_k + np.full(self.mjd[samples].size, self._load_k, np.float32)
+        air, kelvin = self.atmosphere_k(sideband, samples), self.sky_k(sideband, samples)
+        kelvin *= 1 - air * np.float32(1 / self._load_k)
+        kelvin += air
+        if (cover := self.vane_cover[samples].astype(np.float32)).any():
+            vane_k = (self._load_k * self.receiver.vane_response[sideband, :, None]).astype(np.float32)
+            kelvin += cover * (vane_k - kelvin)
+        kelvin += tsys_k
+        return kelvin
+
+    def tsys_k(self, scan: int) -> np.ndarray:
+        """(sideband, channel): what a faultless vane would give for this scan."""
+        samples = self.scan_samples(scan)
+        sparse = slice(samples.start, samples.stop, max((samples.stop - samples.start) // 1000, 1))
+        cold_k = np.array([self.temperature_k(sideband, sparse).mean(axis=1, dtype=float) for sideband in range(4)])
+        return self._load_k * cold_k / (self.receiver.tsys_k + self._load_k - cold_k)
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        """Raw power, (sideband, channel, sample), for each run of `BLOCK_SAMPLES` in turn."""
+        settings = self.settings
+        sigma = np.float32(settings.white_noise * radiometer_sigma(settings.channels, self.schedule.sample_rate))
+        for start in range(0, self.mjd.size, BLOCK_SAMPLES):
+            samples = slice(start, min(start + BLOCK_SAMPLES, self.mjd.size))
+            block = np.empty((4, settings.channels, samples.stop - start), np.float32)
+            generator(settings.seed, "noise", self.schedule.index, self.feed, start).standard_normal(
+                dtype=np.float32, out=block
+            )
+            for sideband, power in enumerate(block):
+                power *= sigma
+                power += 1
+                power *= self.temperature_k(sideband, samples)
+                power *= (1 + self.gain[sideband, samples]).astype(np.float32)
+                power *= self.receiver.power_per_k[sideband, :, None].astype(np.float32)
+            yield block
+
+
+def _stacked(terms: list[environment.Term], sideband: int, samples: slice) -> tuple[np.ndarray, np.ndarray]:
+    return np.array([spectrum[sideband] for spectrum, _ in terms]).T, np.array([row[samples] for _, row in terms])
+
+
+def _product(spectra: np.ndarray, series: np.ndarray) -> np.ndarray:
+    return np.dot(spectra.astype(np.float32), series.astype(np.float32))

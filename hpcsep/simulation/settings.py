@@ -1,0 +1,135 @@
+"""Everything that can be chosen about a simulation."""
+
+import difflib
+from collections.abc import Mapping
+from datetime import date, datetime
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, ValidationError, model_validator
+
+from hpcsep.errors import JobError
+from hpcsep.job.fields import Choice, Count, Integer, JobPath, Many, NonNegative, Number, Positive, Section
+from hpcsep.model import site
+
+FeedNumber = Annotated[Integer, Field(ge=1, le=site.BLIND_FEED)]
+Latitude = Annotated[Number, Field(ge=-90, le=90)]
+Slope = Annotated[Number, Field(ge=-6, le=0)]
+_MAX_SAMPLES = 5_000_000
+
+
+class Source(Section):
+    """A Gaussian source: a power law in frequency, or a line if `line_ghz` is set."""
+
+    peak_k: Number = Field(description="as the beam sees it, at 30 GHz or at the line's centre")
+    east_arcmin: Number = Field(0.0, description="from the field's centre")
+    north_arcmin: Number = 0.0
+    size_arcmin: NonNegative = Field(0.0, description="FWHM before the beam; 0 is a point")
+    index: Number = Field(-2.1, description="of the brightness temperature")
+    line_ghz: Positive | None = None
+    line_width_ghz: Positive = Field(0.07, description="FWHM")
+
+
+class Settings(Section):
+    """Noise amplitudes are stated for 50 Hz and 2 MHz, so that other rates and widths record the same physics."""
+
+    seed: Annotated[Integer, Field(ge=0)] = Field(1, description="of the noise, the weather and the scans' phases")
+    sky_seed: Annotated[Integer, Field(ge=0)] | None = Field(None, description="of the sky; by default `seed`")
+    science: Choice[Literal["galactic", "lim"]] | None = Field(None, description="for job.toml; by default as the sky")
+
+    sky: Choice[Literal["galactic", "lim", "empty"]] | None = Field(
+        None, description="ready-made sources; by default galactic, unless another sky is given"
+    )
+    source: str = Field("field1", description="the field's name; TauA, CasA, CygA or jupiter observes that calibrator")
+    center_deg: tuple[Number, Latitude] = Field((83.0, 12.5), description="ICRS; a calibrator brings its own")
+    sources: Many[Source] = Field((), description="sources of your own")
+    diffuse_k: NonNegative = Field(0.0, description="rms of a Gaussian field at 30 GHz")
+    diffuse_slope: Slope = Field(-3.0, description="of its angular power spectrum")
+    diffuse_index: Number = Field(-2.1, description="of its brightness temperature against frequency")
+    cmb_k: NonNegative = Field(0.0, description="rms of a CMB-like field")
+    co_k: NonNegative = Field(0.0, description="rms of a Gaussian CO cube in 2′ × 2′ × 31.25 MHz, before the beam")
+    co_slope: Slope = Field(0.0, description="of its power spectrum, which pivots at a wavelength of 10′")
+    sky_fits: JobPath | None = Field(None, description="a FITS map or cube in K, as the beam sees it")
+
+    observations: Count = Field(2, description="Level-1 files")
+    scans: Annotated[Count, Field(le=1000)] = Field(2, description="in each observation")
+    scan_seconds: Annotated[Number, Field(ge=1)] = Field(100.0, description="the length of a scan")
+    pattern: Choice[Literal["lissajous", "raster", "constant-elevation"]] = Field("lissajous", description="of a scan")
+    throw_deg: Annotated[Positive, Field(le=10)] = Field(0.5, description="half the width of a scan")
+    speed_deg_per_s: Positive = Field(0.3, description="the sweep's highest speed on the sky")
+    first_obsid: Annotated[Count, Field(lt=9_000_000)] = Field(20001, description="later ones count up")
+    start_date: date = Field(date(2021, 1, 10), description="of the first observation")
+    days_apart: Count = Field(1, description="between observations; 183 gives day and night in turn")
+    elevations_deg: Many[Annotated[Number, Field(ge=15, le=85)]] = Field(
+        (), description="at mid-observation, taken in turn; the field rises and sets in turn"
+    )
+    start_times: Many[datetime] = Field((), description="UTC, one for each observation, in place of the last three")
+
+    feeds: Many[FeedNumber] = Field((1, 2, 5), min_length=1, description="1 to 19, and 20 for the blind feed")
+    channels: Annotated[Integer, Field(ge=8, le=4096)] = Field(1024, description="in each of the four sidebands")
+    sample_rate_hz: Annotated[Number, Field(ge=1, le=1000)] = Field(50.0, description="of the spectrometer")
+    compress: bool = Field(False, description="chunk, shuffle and gzip the data, as the archive does")
+    beam_arcmin: Positive = Field(site.BEAM_FWHM_ARCMIN, description="FWHM")
+    white_noise: NonNegative = Field(1.0, description="times the radiometer equation's")
+    housekeeping_lag_seconds: Number = Field(0.6, description="how late the housekeeping clock is")
+
+    tsys_k: Annotated[Number, Field(ge=10)] = Field(44.0, description="between the spikes, at 50° of elevation")
+    spike_scale: NonNegative = Field(1.0, description="times the spikes' usual height; 0 leaves a smooth Tsys")
+    tsys_drift: NonNegative = Field(0.0, description="1 moves spikes by 0.4 MHz and 2% rms between observations")
+    database: JobPath | None = Field(None, description="an Oslo calibration database, for a real Tsys and bandpass")
+    database_obsid: Count | None = Field(None, description="which of its calibrations; by default the first")
+    vane_error: NonNegative = Field(0.0, description="1: the vane sees spikes 2 MHz off, 1% noise and a 2% ripple")
+    gain_knee_hz: NonNegative = Field(1.0, description="of the 1/f gain, against the noise of a 2 MHz channel")
+    gain_slope: Slope = Field(-1.0, description="of the gain's power spectrum")
+    band_gain_share: Annotated[Number, Field(ge=0, le=1)] = Field(
+        0.0, description="of the gain's power that the sidebands do not have in common"
+    )
+    flux_scale: dict[FeedNumber, Positive] = Field({}, description="by feed: its response to the sky, where not 1")
+    pointing_offset_arcmin: dict[FeedNumber, tuple[Number, Number]] = Field(
+        {}, description="by feed: true less recorded pointing, across and along elevation"
+    )
+
+    zenith_k: Annotated[NonNegative, Field(le=20)] = Field(8.0, description="the atmosphere's brightness per airmass")
+    turbulence_k: NonNegative = Field(0.001, description="√P at 1 Hz of the atmosphere, whose slope is -8/3")
+    turbulence_k_per_ghz: NonNegative = Field(0.0, description="the same for a tilt that varies on its own")
+    clouds_k: Annotated[NonNegative, Field(le=20)] = Field(0.0, description="rms of passing clouds; 2 is bad weather")
+    ground_k: Number = Field(0.0, description="amplitude of pick-up that is fixed in azimuth")
+    ground_period_deg: Positive = Field(3.0, description="its main period in azimuth")
+    standing_wave_k: NonNegative = Field(0.0, description="rms of a ripple that all feeds see come and go together")
+    feed_standing_wave_k: NonNegative = Field(0.0, description="rms of a ripple of each feed's own")
+    standing_wave_ghz: Positive = Field(0.3, description="the common ripple's period; a feed's own is near it")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if len(set(self.feeds)) < len(self.feeds):
+            raise ValueError("feeds should name each feed once")
+        if self.start_times and len(self.start_times) != self.observations:
+            raise ValueError(f"start_times should hold one time for each of the {self.observations} observations")
+        if (samples := self.scans * self.scan_seconds * self.sample_rate_hz) > _MAX_SAMPLES:
+            raise ValueError(f"a file would have {samples:.3g} samples, over {_MAX_SAMPLES}: use more observations")
+        for name in ("flux_scale", "pointing_offset_arcmin"):
+            if absent := set(getattr(self, name)) - set(self.feeds):
+                raise ValueError(f"{name} names feed {min(absent)}, which is not in feeds")
+        return self
+
+    @property
+    def for_lim(self) -> bool:
+        return self.science == "lim" if self.science else self.sky == "lim" or self.co_k > 0
+
+
+def check_settings(values: Mapping[str, Any], folder: Path | None = None) -> Settings:
+    """The settings that `values` spell, with paths relative to `folder`."""
+    try:
+        return Settings.model_validate(values, context={"folder": folder or Path.cwd()})
+    except ValidationError as error:
+        faults = []
+        for detail in error.errors():
+            path = [part for part in detail["loc"] if isinstance(part, str)]
+            if detail["type"] == "extra_forbidden":
+                known = (Source if len(path) > 1 else Settings).model_fields
+                nearest = difflib.get_close_matches(path[-1], known, n=1, cutoff=0)[0]
+                faults.append(f"{'.'.join(path)} is not a known setting. Did you mean {nearest}?")
+            else:
+                rule = detail["msg"].removeprefix("Value error, ").removeprefix("Input ")
+                faults.append(f"{'.'.join(path)} = {detail['input']!r}: {rule}." if path else f"{rule}.")
+        raise JobError("The simulation's settings are not valid:" + "".join(f"\n  {f}" for f in faults)) from None

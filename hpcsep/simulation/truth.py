@@ -1,0 +1,111 @@
+"""What a simulation put in, to hold the pipeline's products against."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import hpcsep
+from hpcsep.errors import JobError
+from hpcsep.io.atomic import read_json, write_json
+from hpcsep.io.level1_writer import level1_name
+from hpcsep.io.sky_image import read_sky_image
+from hpcsep.simulation import receiver, sky
+from hpcsep.simulation.environment import air_k
+from hpcsep.simulation.observation import FeedObservation
+from hpcsep.simulation.settings import Settings, check_settings
+from hpcsep.simulation.telescope import Schedule, to_datetime
+
+TRUTH_NAME = "truth.json"
+_KIND, _VERSION = "hpcsep-truth", 1
+_SUBPIXELS = (-1 / 3, 0, 1 / 3)
+
+
+def level1_path(schedule: Schedule) -> Path:
+    """Relative to the simulation's folder."""
+    return "level1" / level1_name(schedule.obsid, to_datetime(schedule.start_mjd))
+
+
+@dataclass(frozen=True)
+class Truth:
+    """Every draw follows from the settings, so anything that was simulated can be made again on request."""
+
+    settings: Settings
+
+    @classmethod
+    def load(cls, path: Path | str) -> "Truth":
+        """From a truth file, or the folder that holds one."""
+        path = Path(path, TRUTH_NAME) if Path(path).is_dir() else Path(path)
+        if (content := read_json(path, _KIND, _VERSION)) is None:
+            raise JobError(f"{path} is missing or is not a truth file. `hpcsep simulate` writes one.")
+        return cls(check_settings(content["settings"]))
+
+    def save(self, path: Path) -> None:
+        """The settings, and for other programs' sake the sources and times that follow from them."""
+        observations = [
+            {
+                "obsid": schedule.obsid,
+                "file": level1_path(schedule).as_posix(),
+                "vane_k": air_k(schedule),
+                "scans_mjd": schedule.mjd(schedule.scans_s).tolist(),
+                "vanes_mjd": schedule.mjd(schedule.vanes_s).tolist(),
+            }
+            for schedule in self.schedules
+        ]
+        content = {
+            "hpcsep": hpcsep.__version__,
+            "settings": self.settings.model_dump(mode="json"),
+            "center_deg": self.center_deg,
+            "sources": [asdict(placed) | {"source": placed.source.model_dump()} for placed in self.sources],
+            "gain": {"power_at_1hz": self.gain_power_at_1hz, "sample_rate": self.sample_rate},
+            "observations": observations,
+        }
+        write_json(path, _KIND, _VERSION, content)
+
+    @property
+    def schedules(self) -> list[Schedule]:
+        return [Schedule(self.settings, index) for index in range(self.settings.observations)]
+
+    @property
+    def center_deg(self) -> tuple[float, float]:
+        return sky.field_center_deg(self.settings)
+
+    @property
+    def sources(self) -> list[sky.PlacedSource]:
+        return sky.placed_sources(self.settings)
+
+    @property
+    def sample_rate(self) -> float:
+        return Schedule(self.settings, 0).sample_rate
+
+    @property
+    def sigma(self) -> float:
+        """The fractional white noise of one channel and sample."""
+        return self.settings.white_noise * receiver.radiometer_sigma(self.settings.channels, self.sample_rate)
+
+    @property
+    def gain_power_at_1hz(self) -> float:
+        """Of each sideband's gain, as |DFT|²/N at `sample_rate`."""
+        return receiver.gain_power_at_1hz(self.settings, self.sample_rate)
+
+    def feed(self, feed: int, observation: int = 0) -> FeedObservation:
+        """One feed's gain, Tsys, pointing and noiseless temperatures. Observations count from 0."""
+        return FeedObservation(Schedule(self.settings, observation), feed)
+
+    def sky_k(self, ra_deg: ArrayLike, dec_deg: ArrayLike, edges_ghz: ArrayLike) -> np.ndarray:
+        """(band, ...): the sky through the beam, averaged over each band. Jupiter stands at `center_deg`."""
+        ra, dec = np.broadcast_arrays(np.asarray(ra_deg, float), np.asarray(dec_deg, float))
+        first, edges = Schedule(self.settings, 0), np.asarray(edges_ghz, float)
+        mjd = first.mjd(np.full(ra.size, first.length_s / 2))
+        components = sky.build_sky(self.settings, float(mjd[0]))
+        spectra, images = sky.sky_terms(components, (edges[:-1], edges[1:]), ra.ravel(), dec.ravel(), mjd)
+        return (spectra @ images).reshape(-1, *ra.shape)
+
+    def on_map(self, path: Path | str) -> np.ndarray:
+        """(plane, y, x): the sky averaged over each voxel of a FITS map, wherever its own WCS puts them."""
+        image = read_sky_image(Path(path))
+        edges_ghz = [26.0, 34.0] if image.edges_ghz is None else image.edges_ghz
+        y, x = np.indices(image.planes_k.shape[1:])
+        points = [image.to_icrs(x + dx, y + dy) for dx in _SUBPIXELS for dy in _SUBPIXELS]
+        return sum(self.sky_k(ra, dec, edges_ghz) for ra, dec in points) / np.float64(len(points))
