@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import hpcsep
-from hpcsep.cli import simulate, stages
+from hpcsep.cli import simulate, stages, studies
 from hpcsep.cli.console import show
 
 app = typer.Typer(
@@ -40,3 +40,4 @@ app.command("reduce")(stages.reduce)
 app.command("map")(stages.make_maps)
 app.command("priors")(stages.priors)
 app.command("simulate")(simulate.simulate)
+app.command("demo")(studies.demo)
