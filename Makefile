@@ -1,0 +1,32 @@
+# Each target sets up what it needs in .venv. MPI comes from PyPI, so Python 3.11 or later is all you need.
+PYTHON ?= python3
+VENV ?= .venv
+RANKS ?= 2
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench paper
+
+demo: $(VENV)/.has-mpich
+	$(BIN)/mpiexec -n $(RANKS) $(BIN)/hpcsep demo demo
+
+paper: $(VENV)/.has-mpich
+	$(BIN)/mpiexec -n $(RANKS) $(BIN)/hpcsep paper paper
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -n 2 --dist loadfile $(PYTEST_ARGS)
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(VENV)/.has-bench
+	$(BIN)/python -m benchmarks $(BENCH_ARGS)
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[mpich,$*]"
+	touch $@
