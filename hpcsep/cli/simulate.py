@@ -77,9 +77,19 @@ def simulate(
         from hpcsep.pipeline import simulating
         from hpcsep.simulation.settings import check_settings
 
-        options = {"sky": sky, "source": source, "database": database, "compress": compress, "seed": seed}
-        options |= {"pattern": pattern, "observations": observations, "scans": scans, "scan_seconds": scan_seconds}
-        sizes = {"feeds": None if feeds is None else _feeds(feeds), "channels": channels}
-        settings = check_settings(_values(options | sizes, overrides or []))
+        options = {
+            "sky": sky,
+            "source": source,
+            "pattern": pattern,
+            "observations": observations,
+            "scans": scans,
+            "scan_seconds": scan_seconds,
+            "feeds": None if feeds is None else _feeds(feeds),
+            "channels": channels,
+            "database": database,
+            "compress": compress,
+            "seed": seed,
+        }
+        settings = check_settings(_values(options, overrides or []))
         simulated = simulating.simulate(directory, settings, team, progress)
         progress.say(f"Done. Next: hpcsep run {simulated.job}")

@@ -4,7 +4,6 @@ One process lays the file out under a temporary name. Any process then writes an
 their place, and all else goes to a part file. One process at last folds the parts in and gives the file its name.
 """
 
-import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -84,7 +83,7 @@ class Level1Draft:
     def _place(self, first_byte: int, block: np.ndarray) -> None:
         with _temporary(self.path).open("r+b") as file:
             for index, channel in enumerate(block.astype("<f4", copy=False).reshape(-1, block.shape[2])):
-                file.seek(first_byte + 4 * index * self.shape[3], os.SEEK_SET)
+                file.seek(first_byte + 4 * index * self.shape[3])
                 file.write(channel.data)
 
     def finish(self) -> None:
@@ -125,4 +124,4 @@ def _packed(block: np.ndarray, chunk_samples: int) -> np.ndarray:
 
     chunk = np.pad(block.astype("<f4", copy=False), ((0, 0), (0, 0), (0, chunk_samples - block.shape[2])))
     shuffled = np.ascontiguousarray(chunk.view(np.uint8).reshape(-1, 4).T)
-    return np.frombuffer(deflate_encode(shuffled, level=_GZIP_LEVEL), np.uint8)
+    return np.frombuffer(deflate_encode(shuffled.tobytes(), level=_GZIP_LEVEL), np.uint8)

@@ -20,7 +20,7 @@ from hpcsep.simulation.sky import build_sky
 from hpcsep.simulation.telescope import Schedule, feed_offset_deg
 from hpcsep.simulation.truth import TRUTH_NAME, Truth, level1_path
 
-_COMPRESSED_SHARE = 0.7
+_COMPRESSED_SHARE = 0.62
 
 
 @dataclass(frozen=True)

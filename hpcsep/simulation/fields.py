@@ -20,13 +20,13 @@ CO_PIVOT_ARCMIN = 10.0
 CO_PLANE_ARCMIN = 2.2  # as long as one plane is deep, in comoving distance at redshift 2.8
 _KELVIN_PER_GHZ = 0.0479924  # h/k
 _MAX_VOXELS = 1 << 27
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
 def band_mean(spectrum: Callable[[np.ndarray], np.ndarray], low_ghz: np.ndarray, high_ghz: np.ndarray) -> np.ndarray:
     """(band, 1): the mean of a smooth spectrum over each band."""
-    nodes, weights = np.polynomial.legendre.leggauss(3)
-    ghz = low_ghz[:, None] + (high_ghz - low_ghz)[:, None] * (nodes + 1) / 2
-    return spectrum(ghz) @ weights[:, None] / 2
+    ghz = low_ghz[:, None] + (high_ghz - low_ghz)[:, None] * (_NODES + 1) / 2
+    return spectrum(ghz) @ _WEIGHTS[:, None] / 2
 
 
 def plane_shares(edges_ghz: np.ndarray, low_ghz: np.ndarray, high_ghz: np.ndarray) -> np.ndarray:

@@ -30,7 +30,7 @@ class FeedObservation:
         self.frequency_ghz = channel_ghz(self.settings.channels)
         self.receiver = build_receiver(self.settings, schedule.index, feed)
         self.vane_cover = schedule.vane_cover(feed, self.seconds)
-        self._load_k = environment.air_k(schedule) - site.CMB_K
+        self.load_k = environment.air_k(schedule) - site.CMB_K
         self._sky = build_sky(self.settings, float(self.mjd.mean()))
 
         offset = feed_offset_deg(feed)
@@ -75,12 +75,12 @@ class FeedObservation:
         """(channel, sample): all that the receiver adds up, itself included."""
         tsys_k = self.receiver.tsys_k[sideband, :, None].astype(np.float32)
         if self.feed == site.BLIND_FEED:
-            return tsys_k + np.full(self.mjd[samples].size, self._load_k, np.float32)
+            return tsys_k + np.full(self.mjd[samples].size, self.load_k, np.float32)
         air, kelvin = self.atmosphere_k(sideband, samples), self.sky_k(sideband, samples)
-        kelvin *= 1 - air * np.float32(1 / self._load_k)
+        kelvin *= 1 - air * np.float32(1 / self.load_k)
         kelvin += air
         if (cover := self.vane_cover[samples].astype(np.float32)).any():
-            vane_k = (self._load_k * self.receiver.vane_response[sideband, :, None]).astype(np.float32)
+            vane_k = (self.load_k * self.receiver.vane_response[sideband, :, None]).astype(np.float32)
             kelvin += cover * (vane_k - kelvin)
         kelvin += tsys_k
         return kelvin
@@ -90,7 +90,7 @@ class FeedObservation:
         samples = self.scan_samples(scan)
         sparse = slice(samples.start, samples.stop, max((samples.stop - samples.start) // 1000, 1))
         cold_k = np.array([self.temperature_k(sideband, sparse).mean(axis=1, dtype=float) for sideband in range(4)])
-        return self._load_k * cold_k / (self.receiver.tsys_k + self._load_k - cold_k)
+        return self.load_k * cold_k / (self.receiver.tsys_k + self.load_k - cold_k)
 
     def blocks(self) -> Iterator[np.ndarray]:
         """Raw power, (sideband, channel, sample), for each run of `BLOCK_SAMPLES` in turn."""

@@ -1,6 +1,7 @@
 """What a simulation put in, to hold the pipeline's products against."""
 
 from dataclasses import asdict, dataclass
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ from hpcsep.simulation.telescope import Schedule, to_datetime
 
 TRUTH_NAME = "truth.json"
 _KIND, _VERSION = "hpcsep-truth", 1
-_SUBPIXELS = (-1 / 3, 0, 1 / 3)
+_SUBPIXELS = (-0.35355, 0, 0.35355)  # Chebyshev's nodes: their plain mean is exact for a cubic
 
 
 def level1_path(schedule: Schedule) -> Path:
@@ -106,6 +107,7 @@ class Truth:
         """(plane, y, x): the sky averaged over each voxel of a FITS map, wherever its own WCS puts them."""
         image = read_sky_image(Path(path))
         edges_ghz = [26.0, 34.0] if image.edges_ghz is None else image.edges_ghz
-        y, x = np.indices(image.planes_k.shape[1:])
-        points = [image.to_icrs(x + dx, y + dy) for dx in _SUBPIXELS for dy in _SUBPIXELS]
-        return sum(self.sky_k(ra, dec, edges_ghz) for ra, dec in points) / np.float64(len(points))
+        pixels, kelvin = np.indices(image.planes_k.shape[1:]), np.zeros(image.planes_k.shape)
+        for dx, dy in product(_SUBPIXELS, repeat=2):
+            kelvin += self.sky_k(*image.to_icrs(pixels[1] + dx, pixels[0] + dy), edges_ghz)
+        return kelvin / len(_SUBPIXELS) ** 2

@@ -42,7 +42,9 @@ def run_demo(directory: Path, team: Team, progress: Progress, settings: Settings
 
     picture = simulated.directory / "before-and-after.png"
     errors_k = team.on_root(lambda: draw_before_and_after(picture, simulated.truth, *map(_map_path, (before, after))))
-    progress.say(f"--- Gain separation took the map's error from {errors_k[0] * 1e3:.1f} to {errors_k[1] * 1e3:.1f} mK ---")
+    progress.say(
+        f"--- Gain separation took the map's error from {errors_k[0] * 1e3:.1f} to {errors_k[1] * 1e3:.1f} mK ---"
+    )
     progress.say(f"Job:     {simulated.job}")
     progress.say(f"Maps:    {_map_path(after)}")
     progress.say(f"Picture: {picture}")
