@@ -1,10 +1,13 @@
 """The commands that run the pipeline's stages."""
 
+import json
+import sys
 from typing import Annotated
 
 import typer
 
 from hpcsep.cli.common import JobFile, Overrides, job_ranks
+from hpcsep.cli.console import show
 
 RetryFailed = Annotated[bool, typer.Option("--retry-failed", help="Try the failed files and units again.")]
 
@@ -50,3 +53,27 @@ def priors(
         from hpcsep.pipeline import stages
 
         stages.priors(job, team, progress, refit=refit)
+
+
+def status(
+    job_file: JobFile,
+    overrides: Overrides = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print all of it as JSON.")] = False,
+) -> None:
+    """Show what is done, failed and pending, and why."""
+    with job_ranks(job_file, overrides) as (job, team, _):
+        from hpcsep.pipeline.progress import Progress
+        from hpcsep.pipeline.season import survey
+        from hpcsep.pipeline.status import season_status, status_lines
+
+        season = survey(job, team, Progress(), save=False, archived=True)
+        if not team.is_root:
+            return
+        found = season_status(season)
+        if as_json:
+            sys.stdout.write(json.dumps(found, indent=1) + "\n")
+            return
+        lines = status_lines(found, most=20)
+        lines += [f"Running: {each['stage']}, process {each['pid']} on {each['host']}" for each in found["running"]]
+        lines += ["`hpcsep run --retry-failed` tries the failures again."] * bool(found["failures"])
+        show("\n".join(lines))

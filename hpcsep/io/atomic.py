@@ -34,6 +34,8 @@ def whole_file(path: Path, *, replace: bool = True) -> Iterator[Path]:
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield temporary
+            if "SLURM_JOB_ID" in os.environ:  # a node that dies must not leave the name without the content
+                _flush(temporary)
             if replace:
                 temporary.replace(path)
             else:
@@ -42,6 +44,11 @@ def whole_file(path: Path, *, replace: bool = True) -> Iterator[Path]:
             temporary.unlink(missing_ok=True)
     except OSError as error:
         raise write_error(path, error) from error
+
+
+def _flush(path: Path) -> None:
+    with path.open("rb+") as stream:
+        os.fsync(stream.fileno())
 
 
 def _publish_once(temporary: Path, path: Path) -> None:

@@ -29,8 +29,8 @@ def write_scan(path: Path, scan: ReducedScan) -> int:
         texts = {"record": json.dumps(scan.record.to_json()), "provenance": json.dumps(scan.provenance)}
         with temporary.open("w+b") as stream:
             room = sum(array.nbytes for array in arrays.values()) + sum(map(len, texts.values())) + 65536
-            _reserve(stream.fileno(), room)
             with h5py.File(stream, "w") as file:
+                _reserve(stream.fileno(), room)
                 file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
                 for name, text in texts.items():
                     file[name] = np.bytes_(text)

@@ -18,7 +18,6 @@ class Calibration(Section):
     database: JobPath | None = Field(None, description="Oslo's calibration file or folder, in place of the vane")
     normalisation: Choice[Literal["median", "mean", "highpass"]] = Field("median", description="highpass for LIM")
     highpass_hz: Positive = Field(0.01, description="the knee of the high-pass")
-    max_tsys_k: Positive = Field(120.0, description="a sideband whose median Tsys is higher is unusable")
 
 
 class Flagging(Section):

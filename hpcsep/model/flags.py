@@ -23,8 +23,6 @@ class ChannelFlag(IntFlag):
     CORRELATED = 64
     EXCLUDED = 128
     TSYS_SPIKE = 256  # only the masked linear filter sets this
-    HOT_SIDEBAND = 512
-    OUT_OF_BAND = 1024
 
 
 def cause_name(flag: SampleFlag | ChannelFlag) -> str:

@@ -56,3 +56,13 @@ def cheapest_cover(bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         limit = max([0, *np.unique(np.quantile(counts, np.linspace(0, 1, 9), method="higher"))], key=kept_share)
     rows[touched[counts > limit]] = True
     return rows, columns | rest[counts <= limit].any(axis=0)
+
+
+def running_median(values: np.ndarray) -> np.ndarray:
+    """The median of each five neighbours, with the ends mirrored."""
+    if values.size < 3:
+        return values.copy()
+    padded = np.concatenate([values[2:0:-1], values, values[-2:-4:-1]])
+    a, b, c, d, e = (padded[shift : shift + values.size] for shift in range(5))
+    low, high = np.maximum(np.minimum(a, b), np.minimum(d, e)), np.minimum(np.maximum(a, b), np.maximum(d, e))
+    return np.maximum(np.minimum(low, high), np.minimum(np.maximum(low, high), c))

@@ -62,7 +62,7 @@ def separate(
 
     `prior=None` fits each sample alone, and "fit" fits the prior to these data. `gain_scope` is "band" (a gain per
     sideband), "feed" (one gain) or "auto" (a shared part plus one per sideband, in shares fitted to the data unless
-    `prior` is a FeedPrior). `self_calibrate` undoes the leak of a wrong Tsys. `sigma` replaces the measured white noise.
+    `prior` is a FeedPrior). `self_calibrate` undoes the leak of a wrong Tsys. `sigma` replaces the measured noise.
     """
     data = np.asanyarray(data)
     _check_options(sample_rate, prior, gain_scope)

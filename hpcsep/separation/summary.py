@@ -35,7 +35,7 @@ class Summary:
         centre_ghz: np.ndarray,
         sample_rate_hz: float,
     ) -> "Summary":
-        """`series` (sideband, 3, sample) are the templates' estimators applied to the data; gaps are filled in place."""
+        """`series` (sideband, 3, sample) are the estimators applied to the data; gaps are filled in place."""
         for rows, keep in zip(series, good, strict=True):
             targets, sources = mirror_sources(~keep)
             rows[:, targets] = rows[:, sources]

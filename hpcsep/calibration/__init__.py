@@ -1,0 +1,1 @@
+"""From raw power to calibrated, masked data: scans, vane, Tsys, levels and flags. Arrays only."""

@@ -1,0 +1,65 @@
+"""Samples whose pointing cannot be trusted, and how fast the beam crosses the sky."""
+
+import numpy as np
+
+_FASTEST_DEG_PER_S = 10.0  # the drives reach 1°/s; a scan near the zenith is no faster on the sky
+_LEAST_SPEED_DEG = 1e-4
+
+
+def _steps_deg(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+    east = np.diff(longitude)
+    east -= 360 * np.rint(east / 360)
+    return np.hypot(east * np.cos(np.radians(latitude[1:], dtype=np.float32)), np.diff(latitude))
+
+
+def _astray(longitude: np.ndarray, latitude: np.ndarray, breaks: np.ndarray, rate_hz: float) -> np.ndarray:
+    """The stretches that the telescope would have had to leap to, and back from."""
+    steps = _steps_deg(longitude, latitude)
+    steps[breaks - 1] = 0
+    leaps = np.flatnonzero(steps > max(_FASTEST_DEG_PER_S / rate_hz, 0.5)) + 1
+    astray = np.zeros(longitude.size, bool)
+    if leaps.size:
+        stretch = np.searchsorted(leaps, np.arange(longitude.size), "right")
+        home = stretch == np.argmax(np.bincount(stretch))
+        centre = longitude[home][home.sum() // 2], latitude[home][home.sum() // 2]
+        east = ((longitude - centre[0] + 180) % 360 - 180) * np.cos(np.radians(centre[1]))
+        distance = np.hypot(east, latitude - centre[1])
+        typical = np.bincount(stretch, distance) / np.bincount(stretch)
+        astray = ((typical > 2 * distance[home].max() + 1) | (np.bincount(stretch) < 4))[stretch]
+    return astray
+
+
+def bad_pointing(angles_deg: dict[str, np.ndarray], breaks: np.ndarray, rate_hz: float) -> np.ndarray:
+    """Where `ra`, `dec`, `az` or `el` is impossible. `breaks` are the samples that follow a gap in time."""
+    ra, dec, az, el = (angles_deg[name] for name in ("ra", "dec", "az", "el"))
+    bad = ~((el > 0) & (el <= 90) & (np.abs(dec) <= 90) & (np.abs(ra) <= 720) & (np.abs(az) <= 720))
+    kept = np.flatnonzero(~bad)
+    if kept.size > 1:
+        apart = np.flatnonzero((np.diff(kept) > 1) | np.isin(kept[1:], breaks)) + 1
+        for longitude, latitude in ((ra, dec), (az, el)):
+            bad[kept] |= _astray(longitude[kept], latitude[kept], apart, rate_hz)
+    return bad
+
+
+def beam_samples(ra_deg: np.ndarray, dec_deg: np.ndarray, beam_arcmin: float) -> float:
+    """The beam's σ in samples, at the scan's top speed."""
+    steps = _steps_deg(ra_deg, dec_deg)
+    fastest = np.quantile(steps[:: max(steps.size // 1000, 1)], 0.98)
+    return float(beam_arcmin / 60 / np.sqrt(8 * np.log(2)) / max(fastest, _LEAST_SPEED_DEG))
+
+
+def near_turns(az_deg: np.ndarray, n_samples: int) -> np.ndarray:
+    """The samples within `n_samples` of a reversal in azimuth."""
+    unwrapped, lag = np.unwrap(az_deg, period=360), max(n_samples // 5, 1)  # the lag rides over the encoder's jitter
+    direction = np.sign(unwrapped[lag:] - unwrapped[:-lag])
+    moving = np.flatnonzero(direction)
+    near = np.zeros(az_deg.size, bool)
+    for turn in moving[1:][np.diff(direction[moving]) != 0] + lag // 2:
+        near[max(turn - n_samples, 0) : turn + n_samples + 1] = True
+    return near
+
+
+def mean_angle_deg(angle_deg: np.ndarray) -> float:
+    """The mean of angles that may wrap at 360°."""
+    first = angle_deg[0]
+    return float((first + np.mean((angle_deg - first + 180) % 360 - 180)) % 360)

@@ -1,0 +1,128 @@
+"""Finding the scans and the vane events on the spectrometer's clock."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from hpcsep.model import site
+from hpcsep.model.observation import ScanSpan
+from hpcsep.numerics.series import runs
+
+MIN_SCAN_SAMPLES = 32
+MAX_SCAN_SECONDS = 1260.0  # longer ones are cut into equal pieces, which bounds a rank's memory
+MIN_VANE_SECONDS = 2.0  # a shorter flag is a stray
+
+_SCANNING = 1
+_GAP_STEPS = 1.5
+_SPLITTING_GAP_SECONDS = 60.0
+_VANE_MARGIN_SECONDS = 1.0
+_ANY_SCAN_BIT = sum(site.SCAN_TYPE_BITS.values()) | site.ENGINEERING_BIT
+
+Readings = tuple[np.ndarray, np.ndarray]  # times (MJD, rising) and values
+
+
+def mend_times(mjd: np.ndarray) -> tuple[np.ndarray, int]:
+    """The times with lone absurd ones interpolated, and how many those were."""
+    sound = np.isfinite(mjd) & (mjd > 0)
+    if sound.sum() < 3:
+        return np.zeros(mjd.size), mjd.size
+    sound &= np.abs(mjd - np.median(mjd[sound][:: max(mjd.size // 1000, 1)])) < 2
+    index = np.flatnonzero(sound)
+    before, here, after = mjd[index[:-2]], mjd[index[1:-1]], mjd[index[2:]]
+    sound[index[1:-1][(before < after) & ((here < before) | (here > after))]] = False
+    if sound.all():
+        return mjd, 0
+    index = np.flatnonzero(sound)
+    step, samples = np.median(np.diff(mjd[index]) / np.diff(index)), np.arange(mjd.size)
+    return np.interp(samples, index, mjd[index] - step * index) + step * samples, int(mjd.size - index.size)
+
+
+def sample_rate_hz(mjd: np.ndarray) -> float:
+    """From the mean of the steps near the median one, so that gaps do not count; 0 if the clock stands still."""
+    steps = np.diff(mjd)
+    if not steps.size or not (median := np.median(steps)) > 0:
+        return 0.0
+    usual = steps[np.abs(steps - median) <= median / 2]
+    return float(1 / (site.SECONDS_PER_DAY * (usual.mean() if usual.size else median)))
+
+
+def gap_starts(mjd: np.ndarray, rate_hz: float) -> np.ndarray:
+    """The samples that do not follow on from the one before."""
+    steps = np.diff(mjd) * site.SECONDS_PER_DAY * rate_hz
+    return np.flatnonzero((steps > _GAP_STEPS) | (steps < 0)) + 1
+
+
+def repeated(mjd: np.ndarray) -> np.ndarray:
+    """The samples whose time has been passed already."""
+    return np.append(False, mjd[1:] <= np.maximum.accumulate(mjd)[:-1])
+
+
+def as_bits(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values) & (values > 0) & (values < 2.0**62), values, 0).astype(np.int64)
+
+
+def _neighbours(mjd: np.ndarray, readings: Readings) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The readings before and after each sample, and whether the log covers that sample."""
+    times, values = readings
+    if times.size < 2:
+        return np.zeros(mjd.size), np.zeros(mjd.size), np.zeros(mjd.size, bool)
+    after, slack = np.searchsorted(times, mjd, "right"), 2 * np.median(np.diff(times))
+    covered = (mjd > times[0] - slack) & (mjd < times[-1] + slack)
+    return values[np.maximum(after - 1, 0)], values[np.minimum(after, times.size - 1)], covered
+
+
+def merged_features(mjd: np.ndarray, own: np.ndarray | None, logged: Readings) -> np.ndarray:
+    """The spectrometer's feature bits, with housekeeping's in place of any kind that it lacks."""
+    before, _, covered = _neighbours(mjd, logged)
+    borrowed = as_bits(before) * covered
+    if own is None:
+        return borrowed
+    features = as_bits(own)
+    for bits in (site.VANE_BIT, _ANY_SCAN_BIT):
+        if not np.any(features & bits):
+            features |= borrowed & bits
+    return features
+
+
+def find_vanes(features: np.ndarray, rate_hz: float) -> list[tuple[int, int]]:
+    """The (start, stop) of each vane event, with a margin for the lag between the clocks."""
+    events: list[tuple[int, int]] = []
+    margin = round(_VANE_MARGIN_SECONDS * rate_hz)
+    for start, stop in runs(features & site.VANE_BIT):
+        events.append((events.pop()[0] if events and start - events[-1][1] <= 2 * margin else start, stop))
+    long = [(start, stop) for start, stop in events if stop - start >= MIN_VANE_SECONDS * rate_hz]
+    return [(max(start - margin, 0), min(stop + margin, features.size)) for start, stop in long]
+
+
+def _scanning(mjd: np.ndarray, features: np.ndarray, tracker: Readings) -> np.ndarray:
+    by_features = (features & _ANY_SCAN_BIT) > 0
+    if not np.any(tracker[1]):
+        return by_features
+    before, after, covered = _neighbours(mjd, tracker)
+    if not np.any(tracker[1] == _SCANNING):
+        return np.zeros(mjd.size, bool)
+    return np.where(covered, (before == _SCANNING) & (after == _SCANNING), by_features)
+
+
+def _scan_type(features: np.ndarray) -> str:
+    some = features[:: max(features.size // 100, 1)]
+    return next((name for name, bit in site.SCAN_TYPE_BITS.items() if np.mean((some & bit) > 0) > 0.5), "other")
+
+
+def find_scans(
+    mjd: np.ndarray, rate_hz: float, features: np.ndarray, tracker: Readings, vanes: list[tuple[int, int]]
+) -> list[ScanSpan]:
+    """Runs of the tracker's status 1 outside the vane events; of the feature bits where the tracker says nothing."""
+    scanning = _scanning(mjd, features, tracker)
+    for start, stop in vanes:
+        scanning[start:stop] = False
+    pauses = np.flatnonzero(np.abs(np.diff(mjd)) * site.SECONDS_PER_DAY > _SPLITTING_GAP_SECONDS) + 1
+    scans: list[ScanSpan] = []
+    for first, last in runs(scanning):
+        for begin, end in pairwise([first, *pauses[(pauses > first) & (pauses < last)].tolist(), last]):
+            n_pieces = int((end - begin - 1) / rate_hz / MAX_SCAN_SECONDS) + 1
+            for start, stop in pairwise(np.linspace(begin, end, n_pieces + 1).round().astype(int).tolist()):
+                if stop - start >= MIN_SCAN_SAMPLES:
+                    times = float(mjd[start]), float(mjd[stop - 1])
+                    scans.append(ScanSpan(len(scans) + 1, start, stop, *times, _scan_type(features[start:stop])))
+    return scans

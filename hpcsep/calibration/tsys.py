@@ -1,0 +1,82 @@
+"""The system temperature of one sideband's scan: Tsys = (T_hot − T_CMB) / (P_hot / P_sky − 1)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcsep.calibration.vane import HotLoad
+from hpcsep.model.site import CMB_K, SECONDS_PER_DAY
+
+MIN_HOT_RATIO = 2.1  # less means that the vane missed the feed, or that Tsys is above 260 K
+_MIN_TSYS_K = 3.0
+_LEAST_OF_MEDIAN = 0.3  # spikes only ever raise Tsys; a deep dip is a fault, and would take all the weight
+_MOST_DRIFT = 0.1  # real events differ by up to 2%
+
+
+@dataclass(frozen=True)
+class SystemTemperature:
+    kelvin: np.ndarray  # (channel,); 0 where there is no calibration
+    events: list[int]  # those used
+    age_seconds: float  # of the nearest
+    errors: dict[str, float]  # fractional and per channel, by origin
+
+
+def _median(values: np.ndarray) -> float:
+    finite = values[np.isfinite(values)]
+    return float(np.median(finite)) if finite.size else np.nan
+
+
+def _agreeing(first: HotLoad, last: HotLoad, ratios: list[float]) -> list[HotLoad]:
+    """Both events, unless the gain stepped between them or the vane covered the feed only partly in one."""
+    change = np.log(ratios[1] / ratios[0])
+    if abs(change) < _MOST_DRIFT:
+        return [first, last]
+    if abs(change - np.log(last.contrast / first.contrast)) < _MOST_DRIFT / 2:  # the sky's power stayed the same
+        return [last if change > 0 else first]
+    return [first if abs(np.log(ratios[0] / first.contrast)) < abs(np.log(ratios[1] / last.contrast)) else last]
+
+
+def _interpolated(first: np.ndarray, last: np.ndarray, share: float) -> tuple[np.ndarray, float]:
+    """Hot power between two events, and their drift. A channel that only one has follows the others' drift."""
+    drift = _median(last / first)
+    if np.isnan(drift):
+        return np.fmax(first, last), 0.0
+    first, last = np.where(np.isnan(first), last / drift, first), np.where(np.isnan(last), first * drift, last)
+    consistent = np.abs(last / first / drift - 1) < _MOST_DRIFT
+    return np.where(consistent, first + share * (last - first), np.nan), abs(drift - 1)
+
+
+def system_temperature(
+    loads: list[HotLoad], sideband: int, mjd: float, scan_seconds: float, channel_hz: float, sky_power: np.ndarray
+) -> SystemTemperature | None:
+    """From the first and last event in which the vane covered this sideband, linear in time; None without one."""
+    with np.errstate(all="ignore"):
+        ratios = {load.event: _median(load.power[sideband] / sky_power) for load in loads}
+        used = [load for load in loads if ratios[load.event] > MIN_HOT_RATIO]
+        if not used:
+            return None
+        if len(used) > 1:
+            used = _agreeing(used[0], used[-1], [ratios[used[0].event], ratios[used[-1].event]])
+        first, last = used[0], used[-1]
+        share = float(np.clip((mjd - first.mjd) / (last.mjd - first.mjd), 0, 1)) if last.mjd > first.mjd else 0.0
+        power, drift = _interpolated(first.power[sideband], last.power[sideband], share)
+        step_k = first.kelvin + share * (last.kelvin - first.kelvin) - CMB_K
+        kelvin = step_k / (power / sky_power - 1)
+    typical_k = _median(np.where(kelvin > 0, kelvin, np.nan))
+    if not typical_k > _MIN_TSYS_K:
+        return None
+    lever = 1 + typical_k / step_k  # of a fractional error in either power
+    errors = {
+        "thermometer": max(load.kelvin_error for load in used) / step_k,
+        "vane noise": lever
+        * float(np.hypot((1 - share) / first.seconds**0.5, share / last.seconds**0.5))
+        / channel_hz**0.5,
+        "sky noise": lever / (channel_hz * scan_seconds) ** 0.5,
+        "gain drift": lever * drift / 2,
+    }
+    return SystemTemperature(
+        np.where(np.isfinite(kelvin) & (kelvin > _LEAST_OF_MEDIAN * typical_k), kelvin, 0),
+        [load.event for load in used],
+        min(abs(mjd - load.mjd) for load in used) * SECONDS_PER_DAY,
+        errors,
+    )

@@ -1,0 +1,78 @@
+"""One feed's power while the vane covers it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcsep.numerics.series import robust_sigma, running_median, runs
+
+_PLATEAU_TOLERANCE = 0.03
+_SETTLING_SECONDS = 0.2
+_MIN_HOT_SECONDS = 0.3
+_WATCHED_CHANNELS = 48
+_UNSTEADY_RATIO = 4.0  # of a channel's scatter to the typical one's
+
+
+@dataclass(frozen=True)
+class HotLoad:
+    power: np.ndarray  # (sideband, channel); NaN where it could not be measured
+    kelvin: float
+    kelvin_error: float
+    mjd: float
+    seconds: float
+    contrast: float  # the hot power over that of the sky beside it
+    event: int  # 0 for the file's first
+
+
+def band_power(power: np.ndarray) -> np.ndarray:
+    """A series that follows all channels of (sideband, channel, sample), whatever a few of them do; 0 in dropouts."""
+    rows = power.reshape(-1, power.shape[-1])
+    rows = rows[len(rows) // _WATCHED_CHANNELS // 2 :: max(len(rows) // _WATCHED_CHANNELS, 1) | 1]
+    rows = np.where(np.isfinite(rows) & (rows > 0), rows, 0).astype(float)
+    rows = rows[np.mean(rows > 0, axis=1) > 0.3]
+    if not len(rows):
+        return np.zeros(power.shape[-1])
+    # The upper half follows the vane even if some sidebands never see it.
+    rows /= rows.mean(axis=1, keepdims=True)
+    swing = rows.std(axis=1)
+    return np.median(rows[swing >= np.median(swing) / 2], axis=0)
+
+
+def hot_samples(band: np.ndarray, rate_hz: float) -> np.ndarray:
+    """The samples on the plateau, without the swing, the overshoot and spikes. None, if it is too short."""
+    valid, least = band > 0, max(round(_MIN_HOT_SECONDS * rate_hz), 2)
+    if valid.sum() < 2 * least:
+        return np.zeros(0, int)
+    smooth = running_median(band)
+    ranked = np.sort(smooth[valid])
+    middle = (ranked[ranked.size // 20] + ranked[-2 * least]) / 2
+    plateau = np.median(ranked[ranked >= middle])
+    hot, settling = np.zeros(band.size, bool), round(_SETTLING_SECONDS * rate_hz)
+    for start, stop in runs(np.abs(smooth - plateau) <= _PLATEAU_TOLERANCE * plateau):
+        hot[start + settling : max(stop - settling, 0)] = True
+    if hot.any():
+        hot &= np.abs(band - np.median(band[hot])) <= max(5 * robust_sigma(band[hot]), 1e-6 * plateau)
+    return np.flatnonzero(hot) if hot.sum() >= least else np.zeros(0, int)
+
+
+def contrast(band: np.ndarray, hot: np.ndarray) -> float:
+    return float(band[hot].mean() / np.quantile(band[band > 0], 0.05))
+
+
+def hot_power(power: np.ndarray, hot: np.ndarray) -> np.ndarray:
+    """(sideband, channel): the mean over the hot samples; NaN in channels that are dead or unsteady."""
+    means = np.empty(power.shape[:2])
+    for sideband, rows in enumerate(power):
+        window = rows[:, hot[0] : hot[-1] + 1] if hot[-1] - hot[0] < hot.size else rows[:, hot]
+        with np.errstate(all="ignore"):
+            mean = window.mean(axis=1, dtype=float)
+            for channel in np.flatnonzero(~np.isfinite(mean) | (window.min(axis=1) <= 0)):
+                sound = np.isfinite(window[channel]) & (window[channel] > 0)
+                mean[channel] = window[channel, sound].mean(dtype=float) if sound.mean() > 0.3 else np.nan
+                window[channel, ~sound] = mean[channel]
+            scatter = np.ptp(window, axis=1) / mean
+        measured = np.isfinite(scatter)
+        if measured.any():
+            measured &= scatter <= _UNSTEADY_RATIO * max(np.median(scatter[measured]), 1e-6)
+        means[sideband] = np.where(measured, mean, np.nan)
+    return means

@@ -1,0 +1,61 @@
+"""Files of gain priors: our own JSON, and COMAP's Cf_prior HDF5."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from hpcsep.errors import JobError
+from hpcsep.io.atomic import read_json, write_json
+
+_FORMAT = ("hpcsep-priors", 1)
+_COMAP_RATE_HZ = 50.0
+
+Law = tuple[float, float]  # power at 1 Hz, as |DFT|² / N, and slope
+
+
+@dataclass(frozen=True)
+class StoredPrior:
+    sample_rate_hz: float
+    total: Law
+    shared: Law | None = None  # COMAP's priors are not split into a shared part and each sideband's own
+    own: Law | None = None
+    scans: int = 0  # how many it was fitted on
+    added: bool = False  # for a feed that first came with later files
+
+    def __post_init__(self) -> None:
+        for power, slope in filter(None, (self.total, self.shared, self.own)):
+            if not (0 <= power < np.inf and -6 <= slope <= 0 and 0 < self.sample_rate_hz < np.inf):
+                raise ValueError(f"a power of {power}, a slope of {slope} and a rate of {self.sample_rate_hz}")
+
+
+def write_priors(path: Path, priors: dict[int, StoredPrior], *, replace: bool = True) -> None:
+    write_json(path, *_FORMAT, {"feeds": {feed: asdict(priors[feed]) for feed in sorted(priors)}}, replace=replace)
+
+
+def read_priors(path: Path) -> dict[int, StoredPrior]:
+    """The priors by feed number, from either kind of file."""
+    try:
+        if not path.is_file():
+            raise ValueError("there is no such file")
+        if h5py.is_hdf5(path):
+            return _read_comap(path)
+        if (content := read_json(path, *_FORMAT)) is None:
+            raise ValueError("it is neither an hpcsep file of priors nor HDF5")
+        return {int(feed): StoredPrior(**fields) for feed, fields in content["feeds"].items()}
+    except (OSError, KeyError, TypeError, ValueError, AttributeError) as error:
+        raise JobError(
+            f"Cannot use the priors in {path}: {error}. Give COMAP's Cf_prior file or one from `hpcsep priors`, "
+            "or fit them anew with `hpcsep priors --refit`."
+        ) from error
+
+
+def _read_comap(path: Path) -> dict[int, StoredPrior]:
+    with h5py.File(path, "r", locking=False) as file:
+        columns = [np.asarray(file[f"{name}_prior"], float).tolist() for name in ("sigma0", "fknee", "alpha")]
+    return {
+        feed: StoredPrior(_COMAP_RATE_HZ, (sigma**2 * knee_hz**-slope, slope))
+        for feed, (sigma, knee_hz, slope) in enumerate(zip(*columns, strict=True), 1)
+        if sigma > 0 and knee_hz > 0
+    }

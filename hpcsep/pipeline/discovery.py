@@ -1,0 +1,46 @@
+"""Finding the files that a job's `input.level1` names."""
+
+import glob
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from hpcsep.io.level1 import SUFFIXES
+
+
+def _under(folder: Path, skipped: set[str]) -> Iterator[Path]:
+    """Follows links, but enters no folder twice."""
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        if (real := os.path.realpath(parent)) in skipped:
+            folders.clear()
+            continue
+        skipped.add(real)
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        yield from (Path(parent, name) for name in sorted(names) if _is_level1_name(name))
+
+
+def _is_level1_name(name: str) -> bool:
+    plain = name.lower()
+    return plain[0] != "." and (plain.endswith(SUFFIXES[0]) or (plain.endswith(SUFFIXES) and "comap" in plain))
+
+
+def _matches(pattern: Path) -> list[Path]:
+    # The folders that exist are taken as they stand, so that a bracket in one of their names is no wildcard.
+    root = next(path for path in (pattern, *pattern.parents) if os.path.lexists(path))
+    if root == pattern:
+        return [pattern]
+    return sorted(root / name for name in glob.glob(str(pattern.relative_to(root)), root_dir=root, recursive=True))  # noqa: PTH207
+
+
+def find_files(patterns: Sequence[Path], output_directory: Path) -> tuple[list[Path], list[Path]]:
+    """Every file once, however often it is named or linked, and the patterns that match nothing."""
+    files: dict[str, Path] = {}
+    unmatched = []
+    for pattern in patterns:
+        products = {os.path.realpath(output_directory / name) for name in ("level2", "state", "maps")}
+        found = [file for path in _matches(pattern) for file in (_under(path, products) if path.is_dir() else [path])]
+        if not found:
+            unmatched.append(pattern)
+        for file in found:
+            files.setdefault(os.path.realpath(file), file)
+    return sorted(files.values()), unmatched

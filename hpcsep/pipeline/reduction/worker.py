@@ -1,0 +1,168 @@
+"""The tasks of `reduce`, as one rank carries them out. Each finds or remakes what it needs, so any may be repeated."""
+
+import shutil
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hpcsep.errors import DataError, TransientError
+from hpcsep.io.level1 import open_level1
+from hpcsep.io.level1_power import Buffers
+from hpcsep.io.level2 import open_scan, write_scan
+from hpcsep.io.priors import StoredPrior
+from hpcsep.job import Job
+from hpcsep.model.observation import ScanSpan
+from hpcsep.model.records import ScanRecord, UnitRecord
+from hpcsep.pipeline import provenance
+from hpcsep.pipeline.catalogue import identity
+from hpcsep.pipeline.reduction import scan as scans
+from hpcsep.pipeline.reduction.feed import FeedData, Unusable
+from hpcsep.pipeline.reduction.part import Part, read_part, write_part
+from hpcsep.pipeline.reduction.solution import FeedSolution, read_solutions, solve_feed, write_solutions
+from hpcsep.pipeline.reduction.unit import UnitSummariser
+from hpcsep.pipeline.selection import Work
+from hpcsep.pipeline.store import REDUCTION_TABLES, Store
+from hpcsep.pipeline.usage import Usage
+from hpcsep.separation.spectra import GainSpectra
+
+_SMALL_SCAN_BYTES = 64 << 20  # a merged scan of this size may share the memory with the read buffers
+
+
+@dataclass(frozen=True)
+class Summarise:
+    """Consecutive scans of one feed, so that one rank measures the vane once and inflates each chunk once."""
+
+    work: Work
+    feed: int
+    scans: list[ScanSpan]
+
+
+@dataclass(frozen=True)
+class Solve:
+    work: Work
+
+
+@dataclass(frozen=True)
+class Finish:
+    work: Work
+    scan: ScanSpan
+
+
+@dataclass(frozen=True)
+class Close:
+    work: Work
+    records: list[ScanRecord]
+
+
+Task = Summarise | Solve | Finish | Close
+
+
+def _failed(feed: int, error: Exception) -> Part:
+    if isinstance(error, Unusable):
+        return Part(UnitRecord(feed, str(error), error.cause))
+    if isinstance(error, DataError):
+        return Part(
+            UnitRecord(feed, str(error), "unavailable file" if isinstance(error, TransientError) else "unreadable file")
+        )
+    return Part(UnitRecord(feed, f"the data cannot be fitted ({error})", "fit"))
+
+
+class Worker:
+    def __init__(self, job: Job, store: Store, priors: dict[int, StoredPrior], usage: Usage) -> None:
+        self.job, self.store, self.priors, self.usage = job, store, priors, usage
+        self._buffers = Buffers()
+
+    def carry_out(self, task: Task) -> ScanRecord | None:
+        with self.usage.step(type(task).__name__.lower()):
+            match task:
+                case Summarise(work, feed, spans):
+                    missing = [scan for scan in spans if not self.store.part(work, scan, feed).exists()]
+                    for _ in self._summarise(work, feed, missing):
+                        pass
+                case Solve(work):
+                    self._solutions(work)
+                case Finish(work, scan):
+                    return self._finish(work, scan)
+                case Close(work, records):
+                    self.store.close(work, records)
+                    shutil.rmtree(self.store.parts_folder(work), ignore_errors=True)
+        return None
+
+    def _read_units(self, work: Work, feed: int, spans: list[ScanSpan]) -> Iterator[Part]:
+        path, n_made = Path(work.path), 0
+        try:
+            if identity(path) != work.identity:
+                raise TransientError(f"{path} changed or vanished while the job ran. Run again.")
+            with open_level1(path) as file:
+                data = FeedData(file, work.observation, feed, self._buffers)
+                loads, excluded = data.hot_loads(self.job.calibration.database), work.excluded_sidebands.get(feed, [])
+                summariser = UnitSummariser(self.job, data, loads, excluded, self.usage)
+                for scan in spans:
+                    try:
+                        part = summariser.summarise(scan)
+                    except (DataError, np.linalg.LinAlgError) as error:
+                        part = _failed(feed, error)
+                    n_made += 1
+                    yield part
+        except DataError as error:
+            yield from [_failed(feed, error)] * (len(spans) - n_made)
+
+    def _summarise(self, work: Work, feed: int, spans: list[ScanSpan]) -> Iterator[Part]:
+        for scan, part in zip(spans, self._read_units(work, feed, spans) if spans else (), strict=True):
+            with self.usage.io():
+                write_part(self.store.part(work, scan, feed), part)
+            yield part
+
+    def _part(self, work: Work, scan: ScanSpan, feed: int, *sections: str) -> Part:
+        with self.usage.io():
+            part = read_part(self.store.part(work, scan, feed), sections)
+        return part or list(self._summarise(work, feed, [scan]))[0]  # noqa: RUF015  (the file is closed at the end)
+
+    def spectra(self, work: Work, feed: int, spans: list[ScanSpan]) -> list[GainSpectra]:
+        parts = (self._part(work, scan, feed, "spectra") for scan in spans)
+        return [part.spectra for part in parts if part.spectra]
+
+    def _solutions(self, work: Work) -> dict[int, FeedSolution]:
+        if (found := read_solutions(self.store.solution(work))) is not None:
+            return found
+        settings, n_sidebands = self.job.separation, work.observation.n_sidebands
+        spans = work.scans if settings.model == "joint" else []
+        solutions = {
+            feed: solve_feed(settings, self.priors.get(feed), self.spectra(work, feed, spans), n_sidebands)
+            for feed in work.feeds
+        }
+        write_solutions(self.store.solution(work), solutions)
+        return solutions
+
+    def _finish(self, work: Work, scan: ScanSpan) -> ScanRecord:
+        path = self.store.level2(work, scan)
+        try:
+            with open_scan(path) as file:
+                record = file.record
+        except (DataError, KeyError, OSError, ValueError):
+            record = self._merge(work, scan, path)
+        for feed in work.feeds:
+            self.store.part(work, scan, feed).unlink(missing_ok=True)
+        return record
+
+    def _merge(self, work: Work, scan: ScanSpan, path: Path) -> ScanRecord:
+        units = [self._part(work, scan, feed).record for feed in work.feeds]
+        record = scans.scan_record(work, scan, path.relative_to(self.store.directory), units)
+        if not any(unit.done for unit in units):
+            return record
+        solutions = self._solutions(work)
+        if 4 * len(units) * self.job.bands.count * scan.n_samples > _SMALL_SCAN_BYTES:
+            self._buffers.release()
+        settings = {name: self.job.resolved()[name] for name in ("science", *REDUCTION_TABLES)}
+        made_with = {"settings": settings, "priors": self.store.priors, "versions": provenance.versions()}
+        reduced = scans.empty_scan(self.job, work, record, made_with)
+        for feed in reduced.feeds.tolist():
+            part = self._part(work, scan, feed, "summary", "streams", "bins")
+            if not part.record.done:  # it was remade meanwhile, and failed this time
+                return self._merge(work, scan, path)
+            scans.add_unit(self.job, reduced, part, solutions[feed])
+        with self.usage.io():
+            self.usage.io_bytes += write_scan(path, reduced)
+        return record

@@ -1,0 +1,105 @@
+"""A job's inputs and the state of their reduction, as rank 0 sees them."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcsep.errors import DataError, HpcsepError, JobError
+from hpcsep.job import Job
+from hpcsep.model.records import ScanRecord
+from hpcsep.parallel.team import Team
+from hpcsep.pipeline.catalogue import Catalogue
+from hpcsep.pipeline.discovery import find_files
+from hpcsep.pipeline.frozen_priors import current_priors, priors_stamp
+from hpcsep.pipeline.progress import Progress
+from hpcsep.pipeline.provenance import digest
+from hpcsep.pipeline.selection import Omission, Selection, Work, select
+from hpcsep.pipeline.store import Ledger, Store
+
+_EXAMPLES = 5
+
+
+@dataclass
+class Season:
+    """On the other ranks it is empty."""
+
+    job: Job
+    selection: Selection
+    store: Store
+    ledgers: dict[str, Ledger]  # of the finished observations, by key
+
+    def refresh(self) -> None:
+        """Look at the priors and the products again."""
+        if self.selection.work:
+            self.store = self.store.with_priors(priors_stamp(self.job, current_priors(self.job)))
+        found = ((work.key, self.store.ledger(work)) for work in self.selection.work)
+        self.ledgers = {key: ledger for key, ledger in found if ledger}
+
+    @property
+    def pending(self) -> list[Work]:
+        return [work for work in self.selection.work if work.key not in self.ledgers]
+
+    def records_of(self, work: Work) -> Iterator[ScanRecord]:
+        """The records of an observation's finished scans."""
+        if work.key in self.ledgers:
+            yield from self.store.records(work)
+            return
+        for name in sorted(self.store.level2_bytes(work)):
+            from hpcsep.io.level2 import open_scan
+
+            with suppress(DataError, KeyError, ValueError), open_scan(self.store.level2_folder(work) / name) as file:
+                yield file.record
+
+    def records(self) -> Iterator[ScanRecord]:
+        """Every finished scan, in order of time and one at a time: a season's records do not fit in memory."""
+        for work in self.selection.work:
+            yield from self.records_of(work)
+
+    def digest(self) -> str:
+        """Changes whenever the set of current Level-2 files does."""
+        sizes = [self.ledgers[w.key].level2_bytes if w.key in self.ledgers else None for w in self.selection.work]
+        partial = [self.store.level2_bytes(work) for work in self.pending]
+        return digest([[work.key for work in self.selection.work], sizes, partial])
+
+    def require_work(self) -> None:
+        selection = self.selection
+        if selection.work:
+            return
+        omissions = selection.rejected or selection.left_out
+        lines = "".join(f"\n  {describe(each)}" for each in omissions[:_EXAMPLES])
+        lines += f"\n  and {len(omissions) - _EXAMPLES} more" * (len(omissions) > _EXAMPLES)
+        if selection.rejected:
+            raise HpcsepError(f"There are no usable data for {self.job.path}:{lines}")
+        raise JobError(f"The selection in {self.job.path} matches no data. Widen its [input] table. Left out:{lines}")
+
+
+def describe(omission: Omission) -> str:
+    return omission.reason if omission.file in omission.reason else f"{omission.file}: {omission.reason}"
+
+
+def _unmatched(job: Job, patterns: list[Path]) -> JobError:
+    return JobError(
+        f"input.level1 in {job.path} matches no Level-1 file: {', '.join(map(str, patterns))}. "
+        "Paths are relative to the job file, and folders are searched for *.hd5."
+    )
+
+
+def survey(
+    job: Job, team: Team, progress: Progress, *, save: bool = True, retry_failed: bool = False, archived: bool = False
+) -> Season:
+    """Collective. `save` keeps the metadata for next time; with `archived`, Level 1 need not be there any more."""
+    catalogue, season = Catalogue(job.output.directory), Season(job, Selection(), Store.of(job), {})
+    paths, unmatched = find_files(job.input.level1, job.output.directory) if team.is_root else ([], [])
+    entries = catalogue.entries(paths, team, progress, save=save, retry_failed=retry_failed)
+
+    def choose() -> None:
+        known = entries or (catalogue.remembered() if archived else [])
+        if not known:
+            raise _unmatched(job, unmatched)
+        season.selection = select(job, known)
+        season.selection.left_out += [Omission(str(p), None, "no match", "it matches no file") for p in unmatched]
+        season.refresh()
+
+    team.on_root(choose)
+    return season

@@ -1,0 +1,187 @@
+"""Which files, scans and feeds a job takes, and why it leaves the others."""
+
+import fnmatch
+import re
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
+from datetime import date, timedelta
+from pathlib import Path
+
+from hpcsep.io.exclusions import parse_exclusions
+from hpcsep.io.runlist import parse_runlist
+from hpcsep.job import Job
+from hpcsep.job.loading import read_text
+from hpcsep.model.calibrators import calibrator_name
+from hpcsep.model.observation import Observation, ScanSpan
+from hpcsep.pipeline.catalogue import Entry
+from hpcsep.pipeline.provenance import digest
+
+_MJD_ZERO = date(1858, 11, 17)
+
+
+@dataclass(frozen=True)
+class Work:
+    """The selected part of one file. Each pair of a scan and a feed is a unit."""
+
+    path: str
+    identity: list[int]
+    observation: Observation
+    scans: list[ScanSpan]
+    feeds: list[int]
+    excluded_sidebands: dict[int, list[int]] = field(default_factory=dict)  # by feed
+
+    @property
+    def key(self) -> str:
+        """Names the file's products. It survives moving the file, and changing its data."""
+        start_minute = round(self.observation.mjd_start * 1440)
+        return f"{self.observation.obsid:07d}-{digest([Path(self.path).name, start_minute, self.observation.feeds], 6)}"
+
+    @property
+    def n_units(self) -> int:
+        return len(self.scans) * len(self.feeds)
+
+    @property
+    def feed_seconds(self) -> float:
+        return len(self.feeds) * sum(map(self.observation.seconds, self.scans))
+
+    @property
+    def raw_bytes(self) -> int:
+        return len(self.feeds) * sum(map(self.observation.unit_bytes, self.scans))
+
+
+@dataclass(frozen=True)
+class Omission:
+    """A file, or part of one, that is not reduced."""
+
+    file: str
+    obsid: int | None
+    cause: str  # in a word or two, for adding up
+    reason: str
+    n_units: int = 0  # 0 where that is not known
+    feed_seconds: float = 0.0
+
+
+@dataclass
+class Selection:
+    work: list[Work] = field(default_factory=list)  # in order of time
+    left_out: list[Omission] = field(default_factory=list)  # by the job's choice, or as a second copy
+    rejected: list[Omission] = field(default_factory=list)  # wanted, but unusable
+
+    def narrow(self, work: Work, cause: str, reason: str, narrower: Work) -> Work:
+        """Put the difference between the two on record."""
+        if n_units := work.n_units - narrower.n_units:
+            seconds = work.feed_seconds - narrower.feed_seconds
+            self.left_out.append(Omission(work.path, work.observation.obsid, cause, reason, n_units, seconds))
+        return narrower
+
+
+def field_name(source: str) -> str:
+    """A source's name without the suffix and the spelling that vary between files."""
+    return calibrator_name(source) or re.sub(r"^(co\d+|fg\d+)f$", r"\1", source.partition(",")[0].strip().lower())
+
+
+class _Rules:
+    def __init__(self, job: Job) -> None:
+        self._input, self._has_database = job.input, job.calibration.database is not None
+        exclude, runlist = job.input.exclude, job.input.runlist
+        self._exclusions = parse_exclusions(read_text(exclude, "exclusion list"), exclude) if exclude else []
+        self._runlist = parse_runlist(read_text(runlist, "runlist"), runlist) if runlist else None
+
+    def against_obsid(self, obsid: int | None) -> tuple[str, str] | None:
+        if obsid is None:
+            return None
+        if (limits := self._input.obsids) and not limits[0] <= obsid <= limits[1]:
+            return "obsid", f"obsid {obsid} is outside input.obsids"
+        if self._runlist is not None and obsid not in self._runlist:
+            return "runlist", f"obsid {obsid} is not in the runlist"
+        if any(not each.feeds and not each.sidebands and each.covers(obsid, 0) for each in self._exclusions):
+            return "exclusion list", f"obsid {obsid} is in the exclusion list"
+        return None
+
+    def against_observation(self, observation: Observation) -> tuple[str, str] | None:
+        names = {observation.source.lower(), field_name(observation.source).lower()}
+        wanted = [field_name(source).lower() for source in self._input.sources]
+        if wanted and not any(name == one or fnmatch.fnmatchcase(name, one) for name in names for one in wanted):
+            return "source", f"its source {observation.source!r} is not in input.sources"
+        day = _MJD_ZERO + timedelta(days=min(observation.mjd_start, 1e6))
+        if (limits := self._input.dates) and not limits[0] <= day <= limits[1]:
+            return "date", f"{day} is outside input.dates"
+        if observation.engineering and not self._input.engineering:
+            return "engineering run", "it is an engineering run; input.engineering = true takes those"
+        return None
+
+    def narrowed(self, work: Work, selection: Selection) -> Work:
+        obsid, types = work.observation.obsid, self._input.scan_types
+        scans = [scan for scan in work.scans if (scan.scan_type in types if types else scan.scan_type != "sky-dip")]
+        others = ", ".join(sorted({scan.scan_type for scan in work.scans if scan not in scans}))
+        work = selection.narrow(work, "scan type", f"{others} is not in input.scan_types", replace(work, scans=scans))
+        if self._runlist is not None:
+            listed = self._runlist[obsid]
+            scans = [s for s in scans if any(a < s.mjd_stop - 3e-5 and s.mjd_start + 3e-5 < b for a, b in listed)]
+            work = selection.narrow(work, "runlist", "some scans are not in the runlist", replace(work, scans=scans))
+        feeds = [feed for feed in work.feeds if feed in (self._input.feeds or work.feeds)]
+        work = selection.narrow(work, "feed", "some feeds are not in input.feeds", replace(work, feeds=feeds))
+
+        everything = frozenset(range(work.observation.n_sidebands))
+        near = [each for each in self._exclusions if each.first_obsid <= obsid <= each.last_obsid]
+        lost = {f: {s for each in near if each.covers(obsid, f) for s in each.sidebands or everything} for f in feeds}
+        feeds = [feed for feed in feeds if not lost[feed] >= everything]
+        narrower = replace(work, feeds=feeds, excluded_sidebands={f: sorted(lost[f]) for f in feeds if lost[f]})
+        return selection.narrow(work, "exclusion list", "some feeds are in the exclusion list", narrower)
+
+    def uncalibrated(self, observation: Observation) -> str:
+        if self._has_database or any(event.hot_k for event in observation.vanes):
+            return ""
+        return "no credible temperature of the vane" if observation.vanes else "no vane event"
+
+
+def _without_copies(candidates: list[Work], selection: Selection) -> list[Work]:
+    """Where files hold the same moment of the same feed, the one with the finest resolution and most data is kept."""
+    by_hour: dict[int, list[Work]] = defaultdict(list)
+    kept = []
+
+    def merit(work: Work) -> tuple[int, int, str]:
+        return -work.observation.n_channels * round(work.observation.sample_rate_hz), -work.raw_bytes, work.path
+
+    for work in sorted(candidates, key=merit):
+        hours = range(int(work.scans[0].mjd_start * 24), int(work.scans[-1].mjd_stop * 24) + 1)
+        for other in {each.path: each for hour in hours for each in by_hour[hour]}.values():
+            scans = [
+                scan
+                for scan in work.scans
+                if not any(scan.mjd_start < it.mjd_stop and it.mjd_start < scan.mjd_stop for it in other.scans)
+            ]
+            if len(scans) < len(work.scans) and set(work.feeds) & set(other.feeds):
+                feeds = [feed for feed in work.feeds if feed not in other.feeds]
+                options = replace(work, scans=scans), replace(work, feeds=feeds)
+                narrower = max(options, key=lambda option: option.feed_seconds)
+                work = selection.narrow(work, "duplicate", f"it duplicates data in {other.path}", narrower)
+        if work.n_units:
+            kept.append(work)
+            for hour in hours:
+                by_hour[hour].append(work)
+    return sorted(kept, key=lambda work: (work.observation.mjd_start, work.key))
+
+
+def select(job: Job, entries: list[Entry]) -> Selection:
+    rules, selection, candidates = _Rules(job), Selection(), []
+    for entry in entries:
+        observation = entry.observation
+        work = observation and Work(entry.path, entry.identity, observation, observation.scans, observation.feeds)
+        size = (work.n_units, work.feed_seconds) if work else (0, 0.0)
+        if against := rules.against_obsid(entry.obsid) or (observation and rules.against_observation(observation)):
+            selection.left_out.append(Omission(entry.path, entry.obsid, *against, *size))
+        elif not work:
+            selection.rejected.append(Omission(entry.path, entry.obsid, "unreadable file", entry.failure))
+        elif not work.n_units:
+            lack = "no sky feed" if work.scans else "no scan: the tracker never reports scanning for long enough"
+            selection.rejected.append(Omission(entry.path, entry.obsid, "no scans", f"{entry.path} has {lack}."))
+        elif (work := rules.narrowed(work, selection)).n_units:
+            if lack := rules.uncalibrated(work.observation):
+                reason = f"{entry.path} has {lack}, so it cannot be calibrated. calibration.database may have it."
+                rejection = Omission(entry.path, entry.obsid, "no vane", reason, work.n_units, work.feed_seconds)
+                selection.rejected.append(rejection)
+            else:
+                candidates.append(work)
+    selection.work = _without_copies(candidates, selection)
+    return selection

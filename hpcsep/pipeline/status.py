@@ -1,0 +1,81 @@
+"""What is done, failed and pending, and why."""
+
+from collections import Counter
+from typing import Any
+
+from hpcsep.pipeline.lease import running_jobs
+from hpcsep.pipeline.season import Season
+from hpcsep.pipeline.store import Ledger
+
+_MOST_LOSSES = 2000
+
+
+def _item(file: str, obsid: int | None, scan: int | None, feed: int | None, reason: str) -> dict[str, Any]:
+    return {"file": file, "obsid": obsid, "scan": scan, "feed": feed, "reason": reason}
+
+
+def season_status(season: Season) -> dict[str, Any]:
+    """Plain JSON values. Hours are summed over the feeds."""
+    selection, n_done, n_failed, n_losses, n_unconverged = season.selection, 0, 0, 0, 0
+    failures = [_item(each.file, each.obsid, None, None, each.reason) for each in selection.rejected]
+    losses: list[dict[str, Any]] = []
+    lost_seconds: Counter[str] = Counter()
+    for each in selection.rejected:
+        lost_seconds.update({each.cause: each.feed_seconds})
+    for work in selection.work:
+        ledger = season.ledgers.get(work.key) or Ledger.of("", list(season.records_of(work)), {})
+        place = work.path, work.observation.obsid
+        n_done, n_failed = n_done + ledger.n_done, n_failed + len(ledger.failures)
+        n_losses += ledger.n_notes + len(work.observation.notes)
+        n_unconverged += ledger.n_unconverged
+        lost_seconds.update(ledger.lost_feed_seconds)
+        failures += [_item(*place, *failure) for failure in ledger.failures]
+        if len(losses) < _MOST_LOSSES:
+            losses += [_item(*place, None, None, note) for note in work.observation.notes]
+            losses += [_item(*place, *note) for note in ledger.notes]
+    return {
+        "units": {
+            "done": n_done,
+            "failed": n_failed + sum(each.n_units for each in selection.rejected),
+            "pending": sum(work.n_units for work in selection.work) - n_done - n_failed,
+        },
+        "files": {
+            "selected": len(selection.work),
+            "finished": len(season.ledgers),
+            "rejected": len(selection.rejected),
+        },
+        "failures": failures,
+        "losses": losses,
+        "n_losses": n_losses,
+        "left_out": [_item(each.file, each.obsid, None, None, each.reason) for each in selection.left_out],
+        "feed_hours": sum(each.feed_seconds for each in (*selection.work, *selection.rejected)) / 3600,
+        "lost_feed_hours": {cause: seconds / 3600 for cause, seconds in lost_seconds.most_common() if seconds},
+        "unconverged_units": n_unconverged,
+        "running": [
+            {name: lease[name] for name in ("stage", "host", "pid")}
+            for lease in running_jobs(season.job.output.directory).values()
+        ],
+    }
+
+
+def _listed(title: str, items: list[dict[str, Any]], total: int, most: int) -> list[str]:
+    lines = [f"{title} ({total}):"] if items else []
+    for item in items[:most]:
+        place = "".join(f", {name} {item[name]}" for name in ("scan", "feed") if item[name] is not None)
+        named = item["file"] in item["reason"] and not place
+        lines.append(f"  {item['reason']}" if named else f"  {item['file']}{place}: {item['reason']}")
+    return lines + [f"  and {total - most} more; see `hpcsep status --json` and the report"] * (total > most)
+
+
+def status_lines(status: dict[str, Any], most: int) -> list[str]:
+    """The status in words, with at most `most` examples of each kind."""
+    units, hours, lost = status["units"], status["feed_hours"], status["lost_feed_hours"]
+    lines = _listed("Left out", status["left_out"], len(status["left_out"]), most)
+    lines += _listed("Partial losses and notes", status["losses"], status["n_losses"], most)
+    lines += _listed("Rejected", status["failures"], len(status["failures"]), most)
+    if lost:
+        shares = ", ".join(f"{cause} {100 * each / hours:.2g}%" for cause, each in lost.items())
+        lines.append(f"Lost in reduction, of {hours:.3g} feed-hours: {shares}")
+    if status["unconverged_units"]:
+        lines.append(f"The gain fit did not converge in {status['unconverged_units']} units.")
+    return [*lines, f"Units: {units['done']} done, {units['failed']} failed, {units['pending']} pending"]
