@@ -16,3 +16,22 @@ def demo(directory: Folder = Path("demo")) -> None:
         from hpcsep.studies.demo import run_demo
 
         run_demo(directory, team, progress)
+
+
+def paper(
+    directory: Folder = Path("paper"),
+    database: Annotated[
+        Path | None, typer.Option(help="An Oslo calibration database, for a real Tsys in place of the simulator's.")
+    ] = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Few trials on coarse channels, as a check.")] = False,
+    only: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Run this experiment alone. May be repeated.")
+    ] = None,
+) -> None:
+    """Reproduce the paper's experiments: its figures, and one table of its values and ours."""
+    with ranks() as (team, progress):
+        from hpcsep.studies.paper.bench import Bench
+        from hpcsep.studies.paper.run import reproduce
+
+        bench = Bench(directory.expanduser().absolute(), database and database.expanduser().absolute(), quick)
+        reproduce(bench, team, progress, only or ())

@@ -1,0 +1,96 @@
+"""What the experiments share: their sizes, and simulated data in memory or through the whole pipeline."""
+
+import json
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from hpcsep.job import Job, load_job
+from hpcsep.parallel.team import Team
+from hpcsep.pipeline.progress import Progress
+from hpcsep.pipeline.simulating import Simulated, simulate
+from hpcsep.simulation.observation import FeedObservation
+from hpcsep.simulation.receiver import NATIVE_CHANNELS, SPURIOUS_CHANNELS, build_receiver
+from hpcsep.simulation.settings import Settings, check_settings
+from hpcsep.studies.skymaps import ComparedMap
+
+Size = TypeVar("Size")
+
+PAPERS_METHOD = {"separation.gain_scope": "band", "separation.self_calibrate": False}
+_QUICK_CHANNELS = 64
+
+
+@dataclass(frozen=True)
+class Bench:
+    directory: Path
+    database: Path | None = None
+    quick: bool = False
+
+    def size(self, full: Size, quick: Size) -> Size:
+        return quick if self.quick else full
+
+    @property
+    def channels(self) -> int:
+        return self.size(NATIVE_CHANNELS, _QUICK_CHANNELS)
+
+    def settings(self, **values: Any) -> Settings:
+        """By default one scan of blank sky with one feed."""
+        defaults = {"observations": 1, "scans": 1, "feeds": [1], "sky": "empty", "channels": self.channels}
+        return check_settings(defaults | {"database": self.database} | values)
+
+    def tsys_k(self, feed: int) -> np.ndarray:
+        return without_spurious(build_receiver(self.settings(), 0, feed).tsys_k)
+
+    @contextmanager
+    def observed(self, **values: Any) -> Iterator["Field"]:
+        """Level-1 files for this rank alone, which are deleted afterwards with all that was made of them."""
+        with tempfile.TemporaryDirectory(prefix=".scratch-", dir=self.directory) as folder:
+            yield Field(simulate(Path(folder), self.settings(**values), Team(), Progress()))
+
+
+@dataclass(frozen=True)
+class Field:
+    simulated: Simulated
+
+    def reduce(self, name: str, changes: dict[str, Any]) -> Job:
+        """The simulation's job with these changes, reduced into a folder of this name."""
+        from hpcsep.pipeline import stages
+
+        overrides = [f"{key}={json.dumps(value)}" for key, value in ({"output.directory": name} | changes).items()]
+        job = load_job(self.simulated.job, overrides)
+        stages.reduce(job, Team(), Progress())
+        return job
+
+    def map(self, job: Job) -> ComparedMap:
+        from hpcsep.pipeline import stages
+
+        stages.make_maps(job, Team(), Progress())
+        name = "cube.fits" if job.science == "lim" else "continuum.fits"
+        return ComparedMap.read(job.output.directory / "maps" / name, self.simulated.truth)
+
+
+def without_spurious(tsys_k: np.ndarray) -> np.ndarray:
+    """Tsys with NaN, which `separate` leaves out, in the channels that the pipeline always cuts."""
+    cut = SPURIOUS_CHANNELS if tsys_k.shape[-1] == NATIVE_CHANNELS else []
+    return np.where(np.isin(np.arange(tsys_k.shape[-1]), cut), np.nan, tsys_k)
+
+
+def normalised_scan(feed: FeedObservation) -> np.ndarray:
+    """(sideband, channel, sample): the first scan's power over each channel's mean, less 1."""
+    power = np.concatenate(list(feed.blocks()), axis=-1)[..., feed.scan_samples(1)]
+    return power / power.mean(axis=-1, keepdims=True, dtype=float).astype(np.float32) - 1
+
+
+def correlation(first: np.ndarray, second: np.ndarray) -> float:
+    return float(np.corrcoef(first, second)[0, 1])
+
+
+def response(found: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """How much of `signal` each series of `found` holds, whatever their means."""
+    centred = signal - signal.mean()
+    return found @ centred / (centred @ centred)
