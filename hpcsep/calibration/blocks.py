@@ -20,12 +20,13 @@ def _block_moments(power: np.ndarray, length: int, means: np.ndarray, variances:
             stop = n_samples - 1 if block == n_blocks - 1 else start + length
             here, following = power[channel, start:stop], power[channel, start + 1 : stop + 1]
             origin = here[0]
-            total = squares = np.float32(0)
+            total = squares = powerless = np.float32(0)
             for t in range(stop - start):
-                total += here[t] - origin if min(here[t], following[t]) > 0 else np.float32(np.nan)
                 step = following[t] - here[t]
+                total += here[t] - origin
                 squares += step * step
-            means[channel, block] = origin + np.float64(total) / (stop - start)
+                powerless += np.float32(following[t] <= 0)
+            means[channel, block] = np.nan if powerless or origin <= 0 else origin + np.float64(total) / (stop - start)
             variances[channel, block] = squares / np.float32(2 * (stop - start))
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from hpcsep.calibration.blocks import Blocks
 from hpcsep.model.flags import ChannelFlag
+from hpcsep.numerics.series import median
 
 NEW_CLOCK_OBSID = 28136  # the band edges are aliased before this
 
@@ -30,14 +31,15 @@ def noise_flags(blocks: Blocks, level: np.ndarray, used: np.ndarray, noise_ratio
     flags = np.zeros(used.size, np.uint16)
     variances = blocks.variances[used] / (level[used, None] ** 2).astype(np.float32)
     # Glitches and bright sources raise all channels, and unequally, so those blocks say nothing about a channel.
-    common = np.median(variances[:: max(len(variances) // 48, 1)], axis=0)
+    some = np.sort(variances[:: max(len(variances) // 48, 1)].T)
+    common = some[:, some.shape[1] // 2]
     if not np.any(common > 0):
         return flags
-    usual = np.quantile(common[common > 0], 0.3)
+    usual = np.sort(common[common > 0])[int(0.3 * np.count_nonzero(common))]
     scatter = np.sqrt(3 / blocks.length)  # of one block's variance
     calm = variances[:, (common > 0) & (common <= usual * (_CALM_RATIO + scatter / 2))]
     mean, highest = calm.mean(axis=1), calm.max(axis=1)
-    typical = np.median(mean)
+    typical = median(mean)
     noisy = mean > typical * max(noise_ratio**2, 1 + 7 * scatter / np.sqrt(calm.shape[1]))
     bursts = highest > np.maximum(typical, calm.min(axis=1)) * (1 + _BURST_SIGMAS * scatter)
     steady = highest < mean * (1 + 5 * scatter)
@@ -69,10 +71,10 @@ def drift_flags(blocks: Blocks, level: np.ndarray, used: np.ndarray, shapes: np.
             break
         squares = np.square(_unexplained(blocks.means[kept] * scale[kept, None] - 1, shapes[:, kept]))
         some = kept[:: max(kept.size // 16, 1)]
-        white = max(float(np.median(blocks.variances[some] * scale[some, None] ** 2)) / blocks.length, 1e-14)
+        white = max(median(blocks.variances[some] * scale[some, None] ** 2) / blocks.length, 1e-14)
         power = squares.mean(axis=1)
         chi2 = power.mean() / white * kept.size / (kept.size - len(shapes)) * n_blocks / (n_blocks - 3)
-        usual = max(white, float(np.median(power)))
+        usual = max(white, median(power))
         wandering = np.count_nonzero(squares > 3.5**2 * usual, axis=1) > _WANDERING_SHARE * n_blocks
         strong = squares.max(axis=1) > max(_STRONG_SIGNAL**2, 100 * usual)
         if not (suspect := wandering | strong).any():

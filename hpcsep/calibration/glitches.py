@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcsep.model.flags import SampleFlag
-from hpcsep.numerics.series import MAD_TO_SIGMA, running_median
+from hpcsep.numerics.series import MAD_TO_SIGMA, median, running_median
 
 _LONGEST_GLITCH_SECONDS = 1.0
 _SETTLING_SECONDS = 0.5
@@ -19,7 +19,7 @@ def _sharp_steps(series: np.ndarray, adjacent: np.ndarray) -> tuple[np.ndarray, 
     """Each step less the trend of its neighbours, and their robust rms."""
     steps = np.diff(series) * adjacent
     some = steps[adjacent][:: max(steps.size // 1500, 1)]
-    sigma = MAD_TO_SIGMA * float(np.median(np.abs(some))) if some.size > 16 else np.inf
+    sigma = MAD_TO_SIGMA * median(np.abs(some)) if some.size > 16 else np.inf
     return (steps - running_median(steps)) * adjacent, max(sigma, _LEAST_STEP)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcsep.calibration.vane import HotLoad
 from hpcsep.model.site import CMB_K, SECONDS_PER_DAY
+from hpcsep.numerics.series import median
 
 MIN_HOT_RATIO = 2.1  # less means that the vane missed the feed, or that Tsys is above 260 K
 _MIN_TSYS_K = 3.0
@@ -22,8 +23,7 @@ class SystemTemperature:
 
 
 def _median(values: np.ndarray) -> float:
-    finite = values[np.isfinite(values)]
-    return float(np.median(finite)) if finite.size else np.nan
+    return median(values[np.isfinite(values)])
 
 
 def _agreeing(first: HotLoad, last: HotLoad, ratios: list[float]) -> list[HotLoad]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcsep.numerics.series import robust_sigma, running_median, runs
+from hpcsep.numerics.series import median, robust_sigma, running_median, runs
 
 _PLATEAU_TOLERANCE = 0.03
 _SETTLING_SECONDS = 0.2
@@ -35,7 +35,8 @@ def band_power(power: np.ndarray) -> np.ndarray:
     # The upper half follows the vane even if some sidebands never see it.
     rows /= rows.mean(axis=1, keepdims=True)
     swing = rows.std(axis=1)
-    return np.median(rows[swing >= np.median(swing) / 2], axis=0)
+    following = np.sort(rows[swing >= median(swing) / 2].T)
+    return following[:, following.shape[1] // 2]
 
 
 def hot_samples(band: np.ndarray, rate_hz: float) -> np.ndarray:
@@ -46,12 +47,12 @@ def hot_samples(band: np.ndarray, rate_hz: float) -> np.ndarray:
     smooth = running_median(band)
     ranked = np.sort(smooth[valid])
     middle = (ranked[ranked.size // 20] + ranked[-2 * least]) / 2
-    plateau = np.median(ranked[ranked >= middle])
+    plateau = median(ranked[ranked >= middle])
     hot, settling = np.zeros(band.size, bool), round(_SETTLING_SECONDS * rate_hz)
     for start, stop in runs(np.abs(smooth - plateau) <= _PLATEAU_TOLERANCE * plateau):
         hot[start + settling : max(stop - settling, 0)] = True
     if hot.any():
-        hot &= np.abs(band - np.median(band[hot])) <= max(5 * robust_sigma(band[hot]), 1e-6 * plateau)
+        hot &= np.abs(band - median(band[hot])) <= max(5 * robust_sigma(band[hot]), 1e-6 * plateau)
     return np.flatnonzero(hot) if hot.sum() >= least else np.zeros(0, int)
 
 
@@ -65,14 +66,14 @@ def hot_power(power: np.ndarray, hot: np.ndarray) -> np.ndarray:
     for sideband, rows in enumerate(power):
         window = rows[:, hot[0] : hot[-1] + 1] if hot[-1] - hot[0] < hot.size else rows[:, hot]
         with np.errstate(all="ignore"):
-            mean = window.mean(axis=1, dtype=float)
-            for channel in np.flatnonzero(~np.isfinite(mean) | (window.min(axis=1) <= 0)):
-                sound = np.isfinite(window[channel]) & (window[channel] > 0)
-                mean[channel] = window[channel, sound].mean(dtype=float) if sound.mean() > 0.3 else np.nan
-                window[channel, ~sound] = mean[channel]
-            scatter = np.ptp(window, axis=1) / mean
+            mean, lowest, highest = window.mean(axis=1).astype(float), window.min(axis=1), window.max(axis=1)
+            for channel in np.flatnonzero(~np.isfinite(mean) | (lowest <= 0)):
+                sound = window[channel, np.isfinite(window[channel]) & (window[channel] > 0)]
+                sound = sound if sound.size > 0.3 * hot.size else np.array([np.nan])
+                mean[channel], lowest[channel], highest[channel] = sound.mean(), sound.min(), sound.max()
+            scatter = (highest - lowest) / mean
         measured = np.isfinite(scatter)
         if measured.any():
-            measured &= scatter <= _UNSTEADY_RATIO * max(np.median(scatter[measured]), 1e-6)
+            measured &= scatter <= _UNSTEADY_RATIO * max(median(scatter[measured]), 1e-6)
         means[sideband] = np.where(measured, mean, np.nan)
     return means

@@ -1,15 +1,28 @@
 """Reading Level 1's power, one stretch of one feed at a time, into a buffer that is used again and again."""
 
 import os
+import time
 from collections.abc import Iterator
 
 import h5py
 import numpy as np
+from numba import types
 
 from hpcsep.io.level1 import Level1File, reading
 from hpcsep.numerics.jit import kernel
 
 _ARCHIVE_FILTERS = [h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE]
+_pread = types.ExternalFunction("pread", types.intp(types.intc, types.voidptr, types.uintp, types.int64))
+
+
+@kernel
+def _read_rows(descriptor: int, rows: np.ndarray, position: int, stride: int) -> int:
+    """Fill rows from evenly spaced places in a file, and return how many were read whole before one was not."""
+    for row in range(len(rows)):
+        target = rows[row]
+        if _pread(np.intc(descriptor), target.ctypes, np.uintp(target.nbytes), position + row * stride) < target.nbytes:
+            return row
+    return len(rows)
 
 
 @kernel
@@ -98,6 +111,8 @@ def _read_exactly(descriptor: int, target: np.ndarray, position: int) -> None:
 class _ContiguousReader(PowerReader):
     """Reads rows straight into place, and needs memory for one sideband only."""
 
+    _has_waited = False  # advice costs a call per row, which is worth it only if the data are not in memory yet
+
     def _positions(self, sideband: int, samples: slice) -> range:
         _, n_sidebands, n_channels, n_samples = self._dataset.shape
         first_row = (self._row * n_sidebands + sideband) * n_channels
@@ -105,9 +120,12 @@ class _ContiguousReader(PowerReader):
         return range(first, first + 4 * n_channels * n_samples, 4 * n_samples)
 
     def _fill_sideband(self, power: np.ndarray, sideband: int, samples: slice) -> None:
-        descriptor = self._descriptor
-        for channel, position in zip(power, self._positions(sideband, samples), strict=True):
+        descriptor, positions = self._descriptor, self._positions(sideband, samples)
+        wall, busy = time.perf_counter(), time.thread_time()
+        n_read = _read_rows(descriptor, power, positions.start, positions.step)
+        for channel, position in zip(power[n_read:], positions[n_read:], strict=True):  # Python can tell what failed
             _read_exactly(descriptor, channel, position)
+        self._has_waited |= time.perf_counter() - wall > 1.5 * (time.thread_time() - busy)
 
     def _fill(self, power: np.ndarray, samples: slice) -> None:
         for sideband, rows in enumerate(power):
@@ -119,7 +137,7 @@ class _ContiguousReader(PowerReader):
         for sideband in range(self._file.n_sidebands):
             with reading(self._file.path):
                 self._fill_sideband(power, sideband, samples)
-                if sideband + 1 < self._file.n_sidebands:
+                if self._has_waited and sideband + 1 < self._file.n_sidebands:
                     for position in self._positions(sideband + 1, samples):
                         _read_ahead(descriptor, position, power.strides[0])
             yield power

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import binding
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -64,3 +65,10 @@ def kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A piece of a kernel, compiled into it. Keep it in the kernel's file, whose changes alone renew the cache."""
     return cast(Function, numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")(function))
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """A view that gives a kernel one signature, whether or not the caller's array may be written."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcsep.numerics.jit import inlined, kernel
+from hpcsep.numerics.jit import inlined, kernel, read_only
 
 N_PROJECTIONS = 4
 _GROUP = 8  # channels summed in float32 registers before they join the float64 sums
@@ -93,8 +93,6 @@ def project(
     packed = np.ascontiguousarray(packed.reshape(len(weights), -1, _GROUP).swapaxes(0, 1))
     channels = channels.reshape(-1, _GROUP)
 
-    readonly = power.view()
-    readonly.flags.writeable = False  # one signature, whether or not the caller's array may be written
     group_bin = np.repeat(bins, groups).astype(np.int64)
-    _project(readonly, level[channels].astype(np.float32), channels, packed, group_bin, projections, binned)
+    _project(read_only(power), level[channels].astype(np.float32), channels, packed, group_bin, projections, binned)
     return projections

@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hpcsep.numerics.series import mirror_sources, robust_sigma
+from hpcsep.numerics.jit import kernel, read_only
+from hpcsep.numerics.series import median, mirror_sources, robust_sigma
 from hpcsep.separation.templates import Templates
 
 _NOISE_VALUES = 1 << 17  # differences that give the white noise to 0.3%
-_NOISE_WINDOW = 16
+_NOISE_WINDOWS = 4
 
 
 @dataclass(frozen=True)
@@ -81,23 +82,43 @@ class Summary:
         return replace(self, noise_variance=variance)
 
 
+@kernel
+def _residual_steps(
+    power: np.ndarray, channels: np.ndarray, scale: np.ndarray, basis: np.ndarray, starts: np.ndarray, length: int
+) -> np.ndarray:
+    """(window, step): the squared steps summed over the channels, less their parts along an orthonormal basis."""
+    sums = np.zeros((4, starts.size * length))
+    for index, channel in enumerate(channels):
+        a, b, c = basis[index]
+        for window, start in enumerate(starts):
+            values, first = power[channel, start : start + length + 1], window * length
+            total, along_a, along_b, along_c = sums[0, first:], sums[1, first:], sums[2, first:], sums[3, first:]
+            for t in range(length):
+                step = (np.float64(values[t + 1]) - values[t]) * scale[index]
+                total[t] += step * step
+                along_a[t] += a * step
+                along_b[t] += b * step
+                along_c[t] += c * step
+    return (sums[0] - sums[1] ** 2 - sums[2] ** 2 - sums[3] ** 2).reshape(starts.size, length)
+
+
 def white_noise(power: np.ndarray, scale: np.ndarray, templates: Templates, good: np.ndarray) -> float:
     """σ of `scale × power`, from differences of neighbouring samples with the three shapes taken out.
 
     A few windows spread over the scan are enough. Returns 0 if there are too few channels or samples to tell.
     """
-    used, pairs = np.flatnonzero(templates.used), np.flatnonzero(good[:-1] & good[1:])
-    freedom = used.size - len(templates.shapes)
+    used, paired = np.flatnonzero(templates.used), good[:-1] & good[1:]
+    freedom, pairs = used.size - len(templates.shapes), np.flatnonzero(paired)
     if freedom < 1 or not pairs.size:
         return 0.0
-    n_windows = max(_NOISE_VALUES // (used.size * _NOISE_WINDOW), 4)
-    if pairs.size > n_windows * _NOISE_WINDOW:
-        starts = np.linspace(0, pairs.size - _NOISE_WINDOW, n_windows).astype(int)
-        pairs = pairs[(starts[:, None] + np.arange(_NOISE_WINDOW)).ravel()]
-    steps = (power.take(pairs + 1, axis=1)[used] - power.take(pairs, axis=1)[used]) * scale[used, None]
-    basis = np.linalg.qr(templates.shapes[:, used].T)[0]
-    steps -= basis @ (basis.T @ steps)
-    chi2 = np.einsum("ct,ct->t", steps, steps)
+    length = min(max(_NOISE_VALUES // (used.size * _NOISE_WINDOWS), 8), -(-paired.size // _NOISE_WINDOWS))
+    starts = pairs[np.arange(_NOISE_WINDOWS) * pairs.size // _NOISE_WINDOWS].clip(max=paired.size - length)
+    counted = paired[starts[:, None] + np.arange(length)]
+    if power.dtype != np.float32 or not power.flags.c_contiguous:  # copy out the windows, not the whole array
+        windows = power[:, (starts[:, None] + np.arange(length + 1)).ravel()]
+        power, starts = np.ascontiguousarray(windows, np.float32), np.arange(starts.size) * (length + 1)
+    basis = np.ascontiguousarray(np.linalg.qr(templates.shapes[:, used].T)[0])
+    chi2 = _residual_steps(read_only(power), used, scale[used], basis, starts, length)[counted].clip(0)
     # A mean that is clipped about the median ignores glitches without the median's bias.
-    typical = chi2 <= np.median(chi2) * (1 + 8 * np.sqrt(2 / freedom) + 30 / freedom)
+    typical = chi2 <= median(chi2) * (1 + 8 * np.sqrt(2 / freedom) + 30 / freedom)
     return float(np.sqrt(chi2[typical].mean() / (2 * freedom)))

@@ -30,7 +30,7 @@ class Templates:
         shapes[0, used] = 1
         shapes[1, used] = 1 / tsys_k[used]
         shapes[2] = shapes[1] * (frequency_ghz - frequency_ghz.mean())
-        estimators[1:] = np.linalg.pinv(shapes[1:].T) * used
+        estimators[1:] = np.linalg.pinv(shapes[1:] @ shapes[1:].T, hermitian=True) @ shapes[1:]
         unique_to_gain = shapes[0] - (estimators[1:] @ shapes[0]) @ shapes[1:]
         z = float(unique_to_gain @ unique_to_gain)
         if z < _FLAT_TSYS * used.sum():
