@@ -1,0 +1,207 @@
+"""`destripe`: a map from any instrument's time streams."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hpcsep.mapmaking.destriper import Destriper
+from hpcsep.mapmaking.offsets import Chains, OffsetPrior, chain_length
+from hpcsep.mapmaking.visits import Visits
+from hpcsep.numerics.jit import kernel
+from hpcsep.parallel.team import Team
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+
+@dataclass(frozen=True)
+class DriftPrior:
+    """Noise whose power is white × (1 + (f / knee_hz)^slope). The white level is 1 / `weights`."""
+
+    knee_hz: float
+    slope: float = -1.0
+    sample_rate: float = 50.0
+
+    def __post_init__(self) -> None:
+        if not (0 < self.knee_hz < np.inf and 0 < self.sample_rate < np.inf and -np.inf < self.slope <= 0):
+            raise ValueError(f"{self} needs a positive knee and sample rate, and a slope of at most 0")
+
+
+@dataclass(frozen=True)
+class DestripedMap:
+    map: np.ndarray  # (pixel,) with zero weighted mean; NaN where unobserved
+    weight: np.ndarray  # the sum of the samples' weights
+    hits: np.ndarray
+    offsets: list[np.ndarray]  # of this rank's streams: signal ≈ map + offset
+    converged: bool
+    iterations: int
+    residual: float
+    reason: str
+
+
+def destripe(
+    signal: np.ndarray | Sequence[np.ndarray],
+    pixels: np.ndarray | Sequence[np.ndarray],
+    n_pixels: int,
+    baseline_length: int = 50,
+    weights: Any = None,
+    comm: MPI.Intracomm | None = None,
+    *,
+    prior: DriftPrior | Sequence[DriftPrior] | None = None,
+    tolerance: float = 1e-6,
+    max_iterations: int = 2000,
+) -> DestripedMap:
+    """Fit signal = map[pixel] + offset, with one offset for every `baseline_length` samples of each stream.
+
+    `signal` and `pixels` are this rank's streams, a 2-D array or a list of 1-D arrays; a rank may have none. A sample
+    is left out if its pixel is negative, its weight 0, or its signal masked or not finite. `weights` are inverse
+    variances: one number, one for each stream or one for each sample. `prior`, one for all streams or one for each,
+    says how much the offsets drift. Every rank of `comm` must call this, and gets the whole map.
+    """
+    team, fault = Team(comm), ""
+    try:
+        _check_options(n_pixels, baseline_length, tolerance, max_iterations)
+        streams = _as_streams(signal, pixels, weights)
+        priors = _as_priors(prior, len(streams))
+        counts = [-(-stream.signal.size // baseline_length) for stream in streams]
+        chains = Chains(np.cumsum([0, *(counts if prior is None else map(chain_length, counts))]))
+        visits, values, hits = _compress_streams(streams, chains.starts, int(baseline_length), int(n_pixels))
+    except (ValueError, TypeError) as error:
+        fault = str(error)
+    _agree(team, fault, n_pixels)
+
+    offset_prior = _offset_prior(priors, streams, chains, baseline_length) if priors else None
+    destriper = Destriper(visits, team, team.reduce, offset_prior)
+    solution, report = destriper.solve(values, tolerance, max_iterations)
+    offsets, weight = destriper.offsets(solution), destriper.pixel_weight
+    sums = team.reduce(visits.bin(values) - visits.bin_offsets(offsets))
+    mean = sums.sum() / weight.sum() if weight.any() else 0.0
+    sky = np.divide(sums, weight, out=np.full(n_pixels, np.nan), where=weight > 0) - mean
+    by_stream = [offsets[start : start + count] + mean for start, count in zip(chains.starts, counts, strict=False)]
+    verdict = report.converged, report.iterations, report.residual, report.reason
+    return DestripedMap(sky, weight, team.reduce(hits), by_stream, *verdict)
+
+
+@dataclass(frozen=True)
+class _Stream:
+    signal: np.ndarray
+    pixels: np.ndarray
+    weights: np.ndarray  # one, or one for each sample
+
+
+def _check_options(n_pixels: int, baseline_length: int, tolerance: float, max_iterations: int) -> None:
+    for name, value in (("n_pixels", n_pixels), ("baseline_length", baseline_length)):
+        if not isinstance(value, Integral) or not 0 < value < 2**32:
+            raise ValueError(f"{name} should be a whole number from 1 to 2**32 - 1, not {value!r}")
+    if not (tolerance >= 0 and max_iterations >= 0):
+        raise ValueError(f"tolerance and max_iterations should be at least 0, not {tolerance} and {max_iterations}")
+
+
+def _agree(team: Team, fault: str, n_pixels: int) -> None:
+    """Raise on every rank if any has wrong arguments, so that none is left waiting."""
+    everyones = team.allgather((fault, n_pixels))
+    for rank, (text, _) in enumerate(everyones):
+        if text:
+            raise ValueError(f"on rank {rank}: {text}" if team.size > 1 else text)
+    if len({size for _, size in everyones}) > 1:
+        raise ValueError("n_pixels should be the same on every rank")
+
+
+def _as_streams(signal: Any, pixels: Any, weights: Any) -> list[_Stream]:
+    if len(signal) and np.ndim(signal[0]) == 0:  # one bare stream
+        signal, pixels, weights = [signal], [pixels], [weights] if np.size(weights) > 1 else weights
+    if weights is None or not (isinstance(weights, Sequence) or np.ndim(weights)):
+        weights = [1.0 if weights is None else weights] * len(signal)
+    if not len(signal) == len(pixels) == len(weights):
+        raise ValueError(f"signal has {len(signal)} streams, but pixels has {len(pixels)} and weights {len(weights)}")
+    return [_as_stream(index, *each) for index, each in enumerate(zip(signal, pixels, weights, strict=True))]
+
+
+def _as_stream(index: int, signal: Any, pixels: Any, weights: Any) -> _Stream:
+    signal = signal.astype(float).filled(np.nan) if isinstance(signal, np.ma.MaskedArray) else np.asarray(signal)
+    pixels = pixels.astype(np.int64).filled(-1) if isinstance(pixels, np.ma.MaskedArray) else np.asarray(pixels)
+    weights = np.asarray(weights, float)
+    if signal.ndim != 1 or pixels.shape != signal.shape or weights.shape not in ((), (1,), signal.shape):
+        raise ValueError(
+            f"stream {index} should be 1-D with one length, but its signal has the shape {signal.shape}, "
+            f"its pixels {pixels.shape} and its weights {weights.shape}"
+        )
+    if pixels.size and pixels.dtype.kind not in "iu":
+        raise ValueError(f"pixels should be integers, not {pixels.dtype}")
+    if weights.size and not 0 <= weights.min() <= weights.max() < np.inf:
+        raise ValueError(f"stream {index} has missing, infinite or negative weights; give 0 to leave samples out")
+    return _Stream(signal, pixels, weights.ravel())
+
+
+def _as_priors(prior: Any, n_streams: int) -> list[DriftPrior]:
+    if prior is None:
+        return []
+    priors = list(prior) if isinstance(prior, Sequence) else [prior] * n_streams
+    if len(priors) != n_streams or not all(isinstance(each, DriftPrior) for each in priors):
+        raise ValueError(f"prior should be None, a DriftPrior, or one for each of the {n_streams} streams")
+    return priors
+
+
+def _offset_prior(priors: list[DriftPrior], streams: list[_Stream], chains: Chains, length: int) -> OffsetPrior:
+    white = np.array([each.weights[each.weights > 0].mean() if each.weights.any() else 0.0 for each in streams])
+    knee = chains.repeat(np.array([each.knee_hz * length / each.sample_rate for each in priors]))
+    slope = chains.repeat(np.array([each.slope for each in priors]))
+    return OffsetPrior(chains, length * chains.repeat(white) * (chains.cycles_per_offset / knee) ** -slope)
+
+
+def _compress_streams(
+    streams: list[_Stream], first_offsets: np.ndarray, baseline_length: int, n_pixels: int
+) -> tuple[Visits, np.ndarray, np.ndarray]:
+    """The visits, the mean signal of each, and this rank's hits."""
+    room = sum(stream.signal.size for stream in streams)  # pages beyond the last visit are never touched
+    pixel, weight, sums = np.empty(room, np.uint32), np.empty(room), np.empty(room)
+    starts, hits, n_visits = np.zeros(first_offsets[-1] + 1, np.uint64), np.zeros(n_pixels, np.int64), 0
+    for index, stream in enumerate(streams):
+        signal, pixels = np.require(stream.signal, float, ["C", "W"]), np.require(stream.pixels, np.int64, ["C", "W"])
+        weights = np.require(stream.weights, float, ["C", "W"])
+        ends = starts[first_offsets[index] + 1 : first_offsets[index + 1] + 1]
+        n_visits = _compress(signal, pixels, weights, baseline_length, n_visits, ends, pixel, weight, sums, hits)
+        if n_visits < 0:
+            raise ValueError(f"stream {index} has the pixel {pixels.max()}, but n_pixels is {n_pixels}")
+    sums[:n_visits] /= weight[:n_visits]
+    return Visits(starts, pixel[:n_visits], weight[:n_visits], n_pixels), sums[:n_visits], hits
+
+
+@kernel
+def _compress(
+    signal: np.ndarray,
+    pixels: np.ndarray,
+    weights: np.ndarray,
+    baseline_length: int,
+    n_visits: int,
+    ends: np.ndarray,
+    pixel: np.ndarray,
+    weight: np.ndarray,
+    sums: np.ndarray,
+    hits: np.ndarray,
+) -> int:
+    """Append one stream's visits, and return the new count, or -1 for a pixel beyond the map."""
+    stride = np.uint64(weights.size > 1)
+    for offset in range(ends.size):
+        last, weight_sum, signal_sum = -1, 0.0, 0.0
+        stop = min((offset + 1) * baseline_length, signal.size)
+        for sample in range(np.uint64(offset * baseline_length), np.uint64(stop)):
+            here, value, share = pixels[sample], signal[sample], weights[sample * stride]
+            if here >= hits.size:
+                return -1
+            if here < 0 or share == 0 or not np.isfinite(value):
+                continue
+            # No branch on a new pixel: the processor could not predict it.
+            n_visits += here != last
+            kept = float(here == last)
+            weight_sum, signal_sum, last = weight_sum * kept + share, signal_sum * kept + share * value, here
+            visit = np.uint64(n_visits - 1)
+            pixel[visit], weight[visit], sums[visit] = here, weight_sum, signal_sum
+            hits[np.uint64(here)] += 1
+        ends[offset] = n_visits
+    return n_visits

@@ -1,0 +1,113 @@
+"""The destriping equations (Fᵀ N⁻¹ Z F + C⁻¹) a = Fᵀ N⁻¹ Z d, in which Z removes whatever a map can explain."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hpcsep.mapmaking.offsets import OffsetPrior
+from hpcsep.mapmaking.templates import Templates
+from hpcsep.mapmaking.visits import Visits, inverse
+from hpcsep.numerics.cg import Operator, SolverReport, conjugate_gradient
+from hpcsep.parallel.team import Team
+
+AfterIteration = Callable[[int, np.ndarray, float], None]
+
+
+class Destriper:
+    """One rank's rows of the equations. Making one, `mean_map` and `solve` are collective.
+
+    A solution holds the offsets (their modes, if there is a prior) and then the templates' amplitudes.
+    """
+
+    def __init__(
+        self,
+        visits: Visits,
+        team: Team,
+        sum_maps: Operator,
+        prior: OffsetPrior | None = None,
+        templates: Templates | None = None,
+    ) -> None:
+        """`sum_maps` adds up a map over the ranks."""
+        self.visits, self.templates = visits, templates
+        self._team, self._sum_maps, self._prior = team, sum_maps, prior
+        self.pixel_weight = sum_maps(visits.bin_offsets(np.ones(visits.n_offsets)))
+        self._per_pixel_weight = inverse(self.pixel_weight)
+        self._offset_weight = visits.sum_by_offset(visits.weight)
+        diagonal = prior.chains.mean(self._offset_weight) + prior.precision if prior else self._offset_weight
+        self._per_diagonal = inverse(diagonal)
+
+    def mean_map(self, values: np.ndarray) -> np.ndarray:
+        """The weighted mean in each pixel of a value per visit; 0 where there is none."""
+        return self._sum_maps(self.visits.bin(values)) * self._per_pixel_weight
+
+    def offsets(self, solution: np.ndarray) -> np.ndarray:
+        unknowns = solution[: self.visits.n_offsets]
+        return self._prior.chains.to_offsets(unknowns) if self._prior else unknowns
+
+    def amplitudes(self, solution: np.ndarray) -> np.ndarray:
+        assert self.templates
+        return solution[self.visits.n_offsets :].reshape(self.templates.shape)
+
+    def expand(self, solution: np.ndarray) -> np.ndarray:
+        """F a at each visit."""
+        if self.templates:
+            return self.templates.expand(self.offsets(solution), self.amplitudes(solution))
+        return self.visits.repeat(self.offsets(solution))
+
+    def solve(
+        self,
+        values: np.ndarray,
+        tolerance: float,
+        max_iterations: int,
+        start: np.ndarray | None = None,
+        after_iteration: AfterIteration | None = None,
+    ) -> tuple[np.ndarray, SolverReport]:
+        """Solve for data that have `values` as their mean in each visit."""
+        rhs = self._project(values)
+        # Data that a map explains leave only rounding errors here, which no offsets can fit.
+        sums = self.visits.sum_by_offset(self.visits.weight * np.abs(values))
+        data_norm, rhs_norm = np.sqrt(self._team.reduce(np.array([sums @ sums, rhs @ rhs])))
+        noise = 1e-14 * data_norm / rhs_norm if rhs_norm else np.inf
+        solution, report = conjugate_gradient(
+            self._apply,
+            rhs if noise < 1 else np.zeros_like(rhs),
+            self._precondition,
+            tolerance=max(tolerance, noise),
+            max_iterations=max_iterations,
+            dot=lambda a, b: self._team.total(a @ b),
+            start=start,
+            after_iteration=after_iteration,
+        )
+        if report.reason == "tolerance" and report.residual > tolerance:
+            report = SolverReport(report.iterations, report.residual, "rounding")
+        return solution, report
+
+    def _project(self, values: np.ndarray) -> np.ndarray:
+        """Fᵀ N⁻¹ Z of a value per visit."""
+        sky, visits = self.mean_map(values), self.visits
+        if self.templates:
+            by_offset, by_template = self.templates.project(values, sky)
+            return np.concatenate([self._to_unknowns(by_offset), by_template.ravel()])
+        return self._to_unknowns(visits.sum_by_offset(visits.weight * values) - visits.scan(sky))
+
+    def _to_unknowns(self, by_offset: np.ndarray) -> np.ndarray:
+        return self._prior.chains.to_modes(by_offset) if self._prior else by_offset
+
+    def _apply(self, solution: np.ndarray) -> np.ndarray:
+        n_offsets = self.visits.n_offsets
+        if self.templates:
+            image = self._project(self.expand(solution))
+            image[n_offsets:] += self.templates.precision.ravel() * solution[n_offsets:]
+        else:
+            offsets = self.offsets(solution)
+            sky = self._sum_maps(self.visits.bin_offsets(offsets)) * self._per_pixel_weight
+            image = self._to_unknowns(self._offset_weight * offsets - self.visits.scan(sky))
+        if self._prior:
+            image[:n_offsets] += self._prior.precision * solution[:n_offsets]
+        return image
+
+    def _precondition(self, residual: np.ndarray) -> np.ndarray:
+        scaled = residual[: self.visits.n_offsets] * self._per_diagonal
+        if self.templates:
+            return np.concatenate([scaled, self.templates.precondition(self.amplitudes(residual)).ravel()])
+        return scaled

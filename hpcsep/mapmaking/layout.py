@@ -1,0 +1,108 @@
+"""Cutting one plane's streams into chains, offsets and visits."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from hpcsep.mapmaking.offsets import Chains, chain_length
+from hpcsep.mapmaking.streams import PlaneData, Streams
+from hpcsep.mapmaking.visits import Visits
+from hpcsep.numerics.jit import kernel
+
+GAP_SECONDS = 0.2  # a longer flagged stretch is a gap, which no offset bridges; a shorter one is a glitch
+_CHAIN_GAP_SECONDS = 10.0  # the prior does not reach across a longer one
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A chain never spans two streams or a break in one. Its gaps hold empty offsets, so that its steps stay equal."""
+
+    baseline_length: np.ndarray  # (stream,) in samples
+    stream_starts: np.ndarray  # (stream + 1,) each stream's first offset
+    chains: Chains
+    chain_stream: np.ndarray  # (chain,)
+    starts: np.ndarray  # (offset + 1,) uint64: each offset's first visit
+    first: np.ndarray  # (visit,) int64: its first sample
+    count: np.ndarray  # (visit,) int32: its samples, which are consecutive
+    pixel: np.ndarray  # (visit,) uint32
+    n_pixels: int
+
+    @classmethod
+    def plan(cls, streams: Streams, plane: PlaneData, baseline_seconds: float) -> "Layout":
+        lengths = np.maximum(np.round(baseline_seconds * streams.sample_rate_hz), 1).astype(np.int64)
+        chain_stream, firsts, counts, visits_per_offset = [], [], [], []
+        for stream in np.flatnonzero(plane.variance).tolist():
+            rate_hz = streams.sample_rate_hz[stream]
+            for samples in _chains_of(streams, stream, plane.flag_bit[stream]):
+                offset = _offsets_of(samples, lengths[stream], GAP_SECONDS * rate_hz)
+                changes = (np.diff(streams.pixel[samples]) != 0) | (np.diff(offset) != 0) | (np.diff(samples) > 1)
+                entries = np.flatnonzero(np.append(True, changes))
+                chain_stream.append(stream)
+                firsts.append(samples[entries])
+                counts.append(np.diff(entries, append=samples.size).astype(np.int32))
+                visits_per_offset.append(np.bincount(offset[entries], minlength=chain_length(int(offset[-1]) + 1)))
+        chains = Chains(np.cumsum([0, *map(len, visits_per_offset)]))
+        stream_starts = chains.starts[np.searchsorted(chain_stream, np.arange(len(streams) + 1))]
+        starts = np.cumsum(np.concatenate([[0], *visits_per_offset])).astype(np.uint64)
+        first, count = np.concatenate([np.empty(0, "i8"), *firsts]), np.concatenate([np.empty(0, "i4"), *counts])
+        visits = starts, first, count, streams.pixel[first].astype(np.uint32), streams.pixels.size
+        return cls(lengths, stream_starts, chains, np.array(chain_stream, np.int64), *visits)
+
+    @property
+    def stream_visits(self) -> np.ndarray:
+        """Each stream's first visit, and then their number."""
+        return self.starts[self.stream_starts].astype(np.int64)
+
+    @property
+    def chain_visits(self) -> np.ndarray:
+        return self.starts[self.chains.starts].astype(np.int64)
+
+    def each_chain(self) -> Iterator[tuple[int, slice]]:
+        """The stream and the visits of each chain."""
+        for stream, (start, stop) in zip(self.chain_stream, pairwise(self.chain_visits), strict=True):
+            yield int(stream), slice(start, stop)
+
+    def per_visit(self, per_stream: np.ndarray) -> np.ndarray:
+        return np.repeat(per_stream, np.diff(self.stream_visits))
+
+    def visits(self, weight: np.ndarray) -> Visits:
+        return Visits(self.starts, self.pixel, weight, self.n_pixels)
+
+    def means(self, samples: np.ndarray) -> np.ndarray:
+        return visit_means(samples, self.first, self.count)
+
+
+def _chains_of(streams: Streams, stream: int, flag_bit: int) -> list[np.ndarray]:
+    """The good samples of each chain."""
+    span = streams.samples(stream)
+    good = np.flatnonzero((streams.flags[span] & flag_bit == 0) & (streams.pixel[span] >= 0))
+    after_gaps = np.flatnonzero(np.diff(good) > _CHAIN_GAP_SECONDS * streams.sample_rate_hz[stream]) + 1
+    cuts = np.sort(np.append(after_gaps, np.searchsorted(good, streams.breaks[stream])))
+    return [samples for samples in np.split(good + span.start, cuts) if samples.size]
+
+
+def _offsets_of(samples: np.ndarray, baseline_length: int, gap_samples: float) -> np.ndarray:
+    """Each sample's offset in its chain. Counting starts afresh after a gap."""
+    offset, unused = np.empty(samples.size, np.int64), 0
+    for start, stop in pairwise([0, *(np.flatnonzero(np.diff(samples) - 1 > gap_samples) + 1), samples.size]):
+        first = max(unused, round((samples[start] - samples[0]) / baseline_length))
+        offset[start:stop] = first + (samples[start:stop] - samples[start]) // baseline_length
+        unused = offset[stop - 1] + 1
+    return offset
+
+
+def visit_means(samples: np.ndarray, first: np.ndarray, count: np.ndarray) -> np.ndarray:
+    means = np.empty(first.size)
+    _means(samples.astype(np.float32, copy=False), first, count, means)
+    return means
+
+
+@kernel
+def _means(samples: np.ndarray, first: np.ndarray, count: np.ndarray, means: np.ndarray) -> None:
+    for visit in range(first.size):
+        total = 0.0
+        for sample in range(np.uint64(first[visit]), np.uint64(first[visit] + count[visit])):
+            total += samples[sample]
+        means[visit] = total / count[visit]

@@ -1,0 +1,66 @@
+"""The prior on the offsets.
+
+A chain is a stretch of offsets at equal steps in time. In its cosine modes a stationary prior is diagonal, and so,
+nearly, is the offsets' own weight: the solver works on those modes, where both the prior and the preconditioner are
+products. Cosines, unlike Fourier modes, do not tie a chain's end to its start.
+"""
+
+import numpy as np
+
+from hpcsep.mapmaking.visits import sum_ranges
+
+
+def chain_length(n_offsets: int) -> int:
+    """The length, a few empty offsets longer at most, at which a chain transforms fast."""
+    from scipy.fft import next_fast_len
+
+    return int(next_fast_len(n_offsets))
+
+
+class Chains:
+    """Transforms between offsets and modes. Both lie chain after chain, in arrays of one length."""
+
+    def __init__(self, starts: np.ndarray) -> None:
+        """`starts` holds each chain's first offset, and then the number of offsets."""
+        self.starts = starts.astype(np.int64)
+        self.lengths = np.diff(self.starts)
+        self._groups = [
+            self.starts[:-1][self.lengths == length, None] + np.arange(length)
+            for length in np.unique(self.lengths[self.lengths > 0])
+        ]
+
+    def repeat(self, per_chain: np.ndarray) -> np.ndarray:
+        return np.repeat(per_chain, self.lengths)
+
+    @property
+    def cycles_per_offset(self) -> np.ndarray:
+        """The frequency of each mode."""
+        return (np.arange(self.starts[-1]) - self.repeat(self.starts[:-1])) / self.repeat(2.0 * self.lengths)
+
+    def mean(self, per_offset: np.ndarray) -> np.ndarray:
+        """Each chain's mean, at each of its offsets."""
+        return self.repeat(sum_ranges(per_offset, self.starts) / np.maximum(self.lengths, 1))
+
+    def to_modes(self, offsets: np.ndarray) -> np.ndarray:
+        return self._transform(offsets, kind=2)
+
+    def to_offsets(self, modes: np.ndarray) -> np.ndarray:
+        return self._transform(modes, kind=3)
+
+    def _transform(self, values: np.ndarray, kind: int) -> np.ndarray:
+        from scipy.fft import dct
+
+        if len(self._groups) == 1:
+            return dct(values.reshape(self._groups[0].shape), kind, norm="ortho").ravel()
+        transformed = np.empty_like(values)
+        for group in self._groups:
+            transformed[group] = dct(values[group], kind, norm="ortho", overwrite_x=True)
+        return transformed
+
+
+class OffsetPrior:
+    """The inverse variance of each mode. A chain's mean is always left free."""
+
+    def __init__(self, chains: Chains, precision: np.ndarray) -> None:
+        self.chains = chains
+        self.precision = np.where(chains.cycles_per_offset > 0, precision, 0.0)

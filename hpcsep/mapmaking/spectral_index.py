@@ -1,0 +1,47 @@
+"""A power law across the bands, pixel by pixel."""
+
+import numpy as np
+
+from hpcsep.mapmaking.visits import inverse
+
+MIN_SIGNIFICANCE = 5.0
+
+
+def band_correlation(noise: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """From one map of noise per band: (band, pixel). Bands share their atmosphere, and much of their gain."""
+    whitened = noise * np.sqrt(weight)
+    seen = (weight > 0).astype(float)
+    squares = whitened**2 @ seen.T
+    correlation = whitened @ whitened.T * inverse(np.sqrt(squares * squares.T))
+    np.fill_diagonal(correlation, 1)
+    values, vectors = np.linalg.eigh(correlation)
+    return (vectors * np.maximum(values, 1e-3)) @ vectors.T
+
+
+def fit_index(
+    maps: np.ndarray, weight: np.ndarray, frequency_ghz: np.ndarray, correlation: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The pixels bright enough to fit, and there the index of maps ∝ frequency^index and its error.
+
+    `maps` and `weight` are (band, pixel), with zero weight where a band is missing. The fit ignores the correlation of
+    the bands' noise, which would make it fragile; the errors do not.
+    """
+    root = np.sqrt(weight)
+    total_variance = np.sum(root * (correlation @ root), axis=0)
+    bright = np.sum(weight * maps, axis=0) > MIN_SIGNIFICANCE * np.sqrt(total_variance)
+    pixels = np.flatnonzero(bright & (np.count_nonzero(weight, axis=0) > 1))
+    data, root = (maps[:, pixels] * root[:, pixels]).astype(float), root[:, pixels].astype(float)
+    log_frequency = np.log(frequency_ghz / frequency_ghz.mean())[:, None]
+
+    index = np.zeros(pixels.size)
+    for _ in range(20):  # Gauss-Newton, with the amplitude solved exactly at each index
+        shape = root * np.exp(index * log_frequency)
+        norm = np.sum(shape**2, axis=0)
+        lever = log_frequency - np.sum(shape**2 * log_frequency, axis=0) / norm
+        slope = shape * lever * np.sum(shape * data, axis=0) / norm
+        estimator = slope * inverse(np.sum(slope**2, axis=0))
+        step = np.sum(estimator * data, axis=0)
+        index += np.clip(step, -1, 1)
+    error = np.sqrt(np.sum(estimator * (correlation @ estimator), axis=0))
+    settled = np.abs(step) < 0.01 * error + 1e-6
+    return pixels[settled], index[settled], error[settled]

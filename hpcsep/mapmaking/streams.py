@@ -1,0 +1,114 @@
+"""One rank's time streams: what all planes share, and what each plane adds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcsep.mapmaking.grid import Grid
+from hpcsep.mapmaking.templates import airmass_template, azimuth_bins
+
+SUBPIXEL_STEPS = 254  # a sample's place in its pixel, from -127 to 127
+ALL_FLAGGED = 255
+
+
+@dataclass(frozen=True)
+class Streams:
+    """The streams lie end to end. Pixels are counted in `pixels`, the part of the grid that this rank holds."""
+
+    starts: np.ndarray  # (stream + 1,)
+    sample_rate_hz: np.ndarray  # (stream,)
+    seed: np.ndarray  # (stream,) the same for streams that were taken together
+    breaks: list[np.ndarray]  # per stream, the samples that follow a jump or a gap in time
+    pixel: np.ndarray  # (sample,) int32, -1 off the grid
+    x: np.ndarray  # (sample,) int8
+    y: np.ndarray
+    flags: np.ndarray  # (sample,) uint8: one bit for each group of planes
+    airmass: np.ndarray  # (sample,) float32
+    azimuth: np.ndarray  # (sample,) uint8
+    pixels: np.ndarray  # the grid's numbers of the pixels that are touched, and of their neighbours
+    neighbours: np.ndarray  # (pixel, 4) int32: left, right, below and above, or -1
+
+    def __len__(self) -> int:
+        return self.starts.size - 1
+
+    def samples(self, stream: int) -> slice:
+        return slice(self.starts[stream], self.starts[stream + 1])
+
+
+@dataclass(frozen=True)
+class PlaneData:
+    """One frequency plane of the streams."""
+
+    values: np.ndarray  # (sample,) float32
+    flag_bit: np.ndarray  # (stream,) uint8: which bit of the flags this plane follows
+    variance: np.ndarray  # (stream,) the white noise that the instrument alone gives; 0 leaves the stream out
+
+    def only(self, chosen: np.ndarray) -> "PlaneData":
+        return PlaneData(self.values, self.flag_bit, self.variance * chosen)
+
+
+class StreamsBuilder:
+    """Takes the streams one by one, and keeps 12 bytes of each sample."""
+
+    def __init__(self, grid: Grid, most_samples: int) -> None:
+        self._grid = grid
+        kinds = {"pixel": "i4", "x": "i1", "y": "i1", "flags": "u1", "airmass": "f4", "azimuth": "u1"}
+        self._arrays = {name: np.empty(most_samples, kind) for name, kind in kinds.items()}
+        self._starts = [0]
+        self._rates_hz: list[float] = []
+        self._seeds: list[int] = []
+        self._breaks: list[np.ndarray] = []
+        self._touched: list[np.ndarray] = []
+
+    def add(
+        self,
+        sky_deg: tuple[np.ndarray, np.ndarray],
+        horizontal_deg: tuple[np.ndarray, np.ndarray],
+        flags: np.ndarray,
+        segment: np.ndarray,
+        sample_rate_hz: float,
+        seed: int,
+    ) -> np.ndarray:
+        """Add a stream, and return which of its samples are on the grid. Positions are in the grid's frame."""
+        pixel, x, y = self._grid.locate(*sky_deg)
+        good = (flags != ALL_FLAGGED) & (pixel >= 0)
+        entries = np.flatnonzero(np.diff(pixel, prepend=-2))
+        touched, index = np.unique(pixel[entries], return_inverse=True)
+        arrays = {
+            "pixel": np.repeat(index, np.diff(entries, append=pixel.size)),
+            "x": np.round(x * SUBPIXEL_STEPS),
+            "y": np.round(y * SUBPIXEL_STEPS),
+            "flags": flags,
+            "airmass": airmass_template(horizontal_deg[1], good),
+            "azimuth": azimuth_bins(horizontal_deg[0], good),
+        }
+        start = self._starts[-1]
+        for name, values in arrays.items():
+            self._arrays[name][start : start + pixel.size] = values
+        self._starts.append(start + pixel.size)
+        self._rates_hz.append(sample_rate_hz)
+        self._seeds.append(seed)
+        self._breaks.append(np.flatnonzero(np.diff(segment)) + 1)
+        self._touched.append(touched)
+        return pixel >= 0
+
+    def finish(self) -> Streams:
+        touched = _distinct(np.concatenate([np.empty(0, np.int64), *self._touched]))
+        around = self._grid.neighbours(touched)
+        pixels = _distinct(np.concatenate([touched, around.ravel()]))
+        neighbours = np.full((pixels.size, 4), -1, np.int32)
+        neighbours[np.searchsorted(pixels, touched)] = _places(pixels, around)
+        arrays = {name: values[: self._starts[-1]] for name, values in self._arrays.items()}
+        for start, stop, its_pixels in zip(self._starts, self._starts[1:], self._touched, strict=False):
+            arrays["pixel"][start:stop] = _places(pixels, its_pixels)[arrays["pixel"][start:stop]]
+        per_stream = np.array(self._starts), np.array(self._rates_hz, float), np.array(self._seeds, np.int64)
+        return Streams(*per_stream, self._breaks, **arrays, pixels=pixels, neighbours=neighbours)
+
+
+def _distinct(pixels: np.ndarray) -> np.ndarray:
+    pixels.sort()
+    return pixels[(np.diff(pixels, prepend=-1) > 0) & (pixels >= 0)]
+
+
+def _places(pixels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    return np.where(wanted >= 0, np.searchsorted(pixels, wanted), -1)

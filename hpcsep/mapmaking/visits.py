@@ -1,0 +1,96 @@
+"""The compressed offset × pixel matrix.
+
+A visit is a run of samples with one pixel and one offset. The solver needs only each visit's weight and mean, so an
+iteration costs a pass over the visits and never touches a sample.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcsep.numerics.jit import kernel
+
+
+@dataclass(frozen=True)
+class Visits:
+    """One rank's visits, in order of offset."""
+
+    starts: np.ndarray  # (offset + 1,) uint64: each offset's first visit
+    pixel: np.ndarray  # (visit,) uint32
+    weight: np.ndarray  # (visit,) float64
+    n_pixels: int
+
+    @property
+    def n_offsets(self) -> int:
+        return self.starts.size - 1
+
+    def bin(self, values: np.ndarray) -> np.ndarray:
+        """Each pixel's weighted sum of a value per visit."""
+        sums = np.zeros(self.n_pixels)
+        _bin(self.pixel, self.weight, values, sums)
+        return sums
+
+    def bin_offsets(self, offsets: np.ndarray) -> np.ndarray:
+        """Pᵀ N⁻¹ F a: each pixel's weighted sum of a value per offset."""
+        sums = np.zeros(self.n_pixels)
+        _bin_offsets(self.starts, self.pixel, self.weight, offsets, sums)
+        return sums
+
+    def scan(self, sky: np.ndarray) -> np.ndarray:
+        """Fᵀ N⁻¹ P m: each offset's weighted sum of a map."""
+        sums = np.empty(self.n_offsets)
+        _scan(self.starts, self.pixel, self.weight, sky, sums)
+        return sums
+
+    def sum_by_offset(self, values: np.ndarray) -> np.ndarray:
+        return sum_ranges(values, self.starts)
+
+    def repeat(self, offsets: np.ndarray) -> np.ndarray:
+        """F a: the offset of each visit."""
+        return np.repeat(offsets, np.diff(self.starts).astype(int))
+
+
+def sum_ranges(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """The sums of `values` between consecutive `starts`, with 0 for an empty range."""
+    sums = np.empty(starts.size - 1)
+    _sum_ranges(np.asarray(values, float), starts.astype(np.uint64, copy=False), sums)
+    return sums
+
+
+def inverse(values: np.ndarray) -> np.ndarray:
+    """1 / values, and 0 where they are 0."""
+    return np.divide(1.0, values, out=np.zeros(values.shape), where=values > 0)
+
+
+@kernel
+def _sum_ranges(values: np.ndarray, starts: np.ndarray, sums: np.ndarray) -> None:
+    for index in range(sums.size):
+        total = 0.0
+        for item in range(starts[index], starts[index + 1]):
+            total += values[item]
+        sums[index] = total
+
+
+@kernel
+def _bin(pixel: np.ndarray, weight: np.ndarray, values: np.ndarray, sums: np.ndarray) -> None:
+    for visit in range(pixel.size):
+        sums[pixel[visit]] += weight[visit] * values[visit]
+
+
+@kernel
+def _bin_offsets(
+    starts: np.ndarray, pixel: np.ndarray, weight: np.ndarray, offsets: np.ndarray, sums: np.ndarray
+) -> None:
+    for offset in range(offsets.size):
+        value = offsets[offset]
+        for visit in range(starts[offset], starts[offset + 1]):
+            sums[pixel[visit]] += weight[visit] * value
+
+
+@kernel
+def _scan(starts: np.ndarray, pixel: np.ndarray, weight: np.ndarray, sky: np.ndarray, sums: np.ndarray) -> None:
+    for offset in range(sums.size):
+        total = 0.0
+        for visit in range(starts[offset], starts[offset + 1]):
+            total += weight[visit] * sky[pixel[visit]]
+        sums[offset] = total

@@ -1,0 +1,98 @@
+"""Sums over ranks of maps that each rank holds only a part of."""
+
+import numpy as np
+
+from hpcsep.parallel.team import Team
+
+_OWNED_RUN = 64  # consecutive pixels with one owner
+_SMALL_MAP_PIXELS = 1 << 16
+
+
+class Route:
+    """A fixed pattern of who sends how many values to whom. Making and using one are collective."""
+
+    def __init__(self, team: Team, send_counts: np.ndarray) -> None:
+        self._team = team
+        self._send_counts = send_counts.astype(np.int64)
+        self._receive_counts = self._send_counts.copy()
+        if team.size > 1:
+            team.complete(team.comm.Ialltoall(self._send_counts, self._receive_counts), self._send_counts.nbytes)
+        self._longest = int(team.reduce(np.array([self._send_counts.max()]), "max")[0])
+
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        """Send values that are in order of destination, and return those received, in order of origin."""
+        return self._move(values, self._send_counts, self._receive_counts)
+
+    def back(self, values: np.ndarray) -> np.ndarray:
+        """Answer each value that `forward` delivered."""
+        return self._move(values, self._receive_counts, self._send_counts)
+
+    def _move(self, values: np.ndarray, send_counts: np.ndarray, receive_counts: np.ndarray) -> np.ndarray:
+        team = self._team
+        if team.size == 1:
+            return values
+        values, received = np.ascontiguousarray(values), np.empty(receive_counts.sum(), values.dtype)
+        step = max(team.piece_bytes // values.itemsize, 1)
+        for done in range(0, self._longest, step):
+            outgoing, incoming = (
+                (np.clip(counts - done, 0, step), np.cumsum(counts) - counts + np.minimum(counts, done))
+                for counts in (send_counts, receive_counts)
+            )
+            request = team.comm.Ialltoallv([values, outgoing], [received, incoming])
+            team.complete(request, int(outgoing[0].sum()) * values.itemsize)
+        return received
+
+
+class PixelExchange:
+    """Each rank names the pixels that it touches, and holds maps of those alone. Every method is collective.
+
+    Each pixel has one owner, which adds up the ranks' values and sends the sum back. A small map is summed whole
+    instead, which takes fewer messages.
+    """
+
+    def __init__(self, team: Team, pixels: np.ndarray, small_map_pixels: int = _SMALL_MAP_PIXELS) -> None:
+        """`pixels` are this rank's pixel numbers: int64, rising and without repeats."""
+        self.team, self.size = team, pixels.size
+        self.root_pixels = pixels  # on rank 0, those of all ranks
+        self._place_in_whole: np.ndarray | None = None
+        if team.size == 1:
+            return
+        owner = pixels // _OWNED_RUN % team.size
+        self._by_owner = np.argsort(owner, kind="stable")
+        self._to_owners = Route(team, np.bincount(owner, minlength=team.size))
+        asked = self._to_owners.forward(pixels[self._by_owner])
+        owned, self._first_asker, self._slot = np.unique(asked, return_index=True, return_inverse=True)
+        self._to_root = Route(team, np.where(np.arange(team.size) == 0, owned.size, 0))
+        everyones = self._to_root.forward(owned)
+        self._root_order = np.argsort(everyones)
+        self.root_pixels = everyones[self._root_order]
+        self._n_whole = int(team.total(owned.size))
+        if self._n_whole <= small_map_pixels:
+            self._place_in_whole = np.searchsorted(team.broadcast(self.root_pixels), pixels)
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """The sum over ranks of float64 `values` (..., pixel), at this rank's pixels. `values` may be reused."""
+        if self.team.size == 1:
+            return values
+        if self._place_in_whole is not None:
+            whole = np.zeros((*values.shape[:-1], self._n_whole))
+            whole[..., self._place_in_whole] = values
+            return self.team.reduce(whole).take(self._place_in_whole, axis=-1)
+        for row in np.atleast_2d(values):
+            sums = np.bincount(self._slot, self._to_owners.forward(row[self._by_owner])).astype(float, copy=False)
+            row[self._by_owner] = self._to_owners.back(sums[self._slot])
+        return values
+
+    def gather(self, maps: np.ndarray) -> np.ndarray:
+        """Maps (map, pixel) on which the ranks agree, at `root_pixels`: whole on rank 0 and empty on the others."""
+        if self.team.size == 1:
+            return maps
+        if self._place_in_whole is not None:
+            whole = np.full((len(maps), self._n_whole), -np.inf, maps.dtype)
+            whole[:, self._place_in_whole] = maps
+            return self.team.reduce(whole, "max")[:, : self.root_pixels.size]
+        gathered = np.empty((len(maps), self.root_pixels.size), maps.dtype)
+        for row, out in zip(maps, gathered, strict=True):
+            owned = self._to_owners.forward(row[self._by_owner])[self._first_asker]
+            out[:] = self._to_root.forward(owned)[self._root_order]
+        return gathered

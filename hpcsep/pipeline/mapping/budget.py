@@ -1,0 +1,117 @@
+"""What the map stage needs of memory and disk, and the refusal of a job that cannot fit."""
+
+import os
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcsep.errors import JobError
+from hpcsep.io.fits_maps import MAX_HEALPIX_PLANES
+from hpcsep.job import Job
+from hpcsep.mapmaking.grid import FlatGrid, Grid
+from hpcsep.pipeline.mapping.geometry import stated_grid
+
+MAX_PIXELS = 500_000_000  # in one plane
+MAX_VOXELS = 50_000_000_000  # in one file
+MAX_INDEX_PLANES = 64
+
+# Measured peaks, in bytes.
+_PROCESS = 235e6  # Python and the libraries
+_PER_SAMPLE_HELD = 12
+_PER_SAMPLE_SOLVING = 30
+_PER_PIXEL_TOUCHED = 200
+_PER_PIXEL_ON_ROOT = 130
+_PER_VOXEL_WRITTEN, _PER_VOXEL_SAVED = 16, 28
+
+_LARGEST_BATCH = 512e6  # more planes at once would save nothing
+_LEAST_AUTOMATIC_BUDGET = 2e9
+_TYPICAL_FIELD_DEG2 = 4.0
+_TYPICAL_SIDEBANDS = 4
+_RANKS_ON_NODE = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_NTASKS_PER_NODE", "SLURM_CPUS_ON_NODE")
+
+
+@dataclass(frozen=True)
+class MapForecast:
+    memory_bytes: int  # the peak of the fullest rank, within the budget if it can be
+    least_memory_bytes: int  # with one plane at a time
+    disk_bytes: int  # the finished maps
+    scratch_bytes: int  # the checkpoints, which go once the maps are written
+    planes_per_batch: int
+    n_pixels: int
+
+
+def memory_budget_bytes(job: Job, n_ranks: int) -> float:
+    """`map.memory_gb`; else what Slurm gave a rank; else its share of the node."""
+    if job.map.memory_gb:
+        return job.map.memory_gb * 1e9
+
+    def setting(name: str) -> int:
+        return int(value) if (value := os.environ.get(name, "")).isdigit() else 0
+
+    if setting("SLURM_MEM_PER_CPU"):
+        return setting("SLURM_MEM_PER_CPU") * 2**20 * max(setting("SLURM_CPUS_PER_TASK"), 1)
+    on_node = min(n_ranks, next(filter(None, map(setting, _RANKS_ON_NODE)), os.cpu_count() or 1))
+    node_bytes = setting("SLURM_MEM_PER_NODE") * 2**20 or os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    # Rank 0 alone holds a whole plane, and may borrow for it from its neighbours.
+    return max(node_bytes / on_node, min(_LEAST_AUTOMATIC_BUDGET, node_bytes / 2))
+
+
+def forecast(
+    job: Job, n_ranks: int, unit_samples: int, *, n_pixels: int | None = None, n_feeds: int = 19
+) -> MapForecast:
+    """For `unit_samples` samples summed over all units. A map of no stated size is taken as 2° × 2°."""
+    settings, n_planes = job.map, job.bands.count
+    if n_pixels is None:
+        n_pixels = round(_TYPICAL_FIELD_DEG2 * (60 / settings.pixel_arcmin) ** 2)
+        n_pixels = stated_grid(settings, (0, 0)).n_pixels if settings.size_deg else n_pixels
+    samples = -(-unit_samples // n_ranks)
+    observed = min(n_pixels, unit_samples // 4)
+    on_root = _PER_PIXEL_ON_ROOT + 60 * bool(settings.splits) + 24 * n_planes * settings.spectral_index
+    plane_bytes = 4 * samples
+    fixed = _PROCESS + samples * (_PER_SAMPLE_HELD + _PER_SAMPLE_SOLVING)
+    fixed += max(min(observed, samples) * _PER_PIXEL_TOUCHED, observed * on_root)
+    room = min(memory_budget_bytes(job, n_ranks) - fixed, _LARGEST_BATCH)
+    batch = int(min(max(room // max(plane_bytes, 1), 1), n_planes))
+
+    n_files = 1 + sum(n_feeds if split == "feed" else 2 for split in settings.splits)
+    all_planes = n_files * n_planes + 4 * _TYPICAL_SIDEBANDS * settings.terms + settings.spectral_index
+    disk = all_planes * (observed if settings.projection == "healpix" else n_pixels) * _PER_VOXEL_WRITTEN
+    memory = int(fixed + batch * plane_bytes), int(fixed + plane_bytes)
+    return MapForecast(*memory, disk + 30_000 * n_files, all_planes * observed * _PER_VOXEL_SAVED, batch, n_pixels)
+
+
+def check_fits(job: Job, n_ranks: int, unit_samples: int = 0, grid: Grid | None = None, n_feeds: int = 1) -> None:
+    """Refuse a map that is beyond the limits, the memory budget or the disk, as far as the arguments tell."""
+    grid = grid or stated_grid(job.map, job.map.center_deg or (0, 0))
+    n_planes, is_flat = job.bands.count, isinstance(grid, FlatGrid)
+    size = f"{grid.shape[1]:,} × {grid.shape[0]:,}" if isinstance(grid, FlatGrid) else f"{grid.n_pixels:,}"
+    what = f"A map of {size} pixels and {n_planes} planes"
+    smaller = "Raise map.pixel_arcmin, or set a smaller map.size_deg"
+    if (is_flat or job.map.size_deg) and (grid.n_pixels > MAX_PIXELS or grid.n_pixels * n_planes > MAX_VOXELS):
+        raise JobError(f"{what} is beyond the limits of {MAX_PIXELS:,} pixels and {MAX_VOXELS:,} voxels. {smaller}.")
+    if not is_flat and n_planes > MAX_HEALPIX_PLANES:
+        raise JobError(f"{what} is beyond HEALPix's {MAX_HEALPIX_PLANES} planes. Raise bands.width_ghz.")
+    if job.map.spectral_index and not 2 <= n_planes <= MAX_INDEX_PLANES:
+        raise JobError(f"map.spectral_index needs 2 to {MAX_INDEX_PLANES} bands, not {n_planes}. Set bands.width_ghz.")
+
+    needs = forecast(job, n_ranks, unit_samples, n_pixels=grid.n_pixels, n_feeds=n_feeds)
+    budget = memory_budget_bytes(job, n_ranks)
+    if needs.least_memory_bytes > budget:
+        raise JobError(
+            f"{what} needs {needs.least_memory_bytes / 1e9:.3g} GB on each of {n_ranks} ranks for {unit_samples:,} "
+            f"samples, but the budget is {budget / 1e9:.3g} GB. Use more ranks, or give each more memory "
+            "(map.memory_gb)."
+        )
+    free = _free_bytes(job.output.directory)
+    if needs.disk_bytes > free and not (job.output.directory / "maps").exists():
+        raise JobError(
+            f"{what} needs {needs.disk_bytes / 1e9:.3g} GB of disk, but {job.output.directory} has "
+            f"{free / 1e9:.3g} GB free. {smaller}, or make room."
+        )
+
+
+def _free_bytes(directory: Path) -> float:
+    try:
+        return shutil.disk_usage(next(folder for folder in (directory, *directory.parents) if folder.exists())).free
+    except OSError:
+        return float("inf")  # writing will name the fault

@@ -1,0 +1,128 @@
+"""The state of unfinished maps, under `state/map/<digest>/`.
+
+Files appear whole and finished planes are never rewritten, so a kill at any moment leaves a valid state, and two jobs
+with one digest can only save the same planes twice.
+"""
+
+import secrets
+import time
+import zipfile
+import zlib
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcsep.errors import HpcsepError, Stopped
+from hpcsep.io.atomic import read_json, whole_file, write_json
+from hpcsep.mapmaking.plane import SolveWatcher
+from hpcsep.parallel import stop
+from hpcsep.parallel.team import Team
+
+PIXEL = np.dtype(
+    [("pixel", "<i8"), *((name, "<f4") for name in ("map", "weight", "weight_white", "noise")), ("hits", "<i4")]
+)
+_FORMAT = ("hpcsep-map-checkpoint", 1)
+_MOST_UNSAVED_BYTES = 64e6
+_ITERATIONS_PER_LOOK = 10
+
+
+class PlaneStore:
+    """Rank 0's finished planes: the observed pixels of each by name, and the figures of each finished step."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.figures: dict[str, dict[str, Any]] = {}
+        self._saved: dict[str, tuple[Path, int, int]] = {}
+        self._unsaved: dict[str, np.ndarray] = {}
+        self._unsaved_figures: dict[str, dict[str, Any]] = {}
+        self._unsaved_bytes = 0
+        for index in sorted(folder.glob("planes-*.json")):
+            self._recover(index)
+        self.figures = {step: each for step, each in self.figures.items() if self._saved.keys() >= {*each["planes"]}}
+
+    def _recover(self, index: Path) -> None:
+        content, path, checksum = read_json(index, *_FORMAT), index.with_suffix(".bin"), 0
+        with suppress(OSError), path.open("rb") as file:
+            while piece := file.read(1 << 24):
+                checksum = zlib.crc32(piece, checksum)
+            if content and content["crc32"] == checksum:
+                self._saved |= {name: (path, *place) for name, place in content["planes"].items()}
+                self.figures |= content["figures"]
+
+    def add(self, name: str, pixels: np.ndarray) -> None:
+        self._unsaved[name] = pixels
+        self._unsaved_bytes += pixels.nbytes
+        if self._unsaved_bytes > _MOST_UNSAVED_BYTES:
+            self.save()
+
+    def finish(self, step: str, names: list[str], figures: dict[str, Any]) -> None:
+        self.figures[step] = self._unsaved_figures[step] = figures | {"planes": names}
+
+    def get(self, name: str) -> np.ndarray:
+        if name in self._unsaved:
+            return self._unsaved[name]
+        path, start, count = self._saved[name]
+        try:
+            return np.fromfile(path, PIXEL, count, offset=start)
+        except FileNotFoundError:
+            raise HpcsepError(f"{path} has gone: another job is mapping in this folder. Run again.") from None
+
+    def save(self) -> None:
+        if not (self._unsaved or self._unsaved_figures):
+            return
+        path, places, checksum = self.folder / f"planes-{secrets.token_hex(6)}.bin", {}, 0
+        with whole_file(path) as temporary, temporary.open("wb") as file:
+            for name, pixels in self._unsaved.items():
+                places[name] = file.tell(), pixels.size
+                file.write(pixels.data)
+                checksum = zlib.crc32(pixels.data, checksum)
+        content = {"planes": places, "figures": self._unsaved_figures, "crc32": checksum}
+        write_json(path.with_suffix(".json"), *_FORMAT, content)
+        self._saved |= {name: (path, *place) for name, place in places.items()}
+        self._unsaved, self._unsaved_figures, self._unsaved_bytes = {}, {}, 0
+
+
+class Checkpointer(SolveWatcher):
+    """Saves at intervals and on the stop signal: the finished planes, and each rank's solutions for the present one.
+
+    Saved solutions are only where the solver starts, so it does no harm if some are missing or older than others.
+    """
+
+    def __init__(self, folder: Path, team: Team, store: PlaneStore | None, interval_seconds: float) -> None:
+        self._team, self._store, self._interval_seconds = team, store, interval_seconds
+        self._path = folder / f"solver-v{_FORMAT[1]}-{team.rank}-of-{team.size}.npz"
+        self._saved_at = time.monotonic()
+        self._solutions: dict[str, np.ndarray] = {}
+        self.scope = ""  # the plane that is being solved
+        with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), np.load(self._path) as saved:
+            self._solutions = dict(saved)
+
+    def start(self, name: str, proposed: np.ndarray) -> np.ndarray:
+        saved = self._solutions.get(f"{self.scope} {name}")
+        return saved if saved is not None and saved.shape == proposed.shape else proposed
+
+    def iterated(self, name: str, iteration: int, solution: np.ndarray) -> None:
+        self._solutions[f"{self.scope} {name}"] = solution
+        if iteration % _ITERATIONS_PER_LOOK == 0:
+            self._look()
+
+    def step_finished(self) -> None:
+        self._solutions = {}
+        self._look()
+
+    def _look(self) -> None:
+        is_due = time.monotonic() - self._saved_at >= self._interval_seconds
+        must_stop, is_due = self._team.reduce(np.array([stop.requested(), is_due], float))
+        if not (must_stop or is_due):
+            return
+        if self._solutions:
+            with whole_file(self._path) as temporary, temporary.open("wb") as file:
+                np.savez(file, **self._solutions)  # type: ignore[arg-type]
+        if self._store:
+            self._store.save()
+        self._saved_at = time.monotonic()
+        if must_stop:
+            self._team.barrier()
+            raise Stopped("Stopped on request while mapping, with the state saved. Run the same command to go on.")

@@ -1,0 +1,120 @@
+"""From a job's [map] table, and the data where it is silent, to a grid."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, get_args
+
+import numpy as np
+
+from hpcsep.errors import JobError
+from hpcsep.job import Job
+from hpcsep.job.mapping import Map, Target
+from hpcsep.mapmaking.grid import FlatGrid, Frame, Grid, HealpixGrid
+from hpcsep.pipeline.mapping.catalogue import Catalogue
+
+_WIDEST_AUTOMATIC_TAN_DEG = 30.0
+_HIGHEST_CAR_CENTRE_DEG = 85.0
+_CENTRE_DECIMALS = 4
+
+
+@dataclass(frozen=True)
+class Field:
+    """What was observed, as far as the records tell."""
+
+    sources: list[str]
+    frame: Frame
+    center_deg: tuple[float, float]  # in `frame`
+    spread_deg: float  # twice the distance to the farthest unit
+    target: str | None  # the moving body that is held at the centre
+    mjd_range: tuple[float, float]
+
+    def to_frame(self, ra_deg: np.ndarray, dec_deg: np.ndarray, mjd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if not self.target:
+            return _from_icrs(self.frame, ra_deg, dec_deg)
+        from hpcsep.numerics import sky
+
+        body = _from_icrs(self.frame, *sky.body_icrs(self.target, mjd)[:2])
+        return sky.displaced(*self.center_deg, *sky.offsets_deg(*_from_icrs(self.frame, ra_deg, dec_deg), *body))
+
+
+def _from_icrs(frame: Frame, ra_deg: np.ndarray, dec_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from hpcsep.numerics.sky import icrs_to_galactic
+
+    return (ra_deg, dec_deg) if frame == "icrs" else icrs_to_galactic(ra_deg, dec_deg)
+
+
+def survey_field(job: Job, catalogue: Catalogue, kept: np.ndarray) -> Field:
+    from hpcsep.numerics import sky
+
+    settings, sources, mjd = job.map, catalogue.source_names(kept), catalogue.per_unit("mjd_middle")[kept]
+    target = _target(settings, sources)
+    if target:
+        lon, lat = _from_icrs(settings.frame, *sky.body_icrs(target, mjd.min(keepdims=True))[:2])
+    else:
+        lon, lat = _from_icrs(settings.frame, catalogue.units["ra_deg"][kept], catalogue.units["dec_deg"][kept])
+    center = settings.center_deg or _middle(lon.astype(float), lat.astype(float))
+    spread_deg = 0.0 if target else 2 * float(sky.separation_deg(lon, lat, *center).max())
+    half_day = catalogue.per_unit("seconds")[kept] / 2 / 86400
+    mjd_range = float(np.min(mjd - half_day)), float(np.max(mjd + half_day))
+    return Field(sources, settings.frame, (center[0] % 360, center[1]), spread_deg, target, mjd_range)
+
+
+def _target(settings: Map, sources: list[str]) -> str | None:
+    if settings.track != "auto":
+        return None if settings.track == "none" else settings.track
+    names = {source.partition(",")[0].strip().lower() for source in sources}
+    is_body = len(names) == 1 and names <= set(get_args(Target)) - {"auto", "none"}
+    return names.pop() if is_body and not settings.center_deg else None
+
+
+def _middle(lon_deg: np.ndarray, lat_deg: np.ndarray) -> tuple[float, float]:
+    """The middle of the shortest arc that holds every longitude, and of the latitudes."""
+    ordered = np.sort(lon_deg % 360)
+    gaps = np.diff(ordered, append=ordered[0] + 360)
+    lon = ordered[gaps.argmax()] - (360 - gaps.max()) / 2
+    return round(float(lon % 360), _CENTRE_DECIMALS), round(float(lat_deg.min() + lat_deg.max()) / 2, _CENTRE_DECIMALS)
+
+
+def pixel_counts(settings: Map) -> tuple[int, int]:
+    """Rows and columns of the stated size, or one pixel if none is."""
+    columns, rows = (max(round(size * 60 / settings.pixel_arcmin), 1) for size in settings.size_deg or (0, 0))
+    return rows, columns
+
+
+def stated_grid(settings: Map, center_deg: tuple[float, float], spread_deg: float = 0.0) -> Grid:
+    """The job's grid. A flat one without a stated size is a single pixel, for `enclosing` to widen."""
+    if settings.projection == "healpix":
+        nside = HealpixGrid.nearest_nside(settings.pixel_arcmin)
+        return HealpixGrid(settings.frame, nside, center_deg, settings.size_deg)
+    is_wide = max(settings.size_deg or [spread_deg]) > _WIDEST_AUTOMATIC_TAN_DEG
+    projection: Literal["tan", "car"] = "tan"
+    if settings.projection == "car" or (settings.projection == "auto" and is_wide):
+        projection = "car"
+    rows, columns = pixel_counts(settings)
+    middle = (columns - 1) / 2, (rows - 1) / 2
+    return _checked(FlatGrid(settings.frame, projection, center_deg, settings.pixel_arcmin, (rows, columns), middle))
+
+
+def enclosing(grid: FlatGrid, reach: np.ndarray, keep_center: bool) -> FlatGrid:
+    """The grid that holds the data, which reach this many pixels from the centre: to -x, -y, +x and +y."""
+    if not np.isfinite(reach).all():
+        raise JobError(
+            "The data lie too far apart for one TAN map. Choose a field with input.sources, "
+            'set map.center_deg and map.size_deg, or set map.projection = "car" or "healpix".'
+        )
+    reach = np.floor(np.maximum(reach, 0) + 0.5 + 1e-6).astype(int)
+    left, below, right, above = np.tile(np.maximum(reach[:2], reach[2:]), 2) if keep_center else reach
+    shape = int(below + above + 1), int(left + right + 1)
+    return replace(grid, shape=shape, center_pixel=(float(left), float(below)))
+
+
+def _checked(grid: FlatGrid) -> FlatGrid:
+    if grid.projection == "tan":
+        return grid
+    latitude, (lon_step, lat_step) = abs(grid.center_deg[1]), grid.steps_deg
+    too_high = latitude > _HIGHEST_CAR_CENTRE_DEG or latitude + lat_step * (grid.shape[0] - 1) / 2 > 90
+    if too_high or -lon_step * (grid.shape[1] - 1) > 360:
+        raise JobError(
+            f"A CAR map of {grid.shape[1]} × {grid.shape[0]} pixels about latitude {grid.center_deg[1]:g}° would pass "
+            'or wrap round a pole. Make map.size_deg smaller, or set map.projection = "tan" or "healpix".'
+        )
+    return grid

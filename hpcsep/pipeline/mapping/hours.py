@@ -1,0 +1,46 @@
+"""Where the observing time went, in feed-hours."""
+
+from collections import Counter, defaultdict
+from typing import Any
+
+import numpy as np
+
+USED = "used"
+
+
+class Hours:
+    """Every second of every unit is entered once: as used, or under the first cause that lost it."""
+
+    def __init__(self) -> None:
+        self._seconds: defaultdict[str, Counter[int]] = defaultdict(Counter)
+
+    def add(self, cause: str, feed: int, seconds: float) -> None:
+        if seconds > 1e-9:
+            self._seconds[cause][int(feed)] += float(seconds)  # type: ignore[assignment]
+
+    def add_many(self, cause: str, feeds: np.ndarray, seconds: np.ndarray) -> None:
+        for feed, total in enumerate(np.bincount(feeds, seconds)):
+            self.add(cause, feed, total)
+
+    def merge(self, other: "Hours") -> None:
+        for cause, by_feed in other._seconds.items():
+            self._seconds[cause].update(by_feed)
+
+    def of(self, cause: str) -> float:
+        return sum(self._seconds.get(cause, {}).values()) / 3600
+
+    @property
+    def losses(self) -> list[str]:
+        """The causes, the costliest first."""
+        return sorted(set(self._seconds) - {USED}, key=lambda cause: (-round(self.of(cause), 9), cause))
+
+    def in_words(self) -> str:
+        return "; ".join(f"{cause}: {self.of(cause):.3g} h" for cause in self.losses)
+
+    def to_json(self) -> dict[str, Any]:
+        lost = {cause: self._account(cause) for cause in self.losses}
+        return {"total": sum(map(self.of, self._seconds)), "used": self._account(USED), "lost": lost}
+
+    def _account(self, cause: str) -> dict[str, Any]:
+        by_feed = sorted(self._seconds.get(cause, {}).items())
+        return {"hours": self.of(cause), "by_feed": {str(feed): seconds / 3600 for feed, seconds in by_feed}}

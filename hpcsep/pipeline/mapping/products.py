@@ -1,0 +1,202 @@
+"""Writing the finished planes as FITS files, and putting them in the place of the last run's. Rank 0 does this."""
+
+import json
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcsep.io.atomic import write_error
+from hpcsep.io.fits_maps import Axes, Cards, Layer, Planes, write_map
+from hpcsep.io.map_summary import read_summary, summary_path, write_summary
+from hpcsep.job import Job
+from hpcsep.mapmaking import spectral_index, statistics
+from hpcsep.mapmaking.grid import FlatGrid, Grid
+from hpcsep.model.calibrators import beam_solid_angle_sr, jansky_per_kelvin
+from hpcsep.numerics.cg import SolverReport
+from hpcsep.pipeline.mapping.checkpoint import PlaneStore
+from hpcsep.pipeline.mapping.geometry import Field
+from hpcsep.pipeline.mapping.loading import BANDS, TERMS
+from hpcsep.pipeline.mapping.solving import part_name, plane_name, worst_report
+from hpcsep.pipeline.mapping.splits import Split
+from hpcsep.pipeline.provenance import versions
+
+INDEX = "spectral-index"
+_OURS = ("continuum", "cube", INDEX, "splits/continuum-*", "splits/cube-*", *(f"terms/{term}" for term in TERMS))
+_INDEX_PIXEL = np.dtype([("pixel", "i8"), ("map", "f4"), ("weight", "f4"), ("error", "f4"), ("hits", "i4")])
+_WEIGHT_UNITS = {"K": "K-2", "Jy/beam": "beam2 Jy-2", "K/GHz": "GHz2 K-2"}
+_HITS = Layer("HITS", "count", dtype=">i4")
+_CO_HZ = 115.2712018e9
+
+
+@dataclass(frozen=True)
+class Product:
+    """A map and, if it has splits, their parts."""
+
+    name: str  # its path under maps/, less the suffix
+    quantity: str  # BANDS or a term
+    frequency_ghz: np.ndarray
+    width_ghz: float
+    unit: str
+    splits: list[Split]
+
+    def steps(self, store: PlaneStore) -> list[dict[str, Any]]:
+        return [store.figures[plane_name(self.name, plane)] for plane in range(self.frequency_ghz.size)]
+
+
+def list_products(job: Job, splits: list[Split], sideband_ghz: list[float]) -> list[Product]:
+    """The main map first."""
+    edges, unit = np.array(job.bands.edges_ghz), "K" if job.map.unit == "k" else "Jy/beam"
+    name = "cube" if job.science == "lim" else "continuum"
+    products = [Product(name, BANDS, (edges[1:] + edges[:-1]) / 2, job.bands.width_ghz, unit, splits)]
+    step_ghz = np.ptp(sideband_ghz) / (len(sideband_ghz) - 1) if len(sideband_ghz) > 1 else np.ptp(edges)
+    for term in TERMS if job.map.terms else ():
+        unit = "K/GHz" if term == "slope" else "K"
+        products.append(Product(f"terms/{term}", term, np.array(sideband_ghz), step_ghz, unit, []))
+    return products
+
+
+def current_summary(directory: Path, digest: str) -> dict[str, Any] | None:
+    """The summary, if it and all its files were made with this digest from every Level-2 file."""
+    summary = read_summary(directory)
+    if not summary or summary.get("digest") != digest or summary["unreadable"]["count"]:
+        return None
+    for entry in summary["files"]:
+        try:
+            with (directory / entry["path"]).open("rb") as file:
+                if digest.encode() not in file.read(2880) or file.seek(0, 2) != entry["bytes"]:
+                    return None
+        except OSError:
+            return None
+    return summary
+
+
+class Publisher:
+    """Writes every file beside the checkpoints first, so that the last run's maps stay until all the new exist."""
+
+    def __init__(self, job: Job, digest: str, grid: Grid, field: Field, store: PlaneStore) -> None:
+        self._job, self._digest, self._grid, self._field, self._store = job, digest, grid, field, store
+        self._staging = store.folder / f"new-{secrets.token_hex(6)}"
+        self._files: list[dict[str, Any]] = []
+
+    def publish(self, products: list[Product], summary: dict[str, Any]) -> dict[str, Any]:
+        """Return the summary as written, with the list of files."""
+        try:
+            for product in products:
+                self._write_product(product)
+            if self._job.map.spectral_index:
+                self._write_index(products[0])
+            self._replace_old_files()
+        finally:
+            shutil.rmtree(self._staging, ignore_errors=True)
+        summary = json.loads(json.dumps(summary | {"files": self._files}))
+        write_summary(self._job.output.directory, summary)
+        shutil.rmtree(self._store.folder.parent, ignore_errors=True)
+        return summary
+
+    def _write_product(self, product: Product) -> None:
+        kind = {"kind": "map"} if product.quantity == BANDS else {"kind": "term", "term": product.quantity}
+        files = {product.name: kind}
+        for split in product.splits:
+            for part, meaning in split.parts.items():
+                about = {"kind": "split", "split": split.name, "part": part, "holds": meaning}
+                files[part_name(product.name, split.name, part)] = about
+        weights = [Layer(name, _WEIGHT_UNITS[product.unit]) for name in ("WEIGHT", "WEIGHT_WHITE")]
+        layers = [Layer("MAP", product.unit, np.nan), weights[0], _HITS, weights[1]]
+        axes = self._axes(product.frequency_ghz, product.width_ghz)
+        for name, about in files.items():
+            report = worst_report(product.steps(self._store), name)
+            self._write(name, about, axes, layers, self._planes(name, product), report)
+
+    def _planes(self, name: str, product: Product) -> Planes:
+        def planes() -> Iterator[np.ndarray]:
+            for plane, ghz in enumerate(product.frequency_ghz):
+                pixels = self._store.get(plane_name(name, plane))
+                if product.unit == "Jy/beam":
+                    pixels = pixels.copy()
+                    per_kelvin = jansky_per_kelvin(ghz, beam_solid_angle_sr(self._job.instrument.beam_arcmin))
+                    for layer, power in {"map": 1, "noise": 1, "weight": -2, "weight_white": -2}.items():
+                        pixels[layer] *= per_kelvin**power
+                yield pixels
+
+        return planes
+
+    def _write_index(self, product: Product) -> None:
+        planes, seen = self._planes(product.name, product), np.empty(0, np.int64)
+        for pixels in planes():
+            seen = np.union1d(seen, pixels["pixel"])
+        maps, weight, noise = np.zeros((3, product.frequency_ghz.size, seen.size), np.float32)
+        hits = np.zeros(seen.size, np.int64)
+        for band, pixels in enumerate(planes()):
+            if not pixels.size:
+                continue
+            sky, positions = pixels["map"].copy(), self._grid.positions(pixels["pixel"])
+            for _ in range(4):  # the map's gradient is as ill-determined as its level, and would bias faint pixels
+                sky -= statistics.tilt(sky, statistics.empty_sky_weight(sky, pixels["weight"]), positions)
+            places = np.searchsorted(seen, pixels["pixel"])
+            maps[band, places], weight[band, places], noise[band, places] = sky, pixels["weight"], pixels["noise"]
+            hits[places] += pixels["hits"]
+        correlation = spectral_index.band_correlation(noise, weight)
+        places, index, error = spectral_index.fit_index(maps, weight, product.frequency_ghz, correlation)
+        fitted = np.rec.fromarrays([seen[places], index, error**-2.0, error, hits[places]], _INDEX_PIXEL)
+        layers = [Layer("MAP", "", np.nan), Layer("WEIGHT", ""), _HITS, Layer("ERROR", "", np.nan)]
+        axes = self._axes(product.frequency_ghz.mean(keepdims=True), product.width_ghz * product.frequency_ghz.size)
+        report = worst_report(product.steps(self._store), product.name)
+        self._write(INDEX, {"kind": INDEX, "holds": f"index of {product.unit}"}, axes, layers, lambda: [fitted], report)
+
+    def _axes(self, frequency_ghz: np.ndarray, width_ghz: float) -> Axes:
+        shape = self._grid.shape if isinstance(self._grid, FlatGrid) else None
+        return Axes(self._grid.header(), shape, frequency_ghz.tolist(), width_ghz)
+
+    def _write(
+        self, name: str, about: dict[str, str], axes: Axes, layers: list[Layer], planes: Planes, report: SolverReport
+    ) -> None:
+        path, job = self._staging / f"{name}.fits", self._job
+        history = [f"job {job.path}", *(f"{table} = {json.dumps(keys)}" for table, keys in job.resolved().items())]
+        history.append(", ".join(f"{library} {version}" for library, version in versions().items()))
+        cards = self._cards(report) | {key.upper(): value for key, value in about.items()}
+        write_map(path, axes, layers, planes, cards, history)
+        self._files.append({"path": f"maps/{name}.fits", "bytes": path.stat().st_size} | about)
+
+    def _cards(self, report: SolverReport) -> Cards:
+        beam_deg, field = self._job.instrument.beam_arcmin / 60, self._field
+        cards: Cards = {
+            "DIGEST": (self._digest, "of the inputs and the settings"),
+            "CREATOR": f"hpcsep {versions()['hpcsep']}",
+            "OBJECT": ", ".join(field.sources[:20]),
+            "BMAJ": (beam_deg, "[deg] FWHM of the beam"),
+            "BMIN": (beam_deg, "[deg]"),
+            "BPA": (0.0, "[deg]"),
+            "CONVERGD": (report.converged, "did the destriper converge in every plane?"),
+            "STOPWHY": (report.reason, "why the worst solve stopped"),
+            "NITER": (report.iterations, "the most iterations of any plane"),
+            "RESIDUAL": (report.residual if np.isfinite(report.residual) else -1.0, "relative, of the worst solve"),
+            "FIRSTMJD": (field.mjd_range[0], "start of the first scan, UTC"),
+            "LASTMJD": (field.mjd_range[1], "end of the last scan, UTC"),
+        }
+        if field.target:
+            cards["TRACKED"] = (field.target, "held at the map's centre")
+        return cards | ({"RESTFRQ": (_CO_HZ, "[Hz] CO(1-0)")} if self._job.science == "lim" else {})
+
+    def _replace_old_files(self) -> None:
+        """The summary goes first and comes last, and no old file is ever beside a new one."""
+        directory = self._job.output.directory
+        try:
+            summary_path(directory).unlink(missing_ok=True)
+            for pattern in _OURS:
+                for old in (directory / "maps").glob(f"{pattern}.fits"):
+                    old.unlink(missing_ok=True)
+            for entry in self._files:
+                path = directory / entry["path"]
+                path.parent.mkdir(parents=True, exist_ok=True)
+                (self._staging / entry["path"].removeprefix("maps/")).replace(path)
+        except OSError as error:
+            raise write_error(directory / "maps", error) from error
+        for folder in ("splits", "terms"):
+            with suppress(OSError):
+                (directory / "maps" / folder).rmdir()

@@ -1,0 +1,93 @@
+"""Which units go into the maps, and which rank takes each."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcsep.errors import HpcsepError
+from hpcsep.job import Job
+from hpcsep.model.records import ScanRecord
+from hpcsep.pipeline.mapping.catalogue import Catalogue
+from hpcsep.pipeline.mapping.cuts import apply_cuts
+from hpcsep.pipeline.mapping.geometry import Field, survey_field
+from hpcsep.pipeline.mapping.hours import Hours
+from hpcsep.pipeline.mapping.splits import Split, divide
+
+_NEIGHBOURHOOD_DEG = 5.0
+
+
+@dataclass(frozen=True)
+class ScanShare:
+    """The units of one scan that one rank takes."""
+
+    level2: str
+    mjd: float
+    seconds: float
+    n_samples: int
+    sample_rate_hz: float
+    units: np.ndarray  # places in the selection
+    feeds: np.ndarray
+    kept_sidebands: np.ndarray  # bits
+
+
+@dataclass(frozen=True)
+class Selection:
+    """A few bytes for each kept unit, on every rank. Units that are near on the sky are near in the list."""
+
+    level2: list[str]
+    scans: np.ndarray
+    unit_scan: np.ndarray
+    unit_feed: np.ndarray
+    kept_sidebands: np.ndarray
+    splits: list[Split]
+    field: Field
+    hours: Hours  # lost before any file is opened
+    unset_cuts: list[dict[str, Any]]
+
+    @property
+    def unit_samples(self) -> np.ndarray:
+        return self.scans["n_samples"][self.unit_scan].astype(np.int64)
+
+    def unit_ranks(self, n_ranks: int) -> np.ndarray:
+        """Runs of units with about the same number of samples."""
+        samples = self.unit_samples + 1
+        return ((np.cumsum(samples) - samples / 2) * (n_ranks / samples.sum())).astype(np.int32)
+
+    def share(self, rank: int, n_ranks: int) -> list[ScanShare]:
+        mine = np.flatnonzero(self.unit_ranks(n_ranks) == rank)
+        groups = np.split(mine, np.flatnonzero(np.diff(self.unit_scan[mine])) + 1)
+        return [self._scan_share(units) for units in groups if units.size]
+
+    def _scan_share(self, units: np.ndarray) -> ScanShare:
+        scan = self.unit_scan[units[0]]
+        mjd, seconds, n_samples, rate_hz = self.scans[scan].tolist()
+        by_unit = units, self.unit_feed[units], self.kept_sidebands[units]
+        return ScanShare(self.level2[scan], mjd, seconds, int(n_samples), rate_hz, *by_unit)
+
+
+def no_data(hours: Hours, remedy: str) -> HpcsepError:
+    return HpcsepError(f"There are no usable data to map. Lost, in feed-hours: {hours.in_words()}. {remedy}")
+
+
+def select(job: Job, records: Iterable[ScanRecord]) -> Selection:
+    hours = Hours()
+    catalogue = Catalogue.collect(records, hours)
+    if not catalogue.level2:
+        raise HpcsepError(f"There are no reduced scans to map in {job.output.directory}. Run `hpcsep reduce` first.")
+    if not catalogue.units.size:
+        raise no_data(hours, "`hpcsep status` gives the reason for each unit.")
+    sidebands, unset_cuts = apply_cuts(job, catalogue, hours)
+    kept = np.flatnonzero(sidebands)
+    if not kept.size:
+        raise no_data(hours, "Loosen the job's [cuts].")
+
+    scan, feed = catalogue.unit_scan[kept], catalogue.unit_feed[kept]
+    neighbourhood = np.zeros(len(catalogue.level2))
+    neighbourhood[scan] = catalogue.units["ra_deg"][kept] // _NEIGHBOURHOOD_DEG
+    kept = kept[np.lexsort((feed, scan, catalogue.scans["mjd_middle"][scan], neighbourhood[scan]))]
+    by_unit = catalogue.unit_scan[kept], catalogue.unit_feed[kept], sidebands[kept]
+    splits = [divide(name, catalogue, kept) for name in job.map.splits]
+    field = survey_field(job, catalogue, kept)
+    return Selection(catalogue.level2, catalogue.scans, *by_unit, splits, field, hours, unset_cuts)

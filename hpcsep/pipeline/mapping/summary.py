@@ -1,0 +1,111 @@
+"""The figures and warnings of a run, at a size that does not grow with the number of scans."""
+
+from typing import Any
+
+import numpy as np
+
+from hpcsep.mapmaking.grid import FlatGrid, Grid
+from hpcsep.pipeline.mapping.checkpoint import PlaneStore
+from hpcsep.pipeline.mapping.hours import USED, Hours
+from hpcsep.pipeline.mapping.loading import OFF_GRID
+from hpcsep.pipeline.mapping.products import Product
+from hpcsep.pipeline.mapping.selection import Selection
+from hpcsep.pipeline.mapping.solving import worst_report
+from hpcsep.pipeline.mapping.splits import Split
+
+_MOST_LISTED = 50
+_NOTABLE_OFF_GRID = 0.05
+_FAILED_NULL = 1.5
+
+
+def summarise(
+    selection: Selection,
+    grid: Grid,
+    products: list[Product],
+    store: PlaneStore,
+    hours: Hours,
+    unreadable: dict[str, str],
+) -> dict[str, Any]:
+    steps, field = products[0].steps(store), selection.field
+    report = worst_report([step for product in products for step in product.steps(store)])
+    slowest = max(steps, key=lambda step: step["history"][-1:])
+    listed = sorted(unreadable.items())[:_MOST_LISTED]
+    summary = {
+        "map": f"maps/{products[0].name}.fits",
+        "unit": products[0].unit,
+        "sources": field.sources[:_MOST_LISTED],
+        "mjd_range": field.mjd_range,
+        "n_scans": np.unique(selection.unit_scan).size,
+        "n_units": selection.unit_scan.size,
+        "grid": _describe(grid) | {"track": field.target},
+        "solver": vars(report) | {"converged": report.converged, "history": slowest["history"]},
+        "hours": hours.to_json(),
+        "unset_cuts": selection.unset_cuts,
+        "unreadable": {"count": len(unreadable), "files": [{"level2": name, "reason": why} for name, why in listed]},
+        "depth_k": _median(steps, "depth_k"),
+        "white_depth_k": _median(steps, "white_depth_k"),
+        "planes": {"frequency_ghz": products[0].frequency_ghz.tolist()}
+        | {key: [step.get(key) for step in steps] for key in ("depth_k", "pixels", "hits", "binned", "ground_rms_k")},
+        "splits": {split.name: _null_test(split, steps, selection) for split in selection.splits},
+        "noise_power": _mean_noise_power(steps),
+    }
+    return summary | {"warnings": _warnings(summary, hours)}
+
+
+def _describe(grid: Grid) -> dict[str, Any]:
+    common = {"frame": grid.frame, "center_deg": grid.center_deg, "pixel_arcmin": grid.pixel_arcmin}
+    if isinstance(grid, FlatGrid):
+        return common | {"projection": grid.projection, "shape": grid.shape}
+    return common | {"projection": "healpix", "nside": grid.nside}
+
+
+def _median(steps: list[dict[str, Any]], key: str) -> float:
+    return float(np.median([step[key] for step in steps if key in step]))
+
+
+def _null_test(split: Split, steps: list[dict[str, Any]], selection: Selection) -> dict[str, Any]:
+    chi2, freedom = np.array([step["nulls"][split.name] for step in steps]).T
+    seconds = np.bincount(split.unit_part, selection.scans["seconds"][selection.unit_scan], len(split.parts))
+    parts = zip(split.parts.items(), seconds, strict=True)
+    return {
+        "parts": {part: {"holds": meaning, "hours": total / 3600} for (part, meaning), total in parts},
+        "chi2": chi2.sum() / freedom.sum() if freedom.any() else None,
+        "degrees_of_freedom": int(freedom.sum()),
+        "chi2_by_plane": [round(each / n, 4) if n else None for each, n in zip(chi2, freedom, strict=True)],
+    }
+
+
+def _mean_noise_power(steps: list[dict[str, Any]]) -> dict[str, list[float]]:
+    spectra = [step["noise_power"] for step in steps if "noise_power" in step]
+    scales = max((each["scale_arcmin"] for each in spectra), key=len)
+    means = {
+        key: [float(np.mean([each[key][i] for each in spectra if len(each[key]) > i])) for i in range(len(scales))]
+        for key in ("power", "white_power")
+    }
+    return {"scale_arcmin": scales, "power_k2_arcmin2": means["power"], "white_k2_arcmin2": means["white_power"]}
+
+
+def _warnings(summary: dict[str, Any], hours: Hours) -> list[str]:
+    solver, unreadable, warnings = summary["solver"], summary["unreadable"], []
+    if not solver["converged"]:
+        warnings.append(
+            f"The destriper did not converge ({solver['reason']}): the residual is {solver['residual']:.2g} after "
+            f"{solver['iterations']} iterations. Raise destriper.max_iterations."
+        )
+    if unreadable["count"]:
+        warnings.append(f"Level-2 files left out: {unreadable['count']}. {unreadable['files'][0]['reason']}")
+    if (share := hours.of(OFF_GRID) / (hours.of(OFF_GRID) + hours.of(USED))) > _NOTABLE_OFF_GRID:
+        warnings.append(f"{share:.0%} of the good samples are off the grid. See map.center_deg and map.size_deg.")
+    if empty := summary["planes"]["pixels"].count(0):
+        warnings.append(f"{empty} of the {len(summary['planes']['pixels'])} planes hold no data.")
+    for cut in summary["unset_cuts"]:
+        warnings.append(
+            f"{cut['hours']:.3g} feed-hours in the map would fail the usual cut on {cut['cause']}. "
+            f"Set {cut['key']} = {cut['usual']} to drop them."
+        )
+    for name, test in summary["splits"].items():
+        if test["chi2"] is None:
+            warnings.append(f"The split {name} has no null test: no pixel is seen by two of its parts.")
+        elif test["chi2"] > _FAILED_NULL + 5 * np.sqrt(2 / test["degrees_of_freedom"]):
+            warnings.append(f"The split {name} fails its null test, with a chi-square of {test['chi2']:.2f} per pixel.")
+    return warnings
