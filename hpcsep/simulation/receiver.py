@@ -42,6 +42,12 @@ def channel_ghz(n_channels: int) -> np.ndarray:
     return _OSCILLATOR_GHZ + _DIRECTION * from_oscillator
 
 
+def without_spurious(tsys_k: np.ndarray) -> np.ndarray:
+    """Tsys with NaN, which `separate` leaves out, in the channels that the pipeline always cuts."""
+    cut = SPURIOUS_CHANNELS if tsys_k.shape[-1] == NATIVE_CHANNELS else []
+    return np.where(np.isin(np.arange(tsys_k.shape[-1]), cut), np.nan, tsys_k)
+
+
 def radiometer_sigma(n_channels: int, sample_rate: float) -> float:
     return float((SIDEBAND_GHZ * 1e9 / n_channels / sample_rate) ** -0.5)
 

@@ -1,6 +1,7 @@
 """`hpcsep demo`: a faint field, mapped with and without gain separation."""
 
 from pathlib import Path
+from typing import Any
 
 from hpcsep.job import Job, load_job
 from hpcsep.parallel.team import Team
@@ -11,8 +12,7 @@ from hpcsep.simulation.settings import Settings, check_settings
 from hpcsep.simulation.truth import Truth
 from hpcsep.studies.skymaps import ComparedMap
 
-FAINT_FIELD = {
-    "source": "demo",
+FAINT_SKY: dict[str, Any] = {
     "sources": [
         {"peak_k": 0.12, "east_arcmin": -13, "north_arcmin": 19},
         {"peak_k": 0.07, "east_arcmin": 21, "north_arcmin": -17},
@@ -23,18 +23,14 @@ FAINT_FIELD = {
         {"peak_k": 0.035, "east_arcmin": -12, "north_arcmin": -7, "size_arcmin": 8},
     ],
     "diffuse_k": 0.005,
-    "observations": 4,
-    "scans": 2,
-    "scan_seconds": 120,
-    "feeds": [1, 2, 4, 6],
-    "channels": 128,
 }
+_OBSERVING = {"source": "demo", "observations": 4, "scan_seconds": 120, "feeds": [1, 2, 4, 6], "channels": 128}
 _DESTRIPER_ALONE = ("separation.model=none", "output.directory=out-without-separation")
 
 
 def run_demo(directory: Path, team: Team, progress: Progress, settings: Settings | None = None) -> None:
     """Collective."""
-    simulated = simulate(directory, settings or check_settings(FAINT_FIELD), team, progress)
+    simulated = simulate(directory, settings or check_settings(FAINT_SKY | _OBSERVING), team, progress)
     before, after = team.on_root(lambda: [load_job(simulated.job, overrides) for overrides in (_DESTRIPER_ALONE, ())])
     for title, job in (("Mapping with the destriper alone", before), ("Mapping with gain separation", after)):
         progress.say(f"--- {title} ---")

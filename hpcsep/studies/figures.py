@@ -25,14 +25,14 @@ _STYLE = {
 
 @contextmanager
 def figure(
-    path: Path, rows: int, columns: int, size_inches: tuple[float, float], *, dpi: int = 120
+    path: Path, rows: int, columns: int, size_inches: tuple[float, float], widths: tuple[float, ...] | None = None
 ) -> Iterator[np.ndarray]:
     """A flat array of axes to draw on, saved as a PNG on leaving. It needs no display."""
     with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
         canvas = Figure(size_inches, layout="constrained")
-        yield canvas.subplots(rows, columns, squeeze=False).ravel()
+        yield canvas.subplots(rows, columns, squeeze=False, width_ratios=widths).ravel()
         with whole_file(path) as temporary:
-            canvas.savefig(temporary, format="png", dpi=dpi)
+            canvas.savefig(temporary, format="png", dpi=120)
 
 
 def draw_map(
@@ -49,4 +49,4 @@ def draw_map(
 
 
 def colour_bar(image: AxesImage, axes: Axes | list[Axes], label: str) -> None:
-    image.figure.colorbar(image, ax=axes, label=label, shrink=0.85, pad=0.02)  # type: ignore[union-attr]
+    image.figure.colorbar(image, ax=axes, label=label, shrink=0.85, pad=0.02)

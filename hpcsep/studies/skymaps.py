@@ -56,6 +56,21 @@ class ComparedMap:
         """Where the map is not at its ragged edge."""
         return self.weight > _DEEP_SHARE * np.median(self.weight[self.weight > 0])
 
+    def plane(self, index: int) -> "ComparedMap":
+        return ComparedMap(self.kelvin[index], self.truth_k[index], self.weight[index], self.pixel_arcmin)
+
+    def error_power(self, scales_arcmin: np.ndarray, half_width_arcmin: float) -> np.ndarray:
+        """K² of a (y, x) map's error, about its centre and within a factor of 1.25 of each wavelength."""
+        half = round(half_width_arcmin / self.pixel_arcmin)
+        rows, columns = (slice(length // 2 - half, length // 2 + half) for length in self.kelvin.shape)
+        taper = np.sin(np.pi * (np.arange(2 * half) + 0.5) / (2 * half))
+        window = np.outer(taper, taper) * (self.weight[rows, columns] > 0)
+        patch = self.error_k[rows, columns] - np.average(self.error_k[rows, columns], weights=window)
+        power = np.abs(np.fft.fft2(patch * window)) ** 2 / np.sum(window**2)
+        axis = np.fft.fftfreq(2 * half, self.pixel_arcmin)
+        cycles = np.hypot(axis[:, None], axis) * scales_arcmin[:, None, None]
+        return np.array([power[(each > 1 / 1.25) & (each < 1.25)].mean() for each in cycles])
+
     def shown(self, image: np.ndarray) -> np.ndarray:
         """A (y, x) image, blank outside the deep part and cut to it symmetrically."""
         rows, columns = (np.flatnonzero(self.deep.any(axis=axis)) for axis in (1, 0))

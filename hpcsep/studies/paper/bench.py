@@ -10,12 +10,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from hpcsep.io.level2 import read_scan
 from hpcsep.job import Job, load_job
+from hpcsep.model.scan import ReducedScan
 from hpcsep.parallel.team import Team
+from hpcsep.pipeline import stages
 from hpcsep.pipeline.progress import Progress
+from hpcsep.pipeline.season import survey
 from hpcsep.pipeline.simulating import Simulated, simulate
 from hpcsep.simulation.observation import FeedObservation
-from hpcsep.simulation.receiver import NATIVE_CHANNELS, SPURIOUS_CHANNELS, build_receiver
+from hpcsep.simulation.receiver import NATIVE_CHANNELS, build_receiver, without_spurious
 from hpcsep.simulation.settings import Settings, check_settings
 from hpcsep.studies.skymaps import ComparedMap
 
@@ -59,25 +63,19 @@ class Field:
 
     def reduce(self, name: str, changes: dict[str, Any]) -> Job:
         """The simulation's job with these changes, reduced into a folder of this name."""
-        from hpcsep.pipeline import stages
-
         overrides = [f"{key}={json.dumps(value)}" for key, value in ({"output.directory": name} | changes).items()]
         job = load_job(self.simulated.job, overrides)
         stages.reduce(job, Team(), Progress())
         return job
 
     def map(self, job: Job) -> ComparedMap:
-        from hpcsep.pipeline import stages
-
         stages.make_maps(job, Team(), Progress())
         name = "cube.fits" if job.science == "lim" else "continuum.fits"
         return ComparedMap.read(job.output.directory / "maps" / name, self.simulated.truth)
 
 
-def without_spurious(tsys_k: np.ndarray) -> np.ndarray:
-    """Tsys with NaN, which `separate` leaves out, in the channels that the pipeline always cuts."""
-    cut = SPURIOUS_CHANNELS if tsys_k.shape[-1] == NATIVE_CHANNELS else []
-    return np.where(np.isin(np.arange(tsys_k.shape[-1]), cut), np.nan, tsys_k)
+def first_scan(job: Job) -> ReducedScan:
+    return read_scan(job.output.directory / next(survey(job, Team(), Progress()).records()).level2)
 
 
 def normalised_scan(feed: FeedObservation) -> np.ndarray:

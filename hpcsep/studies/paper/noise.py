@@ -9,11 +9,11 @@ from hpcsep.separation.api import separate
 from hpcsep.separation.priors import GainPrior
 from hpcsep.separation.spectra import binned_spectra
 from hpcsep.separation.templates import Templates
-from hpcsep.simulation.receiver import NATIVE_CHANNELS, channel_ghz
+from hpcsep.simulation.receiver import NATIVE_CHANNELS, channel_ghz, without_spurious
 from hpcsep.simulation.truth import Truth
 from hpcsep.studies.figures import BLUE, INK, ORANGE, RED, TEAL, figure
-from hpcsep.studies.paper.bench import Bench, normalised_scan, without_spurious
-from hpcsep.studies.paper.table import Findings, Row
+from hpcsep.studies.paper.bench import Bench, normalised_scan
+from hpcsep.studies.table import Findings, Row
 
 
 @dataclass(frozen=True)

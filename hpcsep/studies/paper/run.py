@@ -11,15 +11,19 @@ from hpcsep.model.site import SKY_FEEDS
 from hpcsep.parallel.queue import deal
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline.progress import Progress
-from hpcsep.studies.paper import noise, self_calibration, shared_gain, table_one, weather
+from hpcsep.studies.paper import cmb, galactic, jupiter, noise, self_calibration, shared_gain, table_one, tsys, weather
 from hpcsep.studies.paper.bench import Bench
-from hpcsep.studies.paper.table import Findings, write_results
+from hpcsep.studies.table import Findings, write_results
 
 # Each has `trials(bench)`, their number; `measure(bench, trial)`; and `conclude(bench, results)`, which draws.
 EXPERIMENTS: dict[str, ModuleType] = {
     "noise": noise,
     "table-1": table_one,
+    "jupiter": jupiter,
     "weather": weather,
+    "cmb": cmb,
+    "galactic": galactic,
+    "tsys": tsys,
     "shared-gain": shared_gain,
     "self-calibration": self_calibration,
 }

@@ -10,9 +10,9 @@ from hpcsep.simulation.receiver import channel_ghz
 from hpcsep.studies.figures import GREY, INK, RED, figure
 from hpcsep.studies.paper import top_hats
 from hpcsep.studies.paper.bench import Bench, response
-from hpcsep.studies.paper.table import Findings, Row
 from hpcsep.studies.paper.table_one import amplitudes_with_wrong_tsys
 from hpcsep.studies.paper.top_hats import SAMPLE_RATE, TRUE_PRIOR, TopHats
+from hpcsep.studies.table import Findings, Row
 
 _PAPERS_AMPLITUDE = 0.88
 _HEIGHTS_K = (top_hats.HEIGHT_K, 0.6, 2.0)
@@ -44,7 +44,7 @@ def measure(bench: Bench, trial: int) -> np.ndarray:
 
 
 def conclude(bench: Bench, results: list[np.ndarray]) -> Findings:
-    amplitude, error_k = np.moveaxis(results, -1, 0)
+    amplitude, error_k = np.moveaxis(np.array(results), -1, 0)
     with figure(bench.directory / "9-self-calibration.png", 1, 1, (6, 4)) as (axes,):
         axes.axhline(100, color=GREY, linewidth=0.8)
         for on, (label, colour) in enumerate((("The paper's method", INK), ("Self-calibrated", RED))):

@@ -7,8 +7,8 @@ from hpcsep.separation.priors import GainScope
 from hpcsep.simulation.receiver import channel_ghz
 from hpcsep.studies.figures import GREY, INK, RED, figure
 from hpcsep.studies.paper.bench import Bench
-from hpcsep.studies.paper.table import Findings, Row
 from hpcsep.studies.paper.top_hats import SAMPLE_RATE, TopHats
+from hpcsep.studies.table import Findings, Row
 
 _OWN_SHARES = (0.0, 0.1, 0.5, 1.0)
 _SCOPES: dict[GainScope, tuple[str, str]] = {

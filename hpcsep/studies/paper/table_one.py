@@ -11,8 +11,8 @@ from hpcsep.simulation.receiver import channel_ghz
 from hpcsep.studies.figures import INK, ORANGE, TEAL, figure
 from hpcsep.studies.paper import top_hats
 from hpcsep.studies.paper.bench import Bench, correlation, response
-from hpcsep.studies.paper.table import Findings, Row
 from hpcsep.studies.paper.top_hats import SAMPLE_RATE, TRUE_PRIOR, TopHats
+from hpcsep.studies.table import Findings, Row
 
 FEED, SIDEBAND = 13, 1
 _PRIORS = {"no": None, "correct": TRUE_PRIOR, "strict": TRUE_PRIOR.scaled(0.1)}
@@ -20,7 +20,7 @@ _PRIORS = {"no": None, "correct": TRUE_PRIOR, "strict": TRUE_PRIOR.scaled(0.1)}
 _PAPER = {
     ("correct", "amplitude"): ("amplitude", "%", ("100%", "100%", "100%")),
     ("correct", "leak"): ("Corr(gain, true continuum)", "%", ("~0%", "~0%", "~0%")),
-    ("correct", "correlation"): ("Corr(gain, continuum)", "%", ("−30%", "0.6%", "30%")),
+    ("correct", "correlation"): ("Corr(gain, continuum − truth)", "%", ("−30%", "0.6%", "30%")),
     ("correct", "error"): ("Std(continuum − truth)", "mK", ("58 mK", "45 mK", "94 mK")),
     ("incorrect", "amplitude"): ("amplitude", "%", ("88%", "88%", "92%")),
     ("incorrect", "leak"): ("Corr(gain, true continuum)", "%", ("4%", "5%", "5%")),
@@ -39,7 +39,8 @@ def trials(bench: Bench) -> int:
 
 def measure(bench: Bench, trial: int) -> Trial:
     tsys_k, ghz = bench.tsys_k(FEED)[[SIDEBAND]], channel_ghz(bench.channels)[[SIDEBAND]]
-    hats, statistics = TopHats.draw(trial, tsys_k), {}
+    hats = TopHats.draw(trial, tsys_k)
+    statistics: dict[tuple[str, str, str], float] = {}
     beliefs = {"correct": tsys_k, "incorrect": top_hats.believed_tsys(trial, tsys_k, ghz)}
     for tsys, prior in product(beliefs, _PRIORS):
         fit = separate(hats.data[0], beliefs[tsys][0], ghz[0], SAMPLE_RATE, _PRIORS[prior])
@@ -67,10 +68,11 @@ def conclude(bench: Bench, results: list[Trial]) -> Findings:
     _draw(bench, np.array([trial.series for trial in results]))
     z = top_hats.gain_information(bench.tsys_k(FEED)[SIDEBAND], channel_ghz(bench.channels)[SIDEBAND])
     setup = (
-        f"{len(results)} simulations of {bench.channels} channels × {top_hats.N_SAMPLES} samples on feed {FEED}, sideband "
-        f"{SIDEBAND} (z = {z:.0f}); σ = {top_hats.NATIVE_SIGMA}; five top-hats of {top_hats.HEIGHT_K} K and 2 s. The "
-        "strict prior has a tenth of the knee. Incorrect Tsys: spikes 2 MHz off, 1% noise and a 2% ripple. The last "
-        f"row is in closed form; its 76 sidebands run from {everywhere.min():.0%} to {everywhere.max():.0%}."
+        f"{len(results)} simulations of {bench.channels} channels × {top_hats.N_SAMPLES} samples on feed {FEED}, "
+        f"sideband {SIDEBAND} (z = {z:.0f}); σ = {top_hats.NATIVE_SIGMA}; five top-hats of {top_hats.HEIGHT_K} K and "
+        "2 s. The strict prior has a tenth of the knee. Incorrect Tsys: spikes 2 MHz off, 1% noise and a 2% ripple. "
+        f"The last row is in closed form; its 76 sidebands run from {everywhere.min():.0%} to {everywhere.max():.0%}, "
+        f"with a median of {np.median(everywhere):.0%}."
     )
     return Findings("2. Table 1", setup, rows, ["2-top-hats.png"])
 

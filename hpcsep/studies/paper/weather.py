@@ -7,10 +7,11 @@ import numpy as np
 from hpcsep.separation.api import separate
 from hpcsep.separation.linear import line_estimators, line_shapes
 from hpcsep.separation.templates import Templates
+from hpcsep.simulation.receiver import without_spurious
 from hpcsep.simulation.truth import Truth
 from hpcsep.studies.figures import INK, RED, TEAL, figure
-from hpcsep.studies.paper.bench import Bench, normalised_scan, without_spurious
-from hpcsep.studies.paper.table import Findings, Row
+from hpcsep.studies.paper.bench import Bench, normalised_scan
+from hpcsep.studies.table import Findings, Row
 
 _CLOUDS_K = 2.0
 _SIDEBAND = 1
@@ -20,10 +21,10 @@ _SIDEBAND = 1
 class Trial:
     ghz: np.ndarray
     spectra: np.ndarray  # data, linear fit, joint fit
-    sigma: float  # of a channel, over the second
+    sigma: np.ndarray  # of each channel over the second: the cloud adds to the noise too
 
     def chi2(self, fit: int) -> float:
-        return float(np.sum((self.spectra[0] - self.spectra[fit]) ** 2) / self.sigma**2 / (self.ghz.size - fit - 1))
+        return float(np.sum(((self.spectra[0] - self.spectra[fit]) / self.sigma) ** 2) / (self.ghz.size - fit - 1))
 
 
 def trials(bench: Bench) -> int:
@@ -43,7 +44,8 @@ def measure(bench: Bench, trial: int) -> Trial:
     )
     linear = line_estimators(ghz, used) @ spectrum @ line_shapes(ghz, used)
     joint = np.array(terms) @ Templates.build(tsys_k, ghz, used).shapes
-    return Trial(ghz[used], np.array([spectrum, linear, joint])[:, used], fit.sigma / n_samples**0.5)
+    sigma = truth.sigma * (1 + spectrum[used]) / n_samples**0.5
+    return Trial(ghz[used], np.array([spectrum, linear, joint])[:, used], sigma)
 
 
 def conclude(bench: Bench, results: list[Trial]) -> Findings:

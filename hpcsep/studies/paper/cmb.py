@@ -1,0 +1,67 @@
+"""5. What three filters leave of a CMB-like sky in the LIM cube's mean over frequency."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcsep.studies.figures import colour_bar, draw_map, figure
+from hpcsep.studies.paper.bench import PAPERS_METHOD, Bench, correlation, response
+from hpcsep.studies.skymaps import ComparedMap
+from hpcsep.studies.table import Findings, Row
+
+_MODELS = {"linear": ("Linear", "41.5%"), "linear-masked": ("Masked linear", "9.7%"), "joint": ("Joint", "0.8%")}
+_CMB_K = 0.02
+
+
+@dataclass(frozen=True)
+class Trial:
+    maps: list[ComparedMap]  # by model
+    voxel_noise_k: float
+
+
+def trials(bench: Bench) -> int:
+    return bench.size(6, 2)
+
+
+def _sizes(bench: Bench) -> dict[str, object]:
+    full = {"observations": 2, "scan_seconds": 150, "feeds": [1, 2, 5]}
+    return bench.size(full, {"scan_seconds": 40, "throw_deg": 0.3})
+
+
+def measure(bench: Bench, trial: int) -> Trial:
+    with bench.observed(seed=500 + trial, science="lim", cmb_k=_CMB_K, **_sizes(bench)) as field:
+        bands = {"bands.width_ghz": bench.size(0.03125, 0.25)}
+        cubes = [
+            field.map(field.reduce(model, PAPERS_METHOD | bands | {"separation.model": model})) for model in _MODELS
+        ]
+    return Trial([cube.averaged() for cube in cubes], float(np.median(cubes[-1].weight[cubes[-1].weight > 0]) ** -0.5))
+
+
+def conclude(bench: Bench, results: list[Trial]) -> Findings:
+    _draw(bench, results[0].maps)
+    correlations, leaks = [], []
+    for index, (model, (name, paper)) in enumerate(_MODELS.items()):
+        pairs = [(each.kelvin[each.deep], each.truth_k[each.deep]) for each in (trial.maps[index] for trial in results)]
+        samples = [correlation(*pair) for pair in pairs]
+        correlations.append(Row.mean(f"{model}_correlation", f"{name}: correlation with the CMB", paper, samples, "%"))
+        left = [response(*pair) for pair in pairs]
+        leaks.append(Row.mean(f"{model}_leak", f"{name}: share of the CMB that is left", "", left, "%"))
+    setup = (
+        f"{len(results)} LIM fields through `reduce` and `map`, averaged over frequency with the cube's weights. In "
+        f"place of a season's depth, the CMB is raised to {_CMB_K * 1e3:g} mK rms, against a voxel's noise of "
+        f"{np.mean([trial.voxel_noise_k for trial in results]) * 1e3:.0f} mK. Correlations depend on that; shares do not."
+    )
+    return Findings("5. CMB left in the LIM map", setup, correlations + leaks, ["5-cmb.png"])
+
+
+def _draw(bench: Bench, maps: list[ComparedMap]) -> None:
+    with figure(bench.directory / "5-cmb.png", 1, 4, (15, 3.5)) as axes:
+        panels = [(name, each, each.kelvin) for (name, _), each in zip(_MODELS.values(), maps, strict=True)]
+        for panel, (name, each, kelvin) in zip(
+            axes, [("The CMB put in", maps[0], maps[0].truth_k), *panels], strict=True
+        ):
+            highest = 2.5e3 * float(kelvin[each.deep].std())
+            image = draw_map(panel, each.shown(1e3 * kelvin), each.pixel_arcmin, (-highest, highest), name)
+            contours = {"colors": "k", "linewidths": 0.5, "extent": image.get_extent()}
+            panel.contour(each.shown(each.truth_k), [-_CMB_K, 0, _CMB_K], **contours)
+            colour_bar(image, panel, "mK")

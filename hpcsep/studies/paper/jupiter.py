@@ -1,0 +1,115 @@
+"""3. A five-minute scan of Jupiter: maps of the fit's terms, with and without the prior."""
+
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+
+from hpcsep.model import calibrators
+from hpcsep.model.scan import ReducedScan
+from hpcsep.numerics.sky import offsets_deg
+from hpcsep.separation.templates import Templates
+from hpcsep.simulation.observation import FeedObservation
+from hpcsep.studies.figures import colour_bar, draw_map, figure
+from hpcsep.studies.paper.bench import PAPERS_METHOD, Bench, first_scan, response
+from hpcsep.studies.table import Findings, Row
+
+_DATE = date(2021, 5, 16)  # at 5.0 au, where its peak is 2 K
+_THROW_ARCMIN, _PIXEL_ARCMIN = 15, 1.5
+_VANE_ERROR = 0.25
+_PRIORS = ("fit", "none")
+_TERMS = ("Gain", "Continuum", "Slope × 1 GHz", "Mean absolute residual")
+
+
+@dataclass(frozen=True)
+class Fit:
+    maps_k: np.ndarray  # (term, y, x), of the sideband from 28 to 30 GHz
+    peak_k: float
+    true_peak_k: float
+    in_gain: float  # these two are shares of Jupiter
+    in_residual: float
+    error_k: float  # of the continuum, per sample
+
+
+def trials(bench: Bench) -> int:
+    return bench.size(6, 2)
+
+
+def measure(bench: Bench, trial: int) -> list[Fit]:
+    scan = {"scan_seconds": bench.size(300, 60), "pattern": "raster", "throw_deg": _THROW_ARCMIN / 60}
+    target = {"source": calibrators.JUPITER, "start_date": _DATE, "elevations_deg": 38}
+    with bench.observed(seed=300 + trial, vane_error=_VANE_ERROR, **scan, **target) as field:
+        jobs = [field.reduce(prior, PAPERS_METHOD | {"separation.prior": prior}) for prior in _PRIORS]
+        feed = field.simulated.truth.feed(1)
+        power = np.concatenate([block[1] for block in feed.blocks()], axis=-1)
+        return [_examine(first_scan(job), feed, power) for job in jobs]
+
+
+def _examine(scan: ReducedScan, feed: FeedObservation, power: np.ndarray, sideband: int = 1) -> Fit:
+    """The pipeline's terms, against the raw power that it read and the Jupiter that was put in."""
+    start = int(np.searchsorted(feed.mjd, scan.mjd[0]))
+    samples, used = slice(start, start + scan.mjd.size), scan.channel_flags[0, sideband] == 0
+    tsys_k, ghz = scan.tsys_k[0, sideband], scan.frequency_ghz[sideband]
+    terms = np.array([scan.gain[0, sideband], scan.continuum_k[0, sideband], scan.slope_k_per_ghz[0, sideband]])
+    model = Templates.build(tsys_k.astype(float), ghz, used).shapes[:, used].T @ terms
+    residual_k = (power[used, samples] / np.median(power[used, samples], axis=1)[:, None] - 1 - model) * tsys_k[
+        used, None
+    ]
+    residual_k -= residual_k.mean(axis=1, keepdims=True)
+
+    jupiter_k = feed.sky_k(sideband, samples).mean(axis=0)
+    continuum_k = terms[1] - feed.atmosphere_k(sideband, samples).mean(axis=0)
+    gain_error_k = (terms[0] - feed.gain[sideband, samples]) * scan.gain_to_k[0, sideband]
+    # Each channel's residual has a share of Jupiter, and noise that would pass for one.
+    noise = np.mean(residual_k**2) / (jupiter_k.var() * jupiter_k.size)
+    in_residual = np.sqrt(max(np.mean(response(residual_k, jupiter_k) ** 2) - noise, 0))
+
+    east, north = 60 * np.array(
+        offsets_deg(scan.ra_deg[0], scan.dec_deg[0], *calibrators.position_deg("jupiter", scan.mjd))
+    )
+    profile = np.exp(-4 * np.log(2) * (east**2 + north**2) / feed.settings.beam_arcmin**2)
+    maps_k = _binned(np.vstack([terms[0] * scan.gain_to_k[0, sideband], terms[1:], residual_k]), east, north)
+    return Fit(
+        np.array([*maps_k[:3], np.abs(maps_k[3:]).mean(axis=0)]),
+        float(response(continuum_k, profile)),
+        float(response(jupiter_k, profile)),
+        float(response(gain_error_k, jupiter_k)),
+        float(in_residual),
+        float(np.std(continuum_k - jupiter_k)),
+    )
+
+
+def _binned(series: np.ndarray, east_arcmin: np.ndarray, north_arcmin: np.ndarray) -> np.ndarray:
+    from scipy.stats import binned_statistic_2d
+
+    edges = np.arange(-_THROW_ARCMIN + _PIXEL_ARCMIN / 2, _THROW_ARCMIN, _PIXEL_ARCMIN)
+    return binned_statistic_2d(north_arcmin, -east_arcmin, series, bins=[edges, edges]).statistic
+
+
+def conclude(bench: Bench, results: list[list[Fit]]) -> Findings:
+    _draw(bench, results[0])
+    rows = []
+    for index, (key, name) in enumerate((("prior", "With the prior"), ("no_prior", "Without a prior"))):
+        fits = [trial[index] for trial in results]
+        rows += [
+            Row.mean(f"{key}_peak", f"{name}: peak of the continuum", "2.0 K", [fit.peak_k for fit in fits], "K"),
+            Row.mean(f"{key}_residual", f"{name}: Jupiter in the residual", "< 1%", [f.in_residual for f in fits], "%"),
+            Row.mean(f"{key}_gain", f"{name}: Jupiter in the gain", "none seen", [fit.in_gain for fit in fits], "%"),
+            Row.mean(f"{key}_noise", f"{name}: continuum error per sample", "", [fit.error_k for fit in fits], "mK"),
+        ]
+    setup = (
+        f"{len(results)} rasters of {bench.size(300, 60)} s through `reduce`; feed 1, 28–30 GHz; a true peak of "
+        f"{results[0][0].true_peak_k:.3f} K. The vane has {_VANE_ERROR:.0%} of Table 1's Tsys errors. The residual is "
+        "the rms over channels of Jupiter's amplitude in each, noise apart."
+    )
+    return Findings("3. Jupiter", setup, rows, ["3-jupiter.png"])
+
+
+def _draw(bench: Bench, fits: list[Fit]) -> None:
+    with figure(bench.directory / "3-jupiter.png", 2, 4, (13.5, 6.2)) as axes:
+        for term, name in enumerate(_TERMS):
+            highest = float(np.nanmax(np.abs([fit.maps_k[term] for fit in fits])))
+            limits, colours = ((0, highest), "magma") if term == 3 else ((-highest, highest), "RdBu_r")
+            for panel, fit, prior in zip(axes[term::4], fits, ("with the prior", "no prior"), strict=True):
+                image = draw_map(panel, fit.maps_k[term], _PIXEL_ARCMIN, limits, f"{name}, {prior}", colours)
+                colour_bar(image, panel, "K")
