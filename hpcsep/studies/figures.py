@@ -29,7 +29,7 @@ def figure(
 ) -> Iterator[np.ndarray]:
     """A flat array of axes to draw on, saved as a PNG on leaving. It needs no display."""
     with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
-        canvas = Figure(size_inches, layout="constrained")
+        canvas = Figure(size_inches, layout="compressed")
         yield canvas.subplots(rows, columns, squeeze=False, width_ratios=widths).ravel()
         with whole_file(path) as temporary:
             canvas.savefig(temporary, format="png", dpi=120)

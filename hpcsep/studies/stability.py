@@ -9,6 +9,8 @@ from hpcsep.numerics.series import runs
 from hpcsep.separation.linear import find_spikes
 from hpcsep.studies.table import Row
 
+_PICTURE_ROWS = 400
+
 
 @dataclass(frozen=True)
 class Calibration:
@@ -24,7 +26,7 @@ class Change:
 
     feed: int
     hours: float
-    peak_moves: np.ndarray  # (spike,), in channels
+    peak_moves: np.ndarray  # (spike,), in channels, positive towards higher frequency
     area_ratios: tuple[float, float]  # of the spikes over the rest, before and after
 
 
@@ -42,10 +44,11 @@ def changes(earlier: Calibration, later: Calibration) -> list[Change]:
             used, both = known[sideband], pair[:, sideband]
             spikes[:, sideband] = [find_spikes(tsys_k, ghz[sideband], used) for tsys_k in both]
             channels = np.flatnonzero(used)  # a cut channel does not split a spike in two
-            for start, stop in runs(spikes[:, sideband, used].any(axis=0)):
+            for start, stop in runs((spikes[0] | spikes[1])[sideband, used]):
                 spike = channels[start:stop]
                 if spikes[:, sideband, spike].any(axis=1).all():
-                    moves.append(np.diff(spike[both[:, spike].argmax(axis=1)])[0])
+                    peaks = spike[both[:, spike].argmax(axis=1)]
+                    moves.append(abs(peaks[1] - peaks[0]) * int(np.sign(np.diff(ghz[sideband, peaks])[0])))
         if moves:
             spiked = spikes.any(axis=0)
             before, after = pair[:, spiked].sum(axis=1) / pair[:, known & ~spiked].sum(axis=1)
@@ -83,6 +86,7 @@ def draw_stability(path: Path, shown: list[Calibration], feed: int, found: list[
     ghz = shown[0].frequency_ghz
     shown, order = [each for each in shown if each.frequency_ghz.shape == ghz.shape], np.argsort(ghz, axis=None)
     image = np.array([each.tsys_k[feed].ravel()[order] for each in shown])
+    image = image.repeat(_PICTURE_ROWS // len(image) + 1, axis=0)  # or neighbouring calibrations would be blended
     with figure(path, 1, 3, (14, 4.2), widths=(2.6, 1, 1)) as (waterfall, peaks, areas):
         limits = np.nanpercentile(image, [0.5, 98])
         extent = (ghz.min(), ghz.max(), 0.5, len(shown) + 0.5)

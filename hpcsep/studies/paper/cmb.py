@@ -49,7 +49,8 @@ def conclude(bench: Bench, results: list[Trial]) -> Findings:
     setup = (
         f"{len(results)} LIM fields through `reduce` and `map`, averaged over frequency with the cube's weights. In "
         f"place of a season's depth, the CMB is raised to {_CMB_K * 1e3:g} mK rms, against a voxel's noise of "
-        f"{np.mean([trial.voxel_noise_k for trial in results]) * 1e3:.0f} mK. Correlations depend on that; shares do not."
+        f"{np.mean([trial.voxel_noise_k for trial in results]) * 1e3:.0f} mK. "
+        "Correlations depend on that; shares do not."
     )
     return Findings("5. CMB left in the LIM map", setup, correlations + leaks, ["5-cmb.png"])
 

@@ -1,6 +1,7 @@
 """6. A faint Galactic field with the destriper alone, with the paper's method, and with the shared gain."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def trials(bench: Bench) -> int:
 
 
 def measure(bench: Bench, trial: int) -> list[Outcome]:
-    sizes = bench.size({"observations": 2, "scans": 2, "feeds": _FEEDS[trial]}, {"observations": 2})
+    sizes: dict[str, Any] = bench.size({"observations": 2, "scans": 2, "feeds": _FEEDS[trial]}, {"observations": 2})
     outcomes = []
     with bench.observed(seed=600 + trial, sky_seed=1, scan_seconds=bench.size(120, 60), **FAINT_SKY, **sizes) as field:
         for name, (_, _, changes) in _METHODS.items():
@@ -64,7 +65,7 @@ def conclude(bench: Bench, results: list[list[Outcome]]) -> Findings:
             rows.append(Row.ratio(f"{key}_{scale}", quantity, paper * (key == "band"), alone, separated))
     setup = (
         f"{len(results)} fields of 1° through `reduce` and `map`, with 2′ pixels and 1 s offsets. Each has "
-        f"{bench.size('three other feeds and 8', 'one feed and 2')} minutes of Lissajous scans; the gain's knee is 1 Hz."
+        f"{bench.size('three other feeds and 8', 'one feed and 2')} minutes of Lissajous scans; the knee is 1 Hz."
     )
     return Findings("6. A faint Galactic field", setup, rows, ["6-galactic-maps.png", "6-galactic-noise.png"])
 

@@ -14,16 +14,17 @@ from hpcsep.studies.figures import colour_bar, draw_map, figure
 from hpcsep.studies.paper.bench import PAPERS_METHOD, Bench, first_scan, response
 from hpcsep.studies.table import Findings, Row
 
-_DATE = date(2021, 5, 16)  # at 5.0 au, where its peak is 2 K
+_DATE = date(2021, 5, 15)  # at 5.0 au, where its peak is 2 K
 _THROW_ARCMIN, _PIXEL_ARCMIN = 15, 1.5
-_VANE_ERROR = 0.25
-_PRIORS = ("fit", "none")
-_TERMS = ("Gain", "Continuum", "Slope × 1 GHz", "Mean absolute residual")
+_CASES = {"prior": "With the prior", "no_prior": "Without a prior", "wrong_tsys": "With the prior and a wrong Tsys"}
+_TERMS = ("Gain", "Continuum", "Slope × 1 GHz", "Mean |residual|")
+_SIDEBAND = 2
+_CONTINUUM_LIMIT_K = 0.1
 
 
 @dataclass(frozen=True)
 class Fit:
-    maps_k: np.ndarray  # (term, y, x), of the sideband from 28 to 30 GHz
+    maps_k: np.ndarray  # (term, y, x)
     peak_k: float
     true_peak_k: float
     in_gain: float  # these two are shares of Jupiter
@@ -32,20 +33,24 @@ class Fit:
 
 
 def trials(bench: Bench) -> int:
-    return bench.size(6, 2)
+    return bench.size(4, 2)
 
 
 def measure(bench: Bench, trial: int) -> list[Fit]:
+    return _observe(bench, trial, 0.0, ("fit", "none")) + _observe(bench, trial, 1.0, ("fit",))
+
+
+def _observe(bench: Bench, trial: int, vane_error: float, priors: tuple[str, ...]) -> list[Fit]:
     scan = {"scan_seconds": bench.size(300, 60), "pattern": "raster", "throw_deg": _THROW_ARCMIN / 60}
     target = {"source": calibrators.JUPITER, "start_date": _DATE, "elevations_deg": 38}
-    with bench.observed(seed=300 + trial, vane_error=_VANE_ERROR, **scan, **target) as field:
-        jobs = [field.reduce(prior, PAPERS_METHOD | {"separation.prior": prior}) for prior in _PRIORS]
+    with bench.observed(seed=300 + trial, vane_error=vane_error, **scan, **target) as field:
+        jobs = [field.reduce(prior, PAPERS_METHOD | {"separation.prior": prior}) for prior in priors]
         feed = field.simulated.truth.feed(1)
-        power = np.concatenate([block[1] for block in feed.blocks()], axis=-1)
+        power = np.concatenate([block[_SIDEBAND] for block in feed.blocks()], axis=-1)
         return [_examine(first_scan(job), feed, power) for job in jobs]
 
 
-def _examine(scan: ReducedScan, feed: FeedObservation, power: np.ndarray, sideband: int = 1) -> Fit:
+def _examine(scan: ReducedScan, feed: FeedObservation, power: np.ndarray, sideband: int = _SIDEBAND) -> Fit:
     """The pipeline's terms, against the raw power that it read and the Jupiter that was put in."""
     start = int(np.searchsorted(feed.mjd, scan.mjd[0]))
     samples, used = slice(start, start + scan.mjd.size), scan.channel_flags[0, sideband] == 0
@@ -68,7 +73,9 @@ def _examine(scan: ReducedScan, feed: FeedObservation, power: np.ndarray, sideba
         offsets_deg(scan.ra_deg[0], scan.dec_deg[0], *calibrators.position_deg("jupiter", scan.mjd))
     )
     profile = np.exp(-4 * np.log(2) * (east**2 + north**2) / feed.settings.beam_arcmin**2)
-    maps_k = _binned(np.vstack([terms[0] * scan.gain_to_k[0, sideband], terms[1:], residual_k]), east, north)
+    maps_k = _binned(
+        np.vstack([terms[0] * scan.gain_to_k[0, sideband], continuum_k, terms[2], residual_k]), east, north
+    )
     return Fit(
         np.array([*maps_k[:3], np.abs(maps_k[3:]).mean(axis=0)]),
         float(response(continuum_k, profile)),
@@ -87,29 +94,33 @@ def _binned(series: np.ndarray, east_arcmin: np.ndarray, north_arcmin: np.ndarra
 
 
 def conclude(bench: Bench, results: list[list[Fit]]) -> Findings:
-    _draw(bench, results[0])
+    _draw(bench, results[0][:2])
     rows = []
-    for index, (key, name) in enumerate((("prior", "With the prior"), ("no_prior", "Without a prior"))):
+    for index, (key, name) in enumerate(_CASES.items()):
         fits = [trial[index] for trial in results]
-        rows += [
-            Row.mean(f"{key}_peak", f"{name}: peak of the continuum", "2.0 K", [fit.peak_k for fit in fits], "K"),
-            Row.mean(f"{key}_residual", f"{name}: Jupiter in the residual", "< 1%", [f.in_residual for f in fits], "%"),
-            Row.mean(f"{key}_gain", f"{name}: Jupiter in the gain", "none seen", [fit.in_gain for fit in fits], "%"),
-            Row.mean(f"{key}_noise", f"{name}: continuum error per sample", "", [fit.error_k for fit in fits], "mK"),
-        ]
+        measured = {
+            "peak": ("peak of the continuum", "2.0 K", [fit.peak_k for fit in fits], "K"),
+            "residual": ("Jupiter in the residual", "< 1%", [fit.in_residual for fit in fits], "%"),
+            "gain": ("Jupiter in the gain", "none seen", [fit.in_gain for fit in fits], "%"),
+            "noise": ("continuum error per sample", "", [fit.error_k for fit in fits], "mK"),
+        }
+        for what, (quantity, paper, samples, unit) in measured.items():
+            rows.append(Row.mean(f"{key}_{what}", f"{name}: {quantity}", paper * (key != "wrong_tsys"), samples, unit))
     setup = (
-        f"{len(results)} rasters of {bench.size(300, 60)} s through `reduce`; feed 1, 28–30 GHz; a true peak of "
-        f"{results[0][0].true_peak_k:.3f} K. The vane has {_VANE_ERROR:.0%} of Table 1's Tsys errors. The residual is "
+        f"{len(results)} rasters of {bench.size(300, 60)} s through `reduce`; feed 1, 30–32 GHz; a true peak of "
+        f"{results[0][0].true_peak_k:.3f} K. The wrong Tsys has Table 1's errors. The residual is "
         "the rms over channels of Jupiter's amplitude in each, noise apart."
     )
     return Findings("3. Jupiter", setup, rows, ["3-jupiter.png"])
 
 
 def _draw(bench: Bench, fits: list[Fit]) -> None:
-    with figure(bench.directory / "3-jupiter.png", 2, 4, (13.5, 6.2)) as axes:
+    with figure(bench.directory / "3-jupiter.png", 2, 4, (14, 6.2)) as axes:
+        axes[0].figure.suptitle("Jupiter's 2 K saturate the continuum maps, which are shown without the atmosphere")
         for term, name in enumerate(_TERMS):
-            highest = float(np.nanmax(np.abs([fit.maps_k[term] for fit in fits])))
+            highest = float(np.nanpercentile(np.abs([fit.maps_k[term] for fit in fits]), 99.5))
+            highest = _CONTINUUM_LIMIT_K if term == 1 else highest
             limits, colours = ((0, highest), "magma") if term == 3 else ((-highest, highest), "RdBu_r")
-            for panel, fit, prior in zip(axes[term::4], fits, ("with the prior", "no prior"), strict=True):
+            for panel, fit, prior in zip(axes[term::4], fits, ("prior", "no prior"), strict=True):
                 image = draw_map(panel, fit.maps_k[term], _PIXEL_ARCMIN, limits, f"{name}, {prior}", colours)
                 colour_bar(image, panel, "K")

@@ -76,5 +76,5 @@ def conclude(bench: Bench, results: list) -> Findings:
         figures.append("7-stability-real.png")
         draw_stability(bench.directory / figures[1], real.shown, real.feed, real.changes)
         days = np.median([change.hours for change in real.changes]) / 24
-        setup += f" Real: the database's {len(real.changes)} pairs of a feed's calibrations, typically {days:.3g} days apart."
+        setup += f" Real: {len(real.changes)} pairs of a feed's calibrations, typically {days:.3g} days apart."
     return Findings("7. Tsys", setup, rows, figures)
