@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import errno
+import os
 import sys
 import time
 import traceback
@@ -32,6 +34,9 @@ def _status_of(error: BaseException) -> int:
 
 
 def _report(error: BaseException) -> None:
+    if isinstance(error, BrokenPipeError):  # as in `hpcsep status | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return
     if isinstance(error, HpcsepError):
         text = str(error)
     elif isinstance(error, KeyboardInterrupt):
@@ -40,6 +45,8 @@ def _report(error: BaseException) -> None:
         text = f"Out of memory ({error}). Give each rank more; `hpcsep plan` forecasts how much."
     elif isinstance(error, OSError) and error.filename:
         text = f"{error.filename}: {error.strerror}. Check the path, its permissions and the free space."
+    elif isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        text = f"{error.strerror}. Make room, then run again: finished work is kept."
     else:
         text = "This is a fault in hpcsep; please report it.\n" + "".join(traceback.format_exception(error))
     sys.stderr.write(f"hpcsep: {printable(text)}\n")
@@ -48,12 +55,12 @@ def _report(error: BaseException) -> None:
 @contextmanager
 def ranks() -> Iterator[tuple[Team, Progress]]:
     """Run a command on all launched ranks. An error on any ends them all, printed once, with its exit status."""
-    from hpcsep.parallel import launch
+    from hpcsep.parallel import environment, launch
 
     try:
         team = launch.join()
     except HpcsepError as error:
-        if launch.launcher_rank() == 0:
+        if environment.launcher_rank() == 0:
             _report(error)
         else:
             time.sleep(2)  # the launcher kills task 0 when another exits, so let it speak first

@@ -9,6 +9,7 @@ from hpcsep.job.fields import Choice, Section
 from hpcsep.job.mapping import Cuts, Destriper, Map
 from hpcsep.job.reduction import Bands, Calibration, Flagging, Instrument, Separation
 from hpcsep.job.selection import Input, Output
+from hpcsep.job.slurm import Slurm
 
 _LIM_DEFAULTS: dict[str, dict[str, Any]] = {
     "calibration": {"normalisation": "highpass"},
@@ -28,6 +29,7 @@ class Job(Section):
     cuts: Cuts = Cuts()
     map: Map = Map()
     destriper: Destriper = Destriper()
+    slurm: Slurm = Slurm()
 
     _path: Path = PrivateAttr(Path("job.toml"))
     _overrides: tuple[str, ...] = PrivateAttr(())
@@ -41,6 +43,12 @@ class Job(Section):
                 given = filled.get(name, {})
                 filled[name] = defaults | given if isinstance(given, dict) else given
         return filled
+
+    @model_validator(mode="after")
+    def _atmosphere_prior_is_for_lim(self) -> "Job":
+        if self.separation.atmosphere_prior and self.science != "lim":
+            raise ValueError('separation.atmosphere_prior is a prior on the continuum, so it needs science = "lim"')
+        return self
 
     @property
     def path(self) -> Path:

@@ -2,13 +2,19 @@
 
 import os
 
+from hpcsep.parallel.environment import first_number
+
 _POOLS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 
 
 def allocated_threads() -> int:
     """Slurm's CPUs per task; failing that OMP_NUM_THREADS; failing that one."""
-    counts = (os.environ.get(name, "") for name in ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS"))
-    return next((int(count) for count in counts if count.isdigit() and int(count) > 0), 1)
+    threads = first_number("SLURM_CPUS_PER_TASK") or first_number("OMP_NUM_THREADS") or 1
+    # mpiexec may start several ranks on what Slurm gave to one task.
+    neighbours = first_number("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")
+    if neighbours and (on_node := first_number("SLURM_CPUS_ON_NODE")):
+        return max(min(threads, on_node // neighbours), 1)
+    return threads
 
 
 def limit_threads() -> None:
