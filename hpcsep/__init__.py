@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from hpcsep.mapmaking.api import destripe
     from hpcsep.separation.api import separate
+    from hpcsep.separation.atmosphere import AtmospherePrior
     from hpcsep.separation.priors import FeedPrior, GainPrior
 
 __version__ = "0.1.0"
-__all__ = ["FeedPrior", "GainPrior", "__version__", "destripe", "separate"]
+__all__ = ["AtmospherePrior", "FeedPrior", "GainPrior", "__version__", "destripe", "separate"]
 
 _HOMES = {
+    "AtmospherePrior": "separation.atmosphere",
     "FeedPrior": "separation.priors",
     "GainPrior": "separation.priors",
     "destripe": "mapmaking.api",

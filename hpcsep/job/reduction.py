@@ -38,6 +38,18 @@ class Separation(Section):
     gain_scope: Choice[Literal["band", "feed", "auto"]] = "auto"
     continuum: Choice[Literal["subtract-gain", "direct"]] = "subtract-gain"
     self_calibrate: bool = Field(True, description="find and undo the leak that a wrong Tsys causes")
+    atmosphere_prior: bool = Field(False, description="for LIM: fit priors on the continuum and its slope too")
+
+    @field_validator("atmosphere_prior", mode="before")
+    @classmethod
+    def _as_for_the_gain(cls, value: Any) -> Any:
+        return {"fit": True, "none": False}.get(value.strip().lower(), value) if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _atmosphere_needs_gain_prior(self) -> Self:
+        if self.atmosphere_prior and (self.model != "joint" or self.prior == "none"):
+            raise ValueError('atmosphere_prior needs model = "joint" and a prior on the gain')
+        return self
 
     @field_validator("prior", mode="plain", json_schema_input_type=str)
     @classmethod

@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hpcsep.numerics.series import cheapest_cover
-from hpcsep.separation.joint import expected_errors, fit_joint
+from hpcsep.separation import atmosphere
+from hpcsep.separation.atmosphere import AtmospherePrior
+from hpcsep.separation.joint import Terms, expected_errors, fit_joint
 from hpcsep.separation.prior_fit import fit_prior
 from hpcsep.separation.priors import FeedPrior, GainPrior, GainScope
 from hpcsep.separation.projection import N_PROJECTIONS, project
@@ -18,6 +20,8 @@ from hpcsep.separation.templates import MIN_CHANNELS, Templates
 
 # Noiseless data would make the solve singular; this is the rounding of float32 power.
 _LEAST_SIGMA = 1e-7
+
+AtmosphereChoice = AtmospherePrior | tuple[GainPrior, GainPrior] | Literal["fit"] | bool | None
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Separation:
     leak: Any  # the share of the continuum that self-calibration found in the gain
     leak_error: Any
     prior: FeedPrior | None  # as used
+    atmosphere_prior: AtmospherePrior | None
     iterations: int
     residual: float
     reason: str
@@ -52,6 +57,7 @@ def separate(
     *,
     gain_scope: GainScope = "band",
     self_calibrate: bool = False,
+    atmosphere_prior: AtmosphereChoice = None,
     sigma: ArrayLike | None = None,
 ) -> Separation:
     """Fit d = gain + (continuum + slope × (ν − mean ν)) / Tsys to normalised data, P / level − 1.
@@ -63,9 +69,13 @@ def separate(
     `prior=None` fits each sample alone, and "fit" fits the prior to these data. `gain_scope` is "band" (a gain per
     sideband), "feed" (one gain) or "auto" (a shared part plus one per sideband, in shares fitted to the data unless
     `prior` is a FeedPrior). `self_calibrate` undoes the leak of a wrong Tsys. `sigma` replaces the measured noise.
+
+    `atmosphere_prior` makes continuum and slope random series that the sidebands share, which spares more of a line
+    signal. It is "fit", an AtmospherePrior, or a pair of GainPriors for the continuum (K²) and its slope ((K/GHz)²).
     """
     data = np.asanyarray(data)
     _check_options(sample_rate, prior, gain_scope)
+    sky = _atmosphere_choice(atmosphere_prior, prior)
     feed, tsys_k, frequency_ghz, good = _as_feed(data, tsys, freq_ghz, flags)
     sidebands = [_project_sideband(*each) for each in zip(feed, tsys_k, frequency_ghz, good, strict=True)]
     series, templates = np.array([each for each, _ in sidebands]), [each for _, each in sidebands]
@@ -79,12 +89,36 @@ def separate(
 
     summary = Summary.build(series, good, templates, sigmas, frequency_ghz.mean(axis=1), sample_rate)
     feed_prior, leak = _prior_and_leak(summary, prior, gain_scope, self_calibrate)
-    terms = fit_joint(summary, feed_prior, gain_scope, leak.share)
-    errors = expected_errors(summary, feed_prior, gain_scope, leak.share)
+    terms, errors, sky_prior = _solve(summary, feed_prior, gain_scope, leak.share, sky)
     arrays = [terms.gain, terms.continuum_k, terms.slope_k_per_ghz, ~good, summary.z, sigmas, *errors]
     shaped: list[Any] = [array if data.ndim == 3 else array[0] for array in (*arrays, leak.share, leak.error)]
-    report = terms.report
-    return Separation(*shaped, *(feed_prior, report.iterations, report.residual, report.reason, report.converged))
+    verdict: list[Any] = [getattr(terms.report, name) for name in ("iterations", "residual", "reason", "converged")]
+    return Separation(*shaped, *(feed_prior, sky_prior), *verdict)
+
+
+def _solve(
+    summary: Summary, prior: FeedPrior | None, scope: GainScope, leak: np.ndarray, sky: AtmospherePrior | str | None
+) -> tuple[Terms, np.ndarray, AtmospherePrior | None]:
+    if sky is None or prior is None:
+        return fit_joint(summary, prior, scope, leak), expected_errors(summary, prior, scope, leak), None
+    gain = prior.for_scope(scope)
+    sky = atmosphere.fit_atmosphere(summary, gain, leak, [slice(None)]) if isinstance(sky, str) else sky
+    errors = atmosphere.errors_with_atmosphere(summary, gain, sky, leak)
+    return atmosphere.fit_with_atmosphere(summary, gain, sky, leak), errors, sky
+
+
+def _atmosphere_choice(choice: AtmosphereChoice, prior: object) -> AtmospherePrior | str | None:
+    if choice is None or choice is False:
+        return None
+    if prior is None:
+        raise ValueError('atmosphere_prior needs a prior on the gain too: give a GainPrior, or prior="fit"')
+    if isinstance(choice, tuple | list) and [type(law) for law in choice] == [GainPrior, GainPrior]:
+        return AtmospherePrior(*choice)
+    if isinstance(choice, AtmospherePrior):
+        return choice
+    if choice in (True, "fit"):
+        return "fit"
+    raise ValueError(f'atmosphere_prior should be "fit", an AtmospherePrior, two GainPriors or None, not {choice!r}')
 
 
 def _check_options(sample_rate: float, prior: object, gain_scope: str) -> None:
@@ -124,7 +158,7 @@ def _project_sideband(
     """The three series and their templates. Samples that turn out unusable are cleared from `good`."""
     templates = Templates.build(tsys_k, frequency_ghz, np.isfinite(tsys_k) & (tsys_k > 0))
     series = _apply(templates, data)
-    if not np.isfinite(series.sum(axis=0)[good]).all():
+    if not np.all(np.isfinite(series) | ~good):
         channels, samples = cheapest_cover(~np.isfinite(data) & good & templates.used[:, None])
         good &= ~samples
         templates = Templates.build(tsys_k, frequency_ghz, templates.used & ~channels)

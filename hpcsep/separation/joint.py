@@ -26,6 +26,10 @@ class Terms:
         slope = (summary.blend_k_per_ghz - summary.gain_as_sky[:, 1:] * gain) * summary.good
         return cls(gain, continuum_k, slope, report)
 
+    def __add__(self, other: "Terms") -> "Terms":
+        slope, report = self.slope_k_per_ghz + other.slope_k_per_ghz, SolverReport.worst([self.report, other.report])
+        return Terms(self.gain + other.gain, self.continuum_k + other.continuum_k, slope, report)
+
     @classmethod
     def joined(cls, pieces: "list[Terms]") -> "Terms":
         """Consecutive segments as one."""

@@ -7,10 +7,10 @@ import numpy as np
 from hpcsep.separation.priors import FeedPrior, GainPrior
 from hpcsep.separation.selfcal import fit_leak
 from hpcsep.separation.spectra import GainSpectra
+from hpcsep.separation.whittle import fit_power_laws
 
 _SLOPE_RANGE = (-3.0, -0.1)
 _OUTLIER_RATIO = 3.0
-_MAX_STEPS = 40
 # Loose Gaussian priors, which matter only where the data say nothing.
 _LOG_POWER_SPREAD, _SLOPE_SPREAD, _OWN_SLOPE_SPREAD = 5.0, 1.0, 0.3
 
@@ -49,23 +49,8 @@ class _Bins:
 
 
 def _maximise(bins: _Bins, shapes: list[np.ndarray], start: np.ndarray, precision: np.ndarray) -> np.ndarray:
-    """Fisher scoring of (log power at 1 Hz, slope) for each shape, with a Gaussian prior about `start`."""
-    design = np.stack([np.ones_like(bins.log_frequency), bins.log_frequency])
-    shape, identity, parameters = np.array(shapes), np.eye(bins.power.shape[1]), start.copy()
-    for _ in range(_MAX_STEPS):
-        parts = np.exp(parameters.reshape(-1, 2) @ design)[:, :, None, None] * shape
-        inverse = np.linalg.inv(parts.sum(axis=0) + identity)
-        relative, excess = inverse @ parts, inverse @ bins.power - identity
-        score = (np.einsum("krij,rji->kr", relative, excess) * bins.n_modes) @ design.T
-        overlap = np.einsum("krij,lrji->klr", relative, relative) * bins.n_modes
-        fisher = np.einsum("klr,ar,br->kalb", overlap, design, design).reshape(start.size, -1) + precision
-        step = np.linalg.solve(fisher, score.ravel() - precision @ (parameters - start))
-        previous = parameters
-        parameters = parameters + step / max(1.0, np.abs(step[::2]).max(), np.abs(step[1::2]).max() / 0.3)
-        parameters[1::2] = parameters[1::2].clip(*_SLOPE_RANGE)
-        if (parameters - previous) @ fisher @ (parameters - previous) < 1e-3:
-            break
-    return parameters
+    white = np.eye(bins.power.shape[1])
+    return fit_power_laws(bins.log_frequency, bins.n_modes, bins.power, white, shapes, start, precision, _SLOPE_RANGE)
 
 
 def _fit_total(bins: _Bins) -> np.ndarray:

@@ -13,6 +13,11 @@ _TAPER_SHARE = 0.05
 _MIN_SAMPLES = 16
 
 
+def scan_bins_hz(n_samples: int, sample_rate_hz: float) -> np.ndarray:
+    """Edges that run from a scan's lowest frequency to its highest, about three to the octave."""
+    return np.geomspace(0.75 * sample_rate_hz / n_samples, 0.501 * sample_rate_hz, 3 * n_samples.bit_length())
+
+
 def binned_spectra(
     series: np.ndarray, segments: list[slice], sample_rate_hz: float, edges_hz: np.ndarray = BIN_EDGES_HZ
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -53,8 +58,8 @@ class GainSpectra:
 
     @classmethod
     def measure(cls, summary: Summary, segments: list[slice] | None = None) -> "GainSpectra":
-        rate_hz, n_samples = summary.sample_rate_hz, summary.good.shape[1]
-        edges_hz = np.geomspace(0.75 * rate_hz / n_samples, 0.501 * rate_hz, 3 * n_samples.bit_length())
+        rate_hz = summary.sample_rate_hz
+        edges_hz = scan_bins_hz(summary.good.shape[1], rate_hz)
         series = np.concatenate([summary.plain_gain, summary.blend])
         frequency_hz, n_modes, power = binned_spectra(series, segments or [slice(None)], rate_hz, edges_hz)
         filled = n_modes > 0

@@ -21,6 +21,7 @@ class Summary:
     blend_k_per_ghz: np.ndarray  # the slope, likewise
     good: np.ndarray
     noise_variance: np.ndarray  # (sideband, 3): white noise of the three series; inf where one says nothing
+    blend_slope_covariance: np.ndarray  # (sideband,): of their white noises; y's is independent of both
     gain_as_sky: np.ndarray  # (sideband, 2)
     z: np.ndarray  # (sideband,)
     centre_ghz: np.ndarray  # (sideband,)
@@ -45,7 +46,9 @@ class Summary:
         variance = np.array([np.sum(each.estimators**2, axis=1) for each in templates]) * sigma[:, None] ** 2
         variance[(variance <= 0) | ~good.any(axis=1, keepdims=True)] = np.inf
         gain_as_sky, z = np.array([each.gain_as_sky for each in templates]), np.array([each.z for each in templates])
-        return cls(series[:, 0], series[:, 1], series[:, 2], good, variance, gain_as_sky, z, centre_ghz, sample_rate_hz)
+        covariance = np.array([each.estimators[1] @ each.estimators[2] for each in templates]) * sigma**2
+        y, blend_k, slope = series.swapaxes(0, 1)
+        return cls(y, blend_k, slope, good, variance, covariance, gain_as_sky, z, centre_ghz, sample_rate_hz)
 
     @property
     def informative(self) -> np.ndarray:

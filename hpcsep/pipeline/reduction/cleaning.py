@@ -8,7 +8,9 @@ from hpcsep.numerics.jit import kernel
 from hpcsep.numerics.series import segment_slices
 from hpcsep.pipeline.reduction.part import Bins, Streams
 from hpcsep.pipeline.reduction.solution import FeedSolution
+from hpcsep.separation import atmosphere
 from hpcsep.separation.joint import Terms, fit_joint
+from hpcsep.separation.priors import FeedPrior
 from hpcsep.separation.summary import Summary
 
 # A band's value is moved along the fitted slope from its weighted frequency to its centre, but no further than this:
@@ -16,7 +18,20 @@ from hpcsep.separation.summary import Summary
 _MOST_SHIFT_GHZ = 0.15
 
 
+def _fit_with_atmosphere(summary: Summary, streams: Streams, gain: FeedPrior, leak: np.ndarray) -> Terms:
+    az_deg, el_deg = streams.angles_deg[2:].astype(float)
+    scan_pattern = np.array([1 / np.sin(np.radians(el_deg)), np.radians(np.unwrap(az_deg, period=360))])
+    following, rest = atmosphere.split_off(summary, scan_pattern)
+    pieces = segment_slices(streams.segment)
+    sky = atmosphere.fit_atmosphere(rest, gain, leak, pieces)
+    random = Terms.joined([atmosphere.fit_with_atmosphere(rest.cut(piece), gain, sky, leak) for piece in pieces])
+    return random + fit_joint(following, None, "band", leak)
+
+
 def fit_terms(job: Job, summary: Summary, streams: Streams, solution: FeedSolution) -> Terms:
+    if job.separation.atmosphere_prior and solution.prior:
+        gain = solution.prior.for_scope(job.separation.gain_scope)
+        return _fit_with_atmosphere(summary, streams, gain, solution.leak.share)
     if job.separation.model == "joint":
         scope, leak = job.separation.gain_scope, solution.leak.share
         pieces = segment_slices(streams.segment)
