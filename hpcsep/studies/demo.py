@@ -24,7 +24,15 @@ FAINT_SKY: dict[str, Any] = {
     ],
     "diffuse_k": 0.005,
 }
-_OBSERVING = {"source": "demo", "observations": 4, "scan_seconds": 120, "feeds": [1, 2, 4, 6], "channels": 128}
+_OBSERVING = {
+    "source": "demo",
+    "observations": 4,
+    "scan_seconds": 120,
+    "throw_deg": 0.7,
+    "speed_deg_per_s": 0.4,
+    "feeds": [1, 2, 3, 4, 5, 6, 7],
+    "channels": 64,
+}
 _DESTRIPER_ALONE = ("separation.model=none", "output.directory=out-without-separation")
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from hpcsep.simulation.truth import Truth
 
 _DEEP_SHARE = 0.25  # of the median weight
+_SHOWN_SHARE = 0.97
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,11 @@ class ComparedMap:
         return np.array([power[(each > 1 / 1.25) & (each < 1.25)].mean() for each in cycles])
 
     def shown(self, image: np.ndarray) -> np.ndarray:
-        """A (y, x) image, blank outside the deep part and cut to it symmetrically."""
-        rows, columns = (np.flatnonzero(self.deep.any(axis=axis)) for axis in (1, 0))
-        top, left = min(rows[0], len(image) - 1 - rows[-1]), min(columns[0], image.shape[1] - 1 - columns[-1])
-        return np.where(self.deep, image, np.nan)[top : len(image) - top, left : image.shape[1] - left]
+        """The largest square of a (y, x) image about its centre that is nearly all deep; NaN where unobserved."""
+        deep, (n_y, n_x) = self.deep, image.shape
+        squares = (
+            np.s_[n_y // 2 - half : (n_y + 1) // 2 + half, n_x // 2 - half : (n_x + 1) // 2 + half]
+            for half in range(min(n_y, n_x) // 2, 0, -1)
+        )
+        square = next((each for each in squares if deep[each].mean() > _SHOWN_SHARE), np.s_[:, :])
+        return np.where(self.weight > 0, image, np.nan)[square]

@@ -79,9 +79,10 @@ def test_a_job_s_level_2_shows_the_drift_that_was_put_in(tmp_path):
     simulated = simulate(tmp_path, observations=3, scans=1, scan_seconds=22, feeds=[1], tsys_drift=10, sky="empty")
     job = load_job(simulated.job, ["separation.prior=none"])
     stages.reduce(job, Team(), Progress())
-    found = seasons.measure_stability(seasons.level2_readers(job, Team(), Progress()), Team()).changes
+    measured = seasons.measure_stability(seasons.level2_readers(job, Team(), Progress()), Team())
+    found, cut = measured.changes, 0 * measured.shown[0].tsys_k[1]  # NaN in the channels that `reduce` cuts
     feeds = [simulated.truth.feed(1, observation) for observation in (0, 1)]
-    (expected,) = changes(*(Calibration(0, 0, feed.frequency_ghz, {1: feed.tsys_k(1)}) for feed in feeds))
+    (expected,) = changes(*(Calibration(0, 0, feed.frequency_ghz, {1: feed.tsys_k(1) + cut}) for feed in feeds))
     assert len(found) == 2
     assert abs(expected.area_ratios[1] / expected.area_ratios[0] - 1) > 0.005
     assert found[0].area_ratios == pytest.approx(expected.area_ratios, rel=1e-3)

@@ -1,6 +1,7 @@
 """5. What three filters leave of a CMB-like sky in the LIM cube's mean over frequency."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from hpcsep.studies.table import Findings, Row
 
 _MODELS = {"linear": ("Linear", "41.5%"), "linear-masked": ("Masked linear", "9.7%"), "joint": ("Joint", "0.8%")}
 _CMB_K = 0.02
+_SKY: dict[str, Any] = {"science": "lim", "cmb_k": _CMB_K, "zenith_k": 0, "turbulence_k": 0}
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,7 @@ class Trial:
 
 
 def trials(bench: Bench) -> int:
-    return bench.size(6, 2)
+    return bench.size(4, 2)
 
 
 def _sizes(bench: Bench) -> dict[str, object]:
@@ -29,10 +31,10 @@ def _sizes(bench: Bench) -> dict[str, object]:
 
 
 def measure(bench: Bench, trial: int) -> Trial:
-    with bench.observed(seed=500 + trial, science="lim", cmb_k=_CMB_K, **_sizes(bench)) as field:
-        bands = {"bands.width_ghz": bench.size(0.03125, 0.25)}
+    with bench.observed(seed=500 + trial, **_SKY, **_sizes(bench)) as field:
+        cube = {"bands.width_ghz": bench.size(0.03125, 0.25), "destriper.noise_draws": 0}
         cubes = [
-            field.map(field.reduce(model, PAPERS_METHOD | bands | {"separation.model": model})) for model in _MODELS
+            field.map(field.reduce(model, PAPERS_METHOD | cube | {"separation.model": model})) for model in _MODELS
         ]
     return Trial([cube.averaged() for cube in cubes], float(np.median(cubes[-1].weight[cubes[-1].weight > 0]) ** -0.5))
 
@@ -48,7 +50,8 @@ def conclude(bench: Bench, results: list[Trial]) -> Findings:
         leaks.append(Row.mean(f"{model}_leak", f"{name}: share of the CMB that is left", "", left, "%"))
     setup = (
         f"{len(results)} LIM fields through `reduce` and `map`, averaged over frequency with the cube's weights. In "
-        f"place of a season's depth, the CMB is raised to {_CMB_K * 1e3:g} mK rms, against a voxel's noise of "
+        f"place of a season's depth there is no atmosphere, and the CMB is raised to {_CMB_K * 1e3:g} mK rms "
+        f"against a voxel's noise of "
         f"{np.mean([trial.voxel_noise_k for trial in results]) * 1e3:.0f} mK. "
         "Correlations depend on that; shares do not."
     )

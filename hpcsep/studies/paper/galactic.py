@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from hpcsep.model.scan import ReducedScan
+from hpcsep.simulation.truth import Truth
 from hpcsep.studies.demo import FAINT_SKY
 from hpcsep.studies.figures import BLUE, GREY, INK, RED, colour_bar, draw_map, figure
 from hpcsep.studies.paper.bench import PAPERS_METHOD, Bench, first_scan
@@ -28,7 +30,7 @@ class Outcome:
     picture: ComparedMap  # at 27 GHz
     power: np.ndarray  # (band, scale), of the map's error
     error_k: float
-    spectrum: tuple[np.ndarray, np.ndarray]  # of one scan's mean over 8 GHz, the sky apart
+    spectrum: tuple[np.ndarray, np.ndarray]  # of one scan's mean over 8 GHz, sky and airmass apart
 
 
 def trials(bench: Bench) -> int:
@@ -41,14 +43,18 @@ def measure(bench: Bench, trial: int) -> list[Outcome]:
     with bench.observed(seed=600 + trial, sky_seed=1, scan_seconds=bench.size(120, 60), **FAINT_SKY, **sizes) as field:
         for name, (_, _, changes) in _METHODS.items():
             job = field.reduce(name, changes)
-            found, scan = field.map(job), first_scan(job)
+            found = field.map(job)
             bands = [found.plane(index).levelled() for index in range(len(found.kelvin))]
             power = np.array([band.error_power(_SCALES_ARCMIN, _HALF_WIDTH_ARCMIN) for band in bands])
-            sky_k = field.simulated.truth.sky_k(scan.ra_deg[0], scan.dec_deg[0], [26, 34])
-            stream_k = scan.data_k[0].mean(axis=0, dtype=float) - sky_k
             error_k = float(np.mean([band.rms_error_k for band in bands]))
-            outcomes.append(Outcome(bands[0], power, error_k, spectrum(stream_k, scan.record.sample_rate_hz)))
+            outcomes.append(Outcome(bands[0], power, error_k, _noise_spectrum(first_scan(job), field.simulated.truth)))
     return outcomes
+
+
+def _noise_spectrum(scan: ReducedScan, truth: Truth) -> tuple[np.ndarray, np.ndarray]:
+    stream_k = scan.data_k[0].mean(axis=0, dtype=float) - truth.sky_k(scan.ra_deg[0], scan.dec_deg[0], [26, 34])
+    airmass_k = truth.settings.zenith_k / np.sin(np.radians(scan.el_deg[0], dtype=float))
+    return spectrum(stream_k - airmass_k, scan.record.sample_rate_hz)
 
 
 def conclude(bench: Bench, results: list[list[Outcome]]) -> Findings:
@@ -94,6 +100,10 @@ def _draw_spectra(bench: Bench, results: list[list[Outcome]], power: np.ndarray)
         left.set_xticks(_SCALES_ARCMIN, [f"{scale:g}" for scale in _SCALES_ARCMIN])
         left.set_xticks([], minor=True)
         left.set_title("Fall in the maps' noise power (faint lines: the other bands)")
-        right.set(xlabel="Frequency [Hz]", ylabel="|DFT|²/N [K²]", title="The mean over 8 GHz; the atmosphere stays")
+        right.set(
+            xlabel="Frequency [Hz]",
+            ylabel="|DFT|²/N [K²]",
+            title="The mean over 8 GHz; turbulence stays at the lowest frequencies",
+        )
         left.legend()
         right.legend()

@@ -64,6 +64,7 @@ def _examine(scan: ReducedScan, feed: FeedObservation, power: np.ndarray, sideba
 
     jupiter_k = feed.sky_k(sideband, samples).mean(axis=0)
     continuum_k = terms[1] - feed.atmosphere_k(sideband, samples).mean(axis=0)
+    continuum_k -= np.median(continuum_k)
     gain_error_k = (terms[0] - feed.gain[sideband, samples]) * scan.gain_to_k[0, sideband]
     # Each channel's residual has a share of Jupiter, and noise that would pass for one.
     noise = np.mean(residual_k**2) / (jupiter_k.var() * jupiter_k.size)
