@@ -59,6 +59,7 @@ class Omission:
     reason: str
     n_units: int = 0  # 0 where that is not known
     feed_seconds: float = 0.0
+    feeds: tuple[int, ...] = ()  # of a rejected file, where they are known
 
 
 @dataclass
@@ -179,8 +180,8 @@ def select(job: Job, entries: list[Entry]) -> Selection:
         elif (work := rules.narrowed(work, selection)).n_units:
             if lack := rules.uncalibrated(work.observation):
                 reason = f"{entry.path} has {lack}, so it cannot be calibrated. calibration.database may have it."
-                rejection = Omission(entry.path, entry.obsid, "no vane", reason, work.n_units, work.feed_seconds)
-                selection.rejected.append(rejection)
+                lost = work.n_units, work.feed_seconds, tuple(work.feeds)
+                selection.rejected.append(Omission(entry.path, entry.obsid, "no vane", reason, *lost))
             else:
                 candidates.append(work)
     selection.work = _without_copies(candidates, selection)
