@@ -9,11 +9,13 @@ from hpcsep.job.fields import Choice, Section
 from hpcsep.job.mapping import Cuts, Destriper, Map
 from hpcsep.job.reduction import Bands, Calibration, Flagging, Instrument, Separation
 from hpcsep.job.selection import Input, Output
+from hpcsep.job.signal import Injection, Pca, Spectrum, Transfer
 from hpcsep.job.slurm import Slurm
 
 _LIM_DEFAULTS: dict[str, dict[str, Any]] = {
     "calibration": {"normalisation": "highpass"},
     "bands": {"width_ghz": 0.03125},
+    "pca": {"enabled": True},
 }
 
 
@@ -26,9 +28,13 @@ class Job(Section):
     flagging: Flagging = Flagging()
     separation: Separation = Separation()
     bands: Bands = Bands()
+    pca: Pca = Pca()
+    injection: Injection = Injection()
     cuts: Cuts = Cuts()
     map: Map = Map()
     destriper: Destriper = Destriper()
+    transfer: Transfer = Transfer()
+    spectrum: Spectrum = Spectrum()
     slurm: Slurm = Slurm()
 
     _path: Path = PrivateAttr(Path("job.toml"))

@@ -31,6 +31,7 @@ class UnitRecord:
     residual: float = 0.0
     stop_reason: str = "direct"
     converged: bool = True
+    pca_modes: int = 0  # removed from this feed alone
 
     @property
     def done(self) -> bool:

@@ -1,5 +1,6 @@
 """Where a job's products lie. A name holds a digest of all that the content depends on: nothing stale is found."""
 
+import hashlib
 import json
 import os
 import shutil
@@ -9,6 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from hpcsep.errors import JobError
 from hpcsep.io.atomic import check_version, write_text
 from hpcsep.job import Job
 from hpcsep.model.observation import ScanSpan
@@ -19,7 +21,7 @@ from hpcsep.pipeline.selection import Work
 
 # The tables that Level 2 depends on. Only the keys that differ from their defaults enter the digest, so a key that a
 # later release adds outdates nothing. Raise the revision when a correction changes the numbers.
-REDUCTION_TABLES = ("instrument", "calibration", "flagging", "separation", "bands")
+REDUCTION_TABLES = ("instrument", "calibration", "flagging", "separation", "bands", "pca", "injection")
 _REVISION = 1
 _LEDGER = ("hpcsep-ledger", 1)
 _MOST_NOTES = 24
@@ -30,6 +32,8 @@ def reduction_settings(job: Job) -> dict[str, Any]:
     for name in REDUCTION_TABLES:
         for key, value in getattr(job, name).model_dump(exclude_defaults=True).items():
             settings[f"{name}.{key}"] = _file_stamp(value) if isinstance(value, Path) else value
+    if job.injection.file:
+        settings["injection.file"] = content_stamp(job.injection.file, "injection.file")
     for frozen in ("separation.prior_scans", "separation.prior"):  # the priors have a stamp of their own
         settings.pop(frozen, None)
     return json.loads(json.dumps(settings, default=str))
@@ -37,6 +41,15 @@ def reduction_settings(job: Job) -> dict[str, Any]:
 
 def _file_stamp(path: Path) -> list[Any]:
     return [path.name] if path.is_dir() else [path.name, *identity(path)]
+
+
+def content_stamp(path: Path, key: str) -> str:
+    """Of the file that the job's `key` names."""
+    try:
+        with path.open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()
+    except OSError as error:
+        raise JobError(f"{key} names {path}, which cannot be read: {error.strerror}. Check the path.") from None
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from hpcsep.model.records import UnitRecord
 from hpcsep.numerics.series import segment_slices
 from hpcsep.pipeline.reduction import losses, samples
 from hpcsep.pipeline.reduction.feed import FeedData, Unusable
+from hpcsep.pipeline.reduction.injection import Injector
 from hpcsep.pipeline.reduction.part import Bins, Part, Streams
 from hpcsep.pipeline.reduction.sideband import Sideband, summarise_sideband
 from hpcsep.pipeline.usage import Usage
@@ -39,7 +40,8 @@ class UnitSummariser:
         mjd, angles_deg = self._feed.mjd[span], self._feed.pointing_deg(span)
         flags = np.tile(samples.feed_flags(self._job, mjd, angles_deg, self._rate_hz), (len(self._channel_hz), 1))
         channel_flags = self._fixed_cuts()
-        live, lost = self._sidebands(scan, angles_deg, channel_flags)
+        injector = Injector(self._job, angles_deg["ra"], angles_deg["dec"]) if self._job.injection.file else None
+        live, lost = self._sidebands(scan, angles_deg, channel_flags, injector)
 
         series = np.zeros((len(flags), 4, mjd.size))
         total = np.zeros(flags.shape)
@@ -56,6 +58,8 @@ class UnitSummariser:
         record = self._record(live, angles_deg, summary)
         record.lost_share = shares
         record.notes += [f"sideband {index} is lost: {each}" for index, each in lost.items()] + notes
+        if injector and not injector.has_added:
+            record.notes.append("nothing was injected: injection.file is empty at these positions and frequencies")
         if n_breaks := int(segment[-1]):
             record.notes.append(f"split into {n_breaks + 1} segments at time gaps, long dropouts or jumps")
         if any(start < scan.stop and scan.start < stop for start, stop in self._feed.reader.damaged):
@@ -83,7 +87,7 @@ class UnitSummariser:
             yield power
 
     def _sidebands(
-        self, scan: ScanSpan, angles_deg: dict[str, np.ndarray], channel_flags: np.ndarray
+        self, scan: ScanSpan, angles_deg: dict[str, np.ndarray], channel_flags: np.ndarray, injector: Injector | None
     ) -> tuple[dict[int, Sideband], dict[int, Unusable]]:
         live, lost = {}, {}
         mjd, seconds = (scan.mjd_start + scan.mjd_stop) / 2, self._feed.observation.seconds(scan)
@@ -93,6 +97,8 @@ class UnitSummariser:
             try:
                 if index in self._excluded:
                     raise Unusable("exclusion list", "it is in the exclusion list")
+                if injector:
+                    injector.add(power, frequency_ghz, calibrate)
                 live[index] = summarise_sideband(self._job, power, frequency_ghz, flags, calibrate)
             except Unusable as error:
                 lost[index] = error

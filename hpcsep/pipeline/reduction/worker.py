@@ -19,6 +19,7 @@ from hpcsep.pipeline import provenance
 from hpcsep.pipeline.catalogue import identity
 from hpcsep.pipeline.reduction import scan as scans
 from hpcsep.pipeline.reduction.feed import FeedData, Unusable
+from hpcsep.pipeline.reduction.modes import remove_standing_waves
 from hpcsep.pipeline.reduction.part import Part, read_part, write_part
 from hpcsep.pipeline.reduction.solution import FeedSolution, read_solutions, solve_feed, write_solutions
 from hpcsep.pipeline.reduction.unit import UnitSummariser
@@ -163,6 +164,9 @@ class Worker:
             if not part.record.done:  # it was remade meanwhile, and failed this time
                 return self._merge(work, scan, path)
             scans.add_unit(self.job, reduced, part, solutions[feed])
+        if self.job.pca.enabled:
+            with self.usage.step("pca"):
+                remove_standing_waves(self.job, reduced)
         with self.usage.io():
             self.usage.io_bytes += write_scan(path, reduced)
         return record
