@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Iterator
+from typing import Any
 
 import h5py
 import numpy as np
@@ -12,7 +13,7 @@ from hpcsep.io.level1 import Level1File, reading
 from hpcsep.numerics.jit import kernel
 
 _ARCHIVE_FILTERS = [h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE]
-_pread = types.ExternalFunction("pread", types.intp(types.intc, types.voidptr, types.uintp, types.int64))
+_pread: Any = types.ExternalFunction("pread", types.intp(types.intc, types.voidptr, types.uintp, types.int64))
 
 
 @kernel
@@ -175,7 +176,7 @@ class _ArchiveReader(PowerReader):
         if following < self._file.n_samples and (ahead := self._chunk(following)).byte_offset is not None:
             _read_ahead(self._descriptor, ahead.byte_offset, ahead.size)
         try:
-            n_bytes = len(imagecodecs.deflate_decode(packed, out=planes))
+            n_bytes = len(imagecodecs.deflate_decode(packed.data, out=planes.data))  # type: ignore[arg-type]
         except imagecodecs.DeflateError as error:
             raise OSError(str(error)) from error
         if n_bytes != planes.size:

@@ -25,7 +25,7 @@ class ChannelFlag(IntFlag):
     TSYS_SPIKE = 256  # only the masked linear filter sets this
 
 
-def cause_name(flag: SampleFlag | ChannelFlag) -> str:
+def cause_name(flag: IntFlag) -> str:
     """The flag as it reads in records and reports."""
     words = str(flag.name).lower().replace("_", " ")
     return f"{words} channels" if isinstance(flag, ChannelFlag) and "_" not in str(flag.name) else words

@@ -81,10 +81,10 @@ class RealTransform:
 
 
 @lru_cache(maxsize=48)
-def _plan(length: int, dtype: type[np.floating], _thread: int) -> RealTransform:
-    return RealTransform(length, dtype)
+def _plan(length: int, dtype: np.dtype, _thread: int) -> RealTransform:
+    return RealTransform(length, dtype.type)
 
 
 def transform(min_length: int, dtype: type[np.floating] = np.float64) -> RealTransform:
     """This thread's transform of at least `min_length` samples."""
-    return _plan(padded_length(min_length), dtype, threading.get_ident())
+    return _plan(padded_length(min_length), np.dtype(dtype), threading.get_ident())

@@ -15,6 +15,7 @@ from llvmlite import binding
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_CONFIG: Any = numba.config  # its settings are made at run time
 # Sums may be reordered so that they vectorise, but NaN and inf keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 
@@ -22,7 +23,7 @@ _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 @cache
 def cache_directory() -> Path | None:
     """A writable folder outside the install, one per kind of CPU so that unlike nodes never share an index."""
-    cpu = binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten() + str(numba.config.CPU_NAME)
+    cpu = binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten() + str(_CONFIG.CPU_NAME)
     name = f"numba-{numba.__version__}-{hashlib.sha256(cpu.encode()).hexdigest()[:12]}"
     home_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111  (never raises)
     for root in (os.environ.get("NUMBA_CACHE_DIR"), Path(home_cache, "hpcsep"), _private_temporary()):
@@ -53,13 +54,13 @@ def kernel(function: Function) -> Function:
     Call each kernel with one set of argument types: ranks that save different signatures of one function at the same
     moment can confuse Numba's cache index.
     """
-    folder, users_folder = cache_directory(), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder or "")
+    folder, users_folder = cache_directory(), _CONFIG.CACHE_DIR
+    _CONFIG.CACHE_DIR = str(folder or "")
     try:
         compiler = numba.njit(cache=folder is not None, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
         return cast(Function, compiler(function))
     finally:
-        numba.config.CACHE_DIR = users_folder
+        _CONFIG.CACHE_DIR = users_folder
 
 
 def inlined(function: Function) -> Function:

@@ -50,7 +50,7 @@ def cheapest_cover(bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     where there are many, the line between dropping channels and dropping times is drawn where it costs least.
     """
     n_rows = len(bad)
-    rows = bad.all(axis=1)
+    rows = np.asarray(bad.all(axis=1))
     columns = bad[~rows].sum(axis=0) > 0.5 * (n_rows - rows.sum())
     touched = np.flatnonzero((bad & ~columns).any(axis=1) & ~rows)
     rest = bad[touched] & ~columns

@@ -1,7 +1,7 @@
 """The metadata of every input file, read in parallel and kept until the file changes."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ from hpcsep.errors import DataError, TransientError
 from hpcsep.io.atomic import read_json, write_json
 from hpcsep.io.level1 import Level1File, open_level1, reading
 from hpcsep.model import site
-from hpcsep.model.observation import Observation, ScanSpan, VaneEvent
+from hpcsep.model.observation import Observation, VaneEvent
 from hpcsep.parallel.queue import deal
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline.progress import Progress
@@ -76,7 +76,7 @@ def _observation(file: Level1File) -> Observation:
     vanes = timeline.find_vanes(features, rate_hz)
     scans = timeline.find_scans(mjd, rate_hz, features, file.housekeeping("antenna0/deTracker/lissajous_status"), vanes)
     if re.search(r"sky.?(nod|dip)", file.attribute("comment"), re.IGNORECASE):
-        scans = [ScanSpan(**vars(scan) | {"scan_type": "sky-dip"}) for scan in scans]
+        scans = [replace(scan, scan_type="sky-dip") for scan in scans]
     stated = file.attribute("features")
     engineering = np.mean((features & site.ENGINEERING_BIT) > 0) > 0.5
     return Observation(
@@ -116,7 +116,8 @@ class Catalogue:
     def _load(self, file: Path) -> Entry | None:
         if (fields := read_json(file, *_FORMAT)) is None:
             return None
-        return Entry(**fields | {"observation": fields["observation"] and Observation.from_json(fields["observation"])})
+        observation = fields.pop("observation")
+        return Entry(**fields, observation=observation and Observation.from_json(observation))
 
     def _describe(self, path: Path, save: bool) -> Entry:
         entry = describe(path)

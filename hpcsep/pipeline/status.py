@@ -1,6 +1,7 @@
 """What is done, failed and pending, and why."""
 
 from collections import Counter
+from functools import partial
 from typing import Any
 
 from hpcsep.pipeline.lease import running_jobs
@@ -20,19 +21,21 @@ def season_status(season: Season) -> dict[str, Any]:
     failures = [_item(each.file, each.obsid, None, None, each.reason) for each in selection.rejected]
     losses: list[dict[str, Any]] = []
     lost_seconds: Counter[str] = Counter()
+    feed_seconds = sum(work.feed_seconds for work in selection.work)
     for each in selection.rejected:
+        feed_seconds += each.feed_seconds
         lost_seconds.update({each.cause: each.feed_seconds})
     for work in selection.work:
         ledger = season.ledgers.get(work.key) or Ledger.of("", list(season.records_of(work)), {})
-        place = work.path, work.observation.obsid
+        item = partial(_item, work.path, work.observation.obsid)
         n_done, n_failed = n_done + ledger.n_done, n_failed + len(ledger.failures)
         n_losses += ledger.n_notes + len(work.observation.notes)
         n_unconverged += ledger.n_unconverged
         lost_seconds.update(ledger.lost_feed_seconds)
-        failures += [_item(*place, *failure) for failure in ledger.failures]
+        failures += [item(*failure) for failure in ledger.failures]
         if len(losses) < _MOST_LOSSES:
-            losses += [_item(*place, None, None, note) for note in work.observation.notes]
-            losses += [_item(*place, *note) for note in ledger.notes]
+            losses += [item(None, None, note) for note in work.observation.notes]
+            losses += [item(*note) for note in ledger.notes]
     return {
         "units": {
             "done": n_done,
@@ -48,7 +51,7 @@ def season_status(season: Season) -> dict[str, Any]:
         "losses": losses,
         "n_losses": n_losses,
         "left_out": [_item(each.file, each.obsid, None, None, each.reason) for each in selection.left_out],
-        "feed_hours": sum(each.feed_seconds for each in (*selection.work, *selection.rejected)) / 3600,
+        "feed_hours": feed_seconds / 3600,
         "lost_feed_hours": {cause: seconds / 3600 for cause, seconds in lost_seconds.most_common() if seconds},
         "unconverged_units": n_unconverged,
         "running": [

@@ -90,10 +90,12 @@ def separate(
     summary = Summary.build(series, good, templates, sigmas, frequency_ghz.mean(axis=1), sample_rate)
     feed_prior, leak = _prior_and_leak(summary, prior, gain_scope, self_calibrate)
     terms, errors, sky_prior = _solve(summary, feed_prior, gain_scope, leak.share, sky)
-    arrays = [terms.gain, terms.continuum_k, terms.slope_k_per_ghz, ~good, summary.z, sigmas, *errors]
-    shaped: list[Any] = [array if data.ndim == 3 else array[0] for array in (*arrays, leak.share, leak.error)]
-    verdict: list[Any] = [getattr(terms.report, name) for name in ("iterations", "residual", "reason", "converged")]
-    return Separation(*shaped, *(feed_prior, sky_prior), *verdict)
+    arrays = {"gain": terms.gain, "continuum": terms.continuum_k, "slope": terms.slope_k_per_ghz, "flags": ~good}
+    arrays |= {"z": summary.z, "sigma": sigmas, "leak": leak.share, "leak_error": leak.error}
+    arrays |= zip(("gain_error", "continuum_error", "slope_error"), errors, strict=True)
+    shaped: dict[str, Any] = {name: array if data.ndim == 3 else array[0] for name, array in arrays.items()}
+    verdict = vars(terms.report) | {"converged": terms.report.converged}
+    return Separation(**shaped, prior=feed_prior, atmosphere_prior=sky_prior, **verdict)
 
 
 def _solve(

@@ -91,8 +91,8 @@ def project(
     packed = np.zeros((len(weights), channels.size), np.float32)
     packed[:, slots] = weights[:, used]
     packed = np.ascontiguousarray(packed.reshape(len(weights), -1, _GROUP).swapaxes(0, 1))
-    channels = channels.reshape(-1, _GROUP)
+    grouped = channels.reshape(-1, _GROUP)
 
     group_bin = np.repeat(bins, groups).astype(np.int64)
-    _project(read_only(power), level[channels].astype(np.float32), channels, packed, group_bin, projections, binned)
+    _project(read_only(power), level[grouped].astype(np.float32), grouped, packed, group_bin, projections, binned)
     return projections

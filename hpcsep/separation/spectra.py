@@ -76,7 +76,8 @@ class GainSpectra:
     def gain_without_leak(self, leak: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The cross-spectra (bin, sideband, sideband) and white variance of (y − leak × x) / (1 − leak)."""
         combine = np.hstack([np.eye(leak.size), -np.diag(leak)]) / (1 - leak[:, None])
-        return combine @ self.power @ combine.T, variance_without_leak(*self.noise_variance, leak)
+        y_variance, x_variance = self.noise_variance
+        return combine @ self.power @ combine.T, variance_without_leak(y_variance, x_variance, leak)
 
 
 def variance_without_leak(y_variance: np.ndarray, x_variance: np.ndarray, leak: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A unit's flags as shares of its data, and in words."""
 
-from collections import Counter
+from collections import defaultdict
 
 import numpy as np
 
@@ -25,18 +25,18 @@ def account(
     channel_flags: np.ndarray, sample_flags: np.ndarray, lost_sidebands: dict[int, str]
 ) -> tuple[dict[str, float], list[str]]:
     """The lost share of channels × samples by cause, and a note on each loss that the job did not ask for."""
-    shares: Counter[str] = Counter()
+    shares: dict[str, float] = defaultdict(float)
     places: dict[str, list[int]] = {}
     for sideband, (channels, samples) in enumerate(zip(channel_flags, sample_flags, strict=True)):
         if sideband in lost_sidebands:
-            shares.update({lost_sidebands[sideband]: 1 / len(channel_flags)})
+            shares[lost_sidebands[sideband]] += 1 / len(channel_flags)
             continue
         weight = 1 / len(channel_flags)
         for kind, flags, noun in ((ChannelFlag, channels, "channels"), (SampleFlag, samples, "samples")):
             causes = _first_cause(flags)
             for flag in map(kind, np.unique(causes[causes > 0]).tolist()):
                 mask = causes == flag
-                shares.update({cause_name(flag): weight * float(mask.mean())})
+                shares[cause_name(flag)] += weight * float(mask.mean())
                 if flag.name not in _ASKED_FOR:
                     words = str(flag.name).lower().replace("_", " ")
                     places.setdefault(f"{words}: {mask.sum()} {noun} masked ({_ranges(mask)})", []).append(sideband)

@@ -35,7 +35,7 @@ def _fit(worker: Worker, feed: int, sample: Sample, added: bool) -> StoredPrior 
     observations = [worker.spectra(work, feed, scans) for work, scans in sample]
     with worker.usage.step("priors"):
         prior = fit_prior(observations, self_calibrate=worker.job.separation.self_calibrate)
-    return prior and as_stored(prior, sum(map(len, observations)), added)
+    return as_stored(prior, sum(map(len, observations)), added) if prior else None
 
 
 def freeze_priors(worker: Worker, candidates: list[Work], team: Team, progress: Progress, *, refit: bool) -> None:
