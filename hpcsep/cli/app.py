@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import hpcsep
-from hpcsep.cli import simulate, stages, studies
+from hpcsep.cli import cluster, seeing, signal, simulate, stages, studies
 from hpcsep.cli.console import show
 
 app = typer.Typer(
@@ -38,8 +38,16 @@ def _options(
 app.command("run")(stages.run)
 app.command("reduce")(stages.reduce)
 app.command("map")(stages.make_maps)
+app.command("report")(seeing.report)
 app.command("priors")(stages.priors)
 app.command("status")(stages.status)
+app.command("transfer")(signal.transfer)
+app.command("spectrum")(signal.spectrum)
+app.command("plan")(cluster.plan)
+app.command("submit")(cluster.submit)
+app.command("scaling")(cluster.scaling)
+app.command("mpi-plugin")(cluster.mpi_plugin)
+app.command("inspect")(seeing.inspect)
 app.command("simulate")(simulate.simulate)
 app.command("demo")(studies.demo)
 app.command("paper")(studies.paper)

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from hpcsep.parallel.environment import launcher_rank
 from hpcsep.pipeline.progress import Progress
 
 _LOG_INTERVAL_SECONDS = 30.0
@@ -59,3 +60,11 @@ class ConsoleProgress(Progress):
         self.say(f"{what}: {total} to do")
         yield advance
         self.say(f"{what}: {done} done in {time.monotonic() - started:.1f} s")
+
+
+class WarningsOnly(Progress):
+    """For a command whose standard output is a document."""
+
+    def warn(self, text: str) -> None:
+        if not launcher_rank():
+            sys.stderr.write(f"Warning: {printable(text)}\n")

@@ -47,6 +47,11 @@ def _minutes(value: Any) -> int:
     return -(-seconds // 60)
 
 
+def slurm_time(minutes: int) -> str:
+    days, hours = divmod(minutes // 60, 24)
+    return f"{days}-" * bool(days) + f"{hours:02d}:{minutes % 60:02d}:00"
+
+
 Line = Annotated[str, BeforeValidator(_number_as_text), AfterValidator(_one_line)]
 Option = Annotated[Line, AfterValidator(_long_option)]
 Minutes = Annotated[int, BeforeValidator(_minutes)]

@@ -1,0 +1,59 @@
+"""Handing scripts to Slurm."""
+
+import os
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+from hpcsep.errors import HpcsepError, JobError
+from hpcsep.io.atomic import write_text
+
+_KEPT = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_JWT", "SLURM_ACCOUNT", "SLURM_HINT")
+
+
+def write_scripts(output_directory: Path, scripts: dict[str, str]) -> dict[str, Path]:
+    paths = {stage: output_directory / "slurm" / f"{stage}.sbatch" for stage in scripts}
+    for stage, path in paths.items():
+        write_text(path, scripts[stage])
+    return paths
+
+
+def _slurm(*command: str, folder: Path) -> subprocess.CompletedProcess[str]:
+    """Run a Slurm command as if from a login shell: the sizes of a job that we run inside must not pass to new ones."""
+    inherited = ("SLURM_", "PMI_", "PMIX_") if "SLURM_JOB_ID" in os.environ else ()
+    environment = {name: text for name, text in os.environ.items() if name in _KEPT or not name.startswith(inherited)}
+    return subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, text=True, errors="replace", check=False
+    )
+
+
+def _queue(script: Path, after: str | None) -> str:
+    dependency = [f"--dependency=afterok:{after}", "--kill-on-invalid-dep=yes"] if after else []
+    done = _slurm("sbatch", "--parsable", *dependency, str(script), folder=script.parent)
+    found = re.findall(r"^([0-9]+)(?:;.*)?$", done.stdout, re.MULTILINE)
+    if done.returncode or not found:
+        raise HpcsepError(
+            f"sbatch refused {script}, so nothing is queued:\n{(done.stderr or done.stdout).strip()}\n"
+            "Correct the job's [slurm] table."
+        )
+    return str(found[-1])
+
+
+def queue_in_turn(scripts: dict[str, Path]) -> dict[str, str]:
+    """Queue all or none, each to start when the one before has succeeded. Returns the jobs' numbers."""
+    folder = next(iter(scripts.values())).parent
+    if not shutil.which("sbatch"):
+        raise JobError(
+            f"sbatch was not found, so nothing is queued; the scripts are in {folder}. "
+            "Submit from a login node, or without Slurm use `mpiexec -n RANKS hpcsep run`."
+        )
+    numbers: dict[str, str] = {}
+    try:
+        for stage, script in scripts.items():
+            numbers[stage] = _queue(script, next(reversed(numbers.values()), None))
+    except BaseException:
+        if numbers:
+            _slurm("scancel", *numbers.values(), folder=folder)
+        raise
+    return numbers
