@@ -16,8 +16,9 @@ def run(job_file: JobFile, overrides: Overrides = None, retry_failed: RetryFaile
     """Reduce, map and report; does only what is missing."""
     with job_ranks(job_file, overrides) as (job, team, progress):
         from hpcsep.pipeline import stages
+        from hpcsep.report import write_report
 
-        stages.run(job, team, progress, retry_failed=retry_failed)
+        stages.run(job, team, progress, retry_failed=retry_failed, reporter=write_report)
 
 
 def reduce(

@@ -1,7 +1,7 @@
 """The stages as the commands run them. Each is collective, and does only what is missing."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from hpcsep.errors import HpcsepError, JobError
@@ -15,6 +15,8 @@ from hpcsep.pipeline.status import season_status, status_lines
 from hpcsep.pipeline.tidying import sweep
 
 _EXAMPLES = 5
+
+Reporter = Callable[[Season, Progress], object]  # called on rank 0; the report lies above the pipeline
 
 
 def _check_before_writing(job: Job, team: Team, maps: bool) -> None:
@@ -95,10 +97,14 @@ def _sum_up(season: Season, team: Team, progress: Progress) -> None:
             progress.say(line)
 
 
-def run(job: Job, team: Team, progress: Progress, *, retry_failed: bool = False) -> None:
+def run(
+    job: Job, team: Team, progress: Progress, *, retry_failed: bool = False, reporter: Reporter | None = None
+) -> None:
     with _working(job, "run", team, progress, retry_failed) as (season, lease):
         _reduce(season, lease, team, progress, retry_failed)
         _map(season, team, progress)
+        if reporter:
+            team.on_root(lambda: reporter(season, progress))
         _sum_up(season, team, progress)
 
 
@@ -112,6 +118,20 @@ def reduce(job: Job, team: Team, progress: Progress, *, retry_failed: bool = Fal
 def make_maps(job: Job, team: Team, progress: Progress) -> None:
     with _working(job, "map", team, progress) as (season, _):
         _map(season, team, progress)
+        _sum_up(season, team, progress)
+
+
+def report(job: Job, team: Team, progress: Progress, reporter: Reporter) -> None:
+    def require_level2() -> None:
+        if next(season.records(), None) is None:
+            raise HpcsepError(
+                f"There is nothing to report: {job.output.directory} has no Level 2 made from these inputs with "
+                "these settings. Run `hpcsep reduce` first, or `hpcsep run`."
+            )
+
+    with _working(job, "report", team, progress) as (season, _):
+        team.on_root(require_level2)
+        team.on_root(lambda: reporter(season, progress))
         _sum_up(season, team, progress)
 
 

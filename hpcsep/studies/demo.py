@@ -8,6 +8,7 @@ from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
 from hpcsep.pipeline.progress import Progress
 from hpcsep.pipeline.simulating import simulate
+from hpcsep.report import write_report
 from hpcsep.simulation.settings import Settings, check_settings
 from hpcsep.simulation.truth import Truth
 from hpcsep.studies.skymaps import ComparedMap
@@ -42,7 +43,7 @@ def run_demo(directory: Path, team: Team, progress: Progress, settings: Settings
     before, after = team.on_root(lambda: [load_job(simulated.job, overrides) for overrides in (_DESTRIPER_ALONE, ())])
     for title, job in (("Mapping with the destriper alone", before), ("Mapping with gain separation", after)):
         progress.say(f"--- {title} ---")
-        stages.run(job, team, progress)
+        stages.run(job, team, progress, reporter=write_report if job is after else None)
 
     picture = simulated.directory / "before-and-after.png"
     errors_k = team.on_root(lambda: draw_before_and_after(picture, simulated.truth, *map(_map_path, (before, after))))

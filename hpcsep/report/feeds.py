@@ -1,0 +1,51 @@
+"""Each feed's typical figures."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcsep.io.priors import StoredPrior
+from hpcsep.report.charts import mean_of_live
+from hpcsep.report.tally import Tally
+
+
+@dataclass(frozen=True)
+class FeedFigures:
+    """Medians over the sampled units."""
+
+    feed: int
+    n_units: int
+    tsys_k: float
+    tsys_scatter: float | None  # rms between the scans, as a share
+    tsys_error: float  # of one channel, as a share
+    gain_information: float  # of the sidebands together
+    leak: float  # of the sideband where it is largest
+    noise_ratio: float
+    prior: StoredPrior | None
+
+
+def feed_figures(tally: Tally, priors: dict[int, StoredPrior]) -> list[FeedFigures]:
+    rows = []
+    for feed, samples in sorted(tally.samples.items()):
+        units = [unit for _, unit in samples]
+        tsys_k = [mean_of_live(unit.tsys_k) for unit in units]
+        figures = FeedFigures(
+            feed=feed,
+            n_units=tally.done_by_feed[feed],
+            tsys_k=float(np.median(tsys_k)),
+            tsys_scatter=float(np.std(tsys_k, ddof=1) / np.mean(tsys_k)) if len(units) > 1 else None,
+            tsys_error=float(np.median([np.linalg.norm(list(unit.tsys_errors.values())) for unit in units])),
+            gain_information=float(np.median([sum(unit.gain_information) for unit in units])),
+            leak=float(np.median([max(unit.leak, key=abs, default=0.0) for unit in units])),
+            noise_ratio=float(np.median([mean_of_live(unit.noise_ratio) for unit in units])),
+            prior=priors.get(feed),
+        )
+        rows.append(figures)
+    return rows
+
+
+def tsys_error_budget(tally: Tally) -> dict[str, float]:
+    """The median fractional error of one channel's Tsys, by origin."""
+    errors = [unit.tsys_errors for samples in tally.samples.values() for _, unit in samples]
+    origins = dict.fromkeys(origin for each in errors for origin in each)
+    return {origin: float(np.median([each.get(origin, 0.0) for each in errors])) for origin in origins}

@@ -1,0 +1,130 @@
+"""Gathering what the page shows, and filling in its template."""
+
+import time
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from matplotlib.colors import to_hex
+
+from hpcsep.errors import DataError
+from hpcsep.io.atomic import whole_file, write_text
+from hpcsep.io.priors import StoredPrior
+from hpcsep.job import Job
+from hpcsep.pipeline.frozen_priors import current_priors
+from hpcsep.pipeline.progress import Progress
+from hpcsep.pipeline.provenance import versions
+from hpcsep.pipeline.season import Season
+from hpcsep.pipeline.usage import peak_memory_bytes, read_usage
+from hpcsep.report import charts, hours, text, worst
+from hpcsep.report.feeds import feed_figures, tsys_error_budget
+from hpcsep.report.losses import LossList
+from hpcsep.report.spectra import Spectra, sample_spectra
+from hpcsep.report.style import feed_colour
+from hpcsep.report.tally import Tally
+from hpcsep.report.verdict import counted, judge
+
+_STALE = "The maps in this folder were made from other data or settings, and are not shown. Run `hpcsep map`."
+_STAGE_ORDER = ("reduce", "map")
+
+
+def write_page(
+    path: Path, season: Season, summary: dict[str, Any] | None, maps_are_current: bool, stamp: str, progress: Progress
+) -> None:
+    started, job = time.perf_counter(), season.job
+    directory, priors = job.output.directory, current_priors(job)
+    troubles = [_STALE] if summary and not maps_are_current else []
+    summary = summary if maps_are_current else None
+    tally = _count(path.with_name("losses.csv"), season, progress)
+    balance = tally.hours.balance(summary and summary["hours"])
+    spectra = sample_spectra([directory / name for name in tally.level2])
+    views = _views(directory, summary, troubles) if summary else {}
+    for trouble in troubles:
+        progress.warn(trouble)
+    pictures = _reduction_charts(tally, spectra, priors) | (_map_charts(job, summary) if summary else {})
+    usage = read_usage(directory)
+    usage = {stage: usage[stage] for stage in (*_STAGE_ORDER, *usage) if stage in usage}
+    usage["report"] = {"wall_seconds": time.perf_counter() - started, "peak_memory_bytes": peak_memory_bytes()}
+    page = _template().render(
+        stamp=stamp,
+        written=datetime.now(UTC),
+        job=job,
+        job_lines=text.as_toml(job.resolved()),
+        selection=season.selection,
+        tally=tally,
+        balance=balance,
+        verdict=judge(season, tally, balance, summary, troubles),
+        summary=summary,
+        views=views,
+        spectra=spectra,
+        charts=pictures,
+        feeds=feed_figures(tally, priors),
+        tsys_errors=tsys_error_budget(tally),
+        usage=usage,
+        versions=versions(),
+    )
+    write_text(path, page)
+
+
+def _count(losses_path: Path, season: Season, progress: Progress) -> Tally:
+    with (
+        whole_file(losses_path) as temporary,
+        temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream,
+        progress.counting("Reporting on observations", len(season.selection.work)) as advance,
+    ):
+        tally = Tally(season, LossList(stream))
+        tally.count(advance)
+    return tally
+
+
+def _views(directory: Path, summary: dict[str, Any], troubles: list[str]) -> dict[str, Any]:
+    from hpcsep.report.sky_views import map_view, null_view
+
+    views: dict[str, Any] = {}
+    try:
+        views["maps"] = map_view(directory / summary["map"])
+        views["nulls"] = null_view(directory, summary, views["maps"].frame)
+    except DataError as error:
+        troubles.append(str(error))
+    return views
+
+
+def _reduction_charts(tally: Tally, spectra: Spectra | None, priors: dict[int, StoredPrior]) -> dict[str, str]:
+    wanted: list[tuple[Any, Any]] = [(charts.priors, priors)] if priors else []
+    if tally.samples:
+        wanted += [(charts.tsys_in_time, tally.samples), (charts.gain_information, tally.samples)]
+    if any(tally.iterations.keys()):
+        wanted.append((charts.gain_iterations, tally.iterations))
+    if spectra:
+        wanted.append((charts.tsys_spectrum, spectra))
+        wanted += [(charts.tsys_change, spectra)] * bool(spectra.tsys_change)
+        wanted += [(charts.noise_spectra, spectra)] * bool(np.isfinite(spectra.noise_after).any())
+    return {draw.__name__: charts.picture(draw, data) for draw, data in wanted}
+
+
+def _map_charts(job: Job, summary: dict[str, Any]) -> dict[str, str]:
+    wanted: list[tuple[Any, ...]] = [(charts.depth_by_plane, summary["planes"])]
+    if history := summary["solver"]["history"]:
+        wanted.append((charts.destriper_history, history, job.destriper.tolerance))
+    if any(summary["noise_power"]["power_k2_arcmin2"]):
+        wanted.append((charts.noise_power, summary["noise_power"]))
+    if tests := {name: test for name, test in summary["splits"].items() if test["chi2"] is not None}:
+        wanted.append((charts.null_chi2, summary["planes"]["frequency_ghz"], tests))
+    return {draw.__name__: charts.picture(draw, *data) for draw, *data in wanted}
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("hpcsep.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    filters = (text.clipped, text.number, text.percent, text.duration, text.size, text.moment, counted)
+    environment.filters |= {each.__name__: each for each in filters}
+    environment.globals |= {"STEPS": hours.STEPS, "LIMITS": worst.LIMITS}
+    environment.globals["feed_colour"] = lambda feed: to_hex(feed_colour(feed))
+    return environment.get_template("page.html")

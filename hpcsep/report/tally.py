@@ -1,0 +1,108 @@
+"""One pass over a season's records, keeping only what does not grow with its size."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from typing import NamedTuple
+
+from hpcsep.model.records import ScanRecord, UnitRecord
+from hpcsep.pipeline.season import Season
+from hpcsep.pipeline.selection import Omission, Work
+from hpcsep.report import hours
+from hpcsep.report.losses import Loss, LossList
+from hpcsep.report.ranking import Largest
+from hpcsep.report.worst import ScanGrade
+
+_SAMPLED_PER_FEED = 600
+_SAMPLED_FILES = 40
+_WORST_SCANS = 200
+
+
+class Sample(NamedTuple):
+    mjd: float
+    unit: UnitRecord
+
+
+class Tally:
+    """Counts and hours are exact. `samples` and `level2` are spread evenly over the season."""
+
+    def __init__(self, season: Season, losses: LossList) -> None:
+        self._season, self.losses = season, losses
+        self.hours = hours.HourBook()
+        self.worst: Largest[ScanGrade] = Largest(_WORST_SCANS)
+        self.samples: defaultdict[int, list[Sample]] = defaultdict(list)  # by feed
+        self.level2: list[str] = []
+        self.iterations: Counter[int] = Counter()
+        self.done_by_feed: Counter[int] = Counter()
+        self.n_failed = self.n_pending = self.n_unconverged = self._n_usable_scans = 0
+        self.sources: Counter[str] = Counter()
+        self._expected: Counter[int] = Counter()
+        for work in season.selection.work:
+            self._expected.update(dict.fromkeys(work.feeds, len(work.scans)))
+        self._file_stride = sum(len(work.scans) for work in season.selection.work) // _SAMPLED_FILES + 1
+
+    def count(self, advance: Callable[[int], None]) -> None:
+        selection = self._season.selection
+        self._add_rejected(selection.rejected)
+        for each in selection.left_out:
+            self.losses.add(self.losses.left_out, _file_loss("left out", each))
+        for work in selection.work:
+            self._add_observation(work)
+            advance(1)
+
+    def _add_rejected(self, rejected: list[Omission]) -> None:
+        for each in rejected:
+            self.losses.add(self.losses.files, _file_loss("rejected", each))
+            for feed in each.feeds:
+                self.hours.expect(feed, each.feed_seconds / len(each.feeds))
+                self.hours.lose(hours.REJECTED, each.cause, feed, each.feed_seconds / len(each.feeds))
+
+    def _add_observation(self, work: Work) -> None:
+        observation, waiting = work.observation, {scan.number: scan for scan in work.scans}
+        for feed in work.feeds:
+            self.hours.expect(feed, work.feed_seconds / len(work.feeds))
+        for note in observation.notes:
+            self.losses.add(self.losses.files, Loss("note", work.path, observation.obsid, None, None, 0.0, note))
+        for record in self._season.records_of(work):
+            record.level1 = work.path  # the file may have moved since
+            waiting.pop(record.scan, None)
+            self._add_scan(record)
+        self.n_pending += len(waiting) * len(work.feeds)
+        for feed in work.feeds if waiting else ():
+            self.hours.lose(hours.PENDING, "pending", feed, sum(map(observation.seconds, waiting.values())))
+
+    def _add_scan(self, record: ScanRecord) -> None:
+        grade = ScanGrade.of(record)
+        self.worst.offer(grade.score, lambda: grade)
+        if record.source in self.sources or len(self.sources) < _WORST_SCANS:
+            self.sources[record.source] += 1
+        for unit in record.units:
+            self.hours.add_unit(unit, record.seconds)
+            if unit.done:
+                self._add_done(record, unit)
+            else:
+                self.n_failed += 1
+                self._add_loss("failed", record, unit, 1.0, unit.failure)
+        if grade.n_failed < len(record.units):
+            if self._n_usable_scans % self._file_stride == 0:
+                self.level2.append(record.level2)
+            self._n_usable_scans += 1
+
+    def _add_done(self, record: ScanRecord, unit: UnitRecord) -> None:
+        if self.done_by_feed[unit.feed] % (self._expected[unit.feed] // _SAMPLED_PER_FEED + 1) == 0:
+            self.samples[unit.feed].append(Sample(record.mjd_middle, unit))
+        self.done_by_feed[unit.feed] += 1
+        self.iterations[unit.iterations] += 1
+        notes = unit.notes
+        if not unit.converged:
+            self.n_unconverged += 1
+            notes = [*notes, f"the gain fit did not converge ({unit.stop_reason})"]
+        if notes:
+            self._add_loss("partial", record, unit, sum(unit.lost_share.values()), "; ".join(notes))
+
+    def _add_loss(self, kind: str, record: ScanRecord, unit: UnitRecord, share: float, reason: str) -> None:
+        loss = Loss(kind, record.level1, record.obsid, record.scan, unit.feed, share * record.seconds, reason)
+        self.losses.add(self.losses.units, loss)
+
+
+def _file_loss(kind: str, omission: Omission) -> Loss:
+    return Loss(kind, omission.file, omission.obsid, None, None, omission.feed_seconds or None, omission.reason)
