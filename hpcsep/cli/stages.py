@@ -78,3 +78,10 @@ def status(
         lines += [f"Running: {each['stage']}, process {each['pid']} on {each['host']}" for each in found["running"]]
         lines += ["`hpcsep run --retry-failed` tries the failures again."] * bool(found["failures"])
         show("\n".join(lines))
+
+
+def keys() -> None:
+    """List every key of a job file, with its default."""
+    from hpcsep.job.reference import key_reference
+
+    show(key_reference())

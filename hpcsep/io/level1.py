@@ -18,6 +18,7 @@ from hpcsep.model import site
 SUFFIXES = (".hd5", ".h5", ".hdf5")
 # COMAP has 20 feeds of 4 × 1024 channels, up to 229,000 samples, and chunks of 66 MB.
 MAX_FEEDS, MAX_SIDEBANDS, MAX_CHANNELS, MAX_SAMPLES, MAX_CHUNK_BYTES = 64, 16, 16384, 5_000_000, 1 << 30
+MAX_UNIT_BYTES = 1 << 33  # a scan of 20 minutes takes 1 GB
 
 _LOCK_WAITS_SECONDS = (0.3, 1.0, 3.0)
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, 524)  # the last is Lustre's "not supported"

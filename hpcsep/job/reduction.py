@@ -32,11 +32,17 @@ class Flagging(Section):
 
 
 class Separation(Section):
-    model: Choice[Literal["joint", "linear", "linear-masked", "none"]] = "joint"
+    model: Choice[Literal["joint", "linear", "linear-masked", "none"]] = Field(
+        "joint", description="the three-term fit, or a filter to compare it with"
+    )
     prior: Literal["fit", "none"] | Path = Field("fit", description="fit, none, or a file of priors")
     prior_scans: Count = Field(16, description="how many of each feed's scans the priors are fitted on")
-    gain_scope: Choice[Literal["band", "feed", "auto"]] = "auto"
-    continuum: Choice[Literal["subtract-gain", "direct"]] = "subtract-gain"
+    gain_scope: Choice[Literal["band", "feed", "auto"]] = Field(
+        "auto", description="a gain per sideband, one per feed, or a shared part plus one per sideband"
+    )
+    continuum: Choice[Literal["subtract-gain", "direct"]] = Field(
+        "subtract-gain", description="for Galactic maps: the data less the gain, or the fitted continuum itself"
+    )
     self_calibrate: bool = Field(True, description="find and undo the leak that a wrong Tsys causes")
     atmosphere_prior: bool = Field(False, description="for LIM: fit priors on the continuum and its slope too")
 
@@ -61,8 +67,8 @@ class Separation(Section):
 
 
 class Bands(Section):
-    start_ghz: Positive = 26.0
-    stop_ghz: Positive = 34.0
+    start_ghz: Positive = Field(26.0, description="the lower edge of the first band")
+    stop_ghz: Positive = Field(34.0, description="the upper edge of the last band")
     width_ghz: Positive = Field(2.0, description="0.03125 for LIM")
 
     @property

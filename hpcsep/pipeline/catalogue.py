@@ -9,7 +9,7 @@ import numpy as np
 from hpcsep.calibration import thermometers, timeline
 from hpcsep.errors import DataError, TransientError
 from hpcsep.io.atomic import read_json, write_json
-from hpcsep.io.level1 import Level1File, open_level1, reading
+from hpcsep.io.level1 import MAX_UNIT_BYTES, Level1File, open_level1, reading
 from hpcsep.model import site
 from hpcsep.model.observation import Observation, VaneEvent
 from hpcsep.parallel.queue import deal
@@ -75,6 +75,9 @@ def _observation(file: Level1File) -> Observation:
     features = timeline.merged_features(mjd, file.features(), file.housekeeping("array/frame/features"))
     vanes = timeline.find_vanes(features, rate_hz)
     scans = timeline.find_scans(mjd, rate_hz, features, file.housekeeping("antenna0/deTracker/lissajous_status"), vanes)
+    longest = max((scan.n_samples for scan in scans), default=0)
+    if (n_bytes := 4 * file.n_sidebands * file.n_channels * longest) > MAX_UNIT_BYTES:
+        raise file.fault(f"has a scan of {n_bytes} bytes a feed, and the limit is {MAX_UNIT_BYTES}", "Average it.")
     if re.search(r"sky.?(nod|dip)", file.attribute("comment"), re.IGNORECASE):
         scans = [replace(scan, scan_type="sky-dip") for scan in scans]
     stated = file.attribute("features")

@@ -94,7 +94,7 @@ def separate(
     arrays |= {"z": summary.z, "sigma": sigmas, "leak": leak.share, "leak_error": leak.error}
     arrays |= zip(("gain_error", "continuum_error", "slope_error"), errors, strict=True)
     shaped: dict[str, Any] = {name: array if data.ndim == 3 else array[0] for name, array in arrays.items()}
-    verdict = vars(terms.report) | {"converged": terms.report.converged}
+    verdict: dict[str, Any] = vars(terms.report) | {"converged": terms.report.converged}
     return Separation(**shaped, prior=feed_prior, atmosphere_prior=sky_prior, **verdict)
 
 
