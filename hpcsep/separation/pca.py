@@ -19,6 +19,7 @@ _FIT_TOLERANCE = 1e-5
 _GAP = 1.2  # in power, to the next mode
 _TOWERING = 4.0  # times what all the remaining variance could give by chance: such a mode needs no gap
 _LINE_CONTRAST = 5.0  # in power, over the strongest band beyond a line's width; a ripple has 1, and noise about 3
+_SHADOW_CONTRAST = 25.0  # the same, for a line over its own shadow
 _MOST_LINES = 16
 _FEWEST_BLOCKS = 16
 
@@ -127,6 +128,8 @@ class _Blocks:
             if significant and lines.any() and n_lines < _MOST_LINES:
                 self.line_bands |= lines
                 n_lines += 1
+                if self._courses.size and self.fitted.any():
+                    self._fit(self._spectra)
                 continue
             chance = noise_power * np.median(self._left[self.fitted]) / n_blocks
             if last_power > min(_GAP * power, _TOWERING * max(chance, noise_power)):
@@ -140,12 +143,12 @@ class _Blocks:
 
     def without_lines(self, spectra: np.ndarray) -> np.ndarray:
         """Fitting the continuum spreads a bright line's shadow over its sideband. That mode must spare the line."""
-        lines = np.array([self._lines(spectrum) & self.line_bands for spectrum in spectra.T])
+        lines = np.array([self._lines(spectrum, _SHADOW_CONTRAST) & self.line_bands for spectrum in spectra.T])
         return spectra * ~lines[:, self._band].T
 
-    def _lines(self, spectrum: np.ndarray) -> np.ndarray:
+    def _lines(self, spectrum: np.ndarray, contrast: float = _LINE_CONTRAST) -> np.ndarray:
         power = np.bincount(self._band, spectrum**2, self.line_bands.size)
-        return power > _LINE_CONTRAST * np.sort(power)[-min(self._search.line_bands + 1, power.size)]
+        return power > contrast * np.sort(power)[-min(self._search.line_bands + 1, power.size)]
 
     def _covariance_times(self, spectrum: np.ndarray) -> np.ndarray:
         """R Rᵀ times a spectrum, where R is what the model leaves."""

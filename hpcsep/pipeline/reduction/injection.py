@@ -7,13 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcsep.calibration.bands import band_of_channels
 from hpcsep.calibration.tsys import SystemTemperature
 from hpcsep.io.sky_image import SkyImage, read_sky_image
 from hpcsep.job import Job
 from hpcsep.numerics.jit import kernel
 from hpcsep.pipeline.catalogue import identity
-from hpcsep.simulation.fields import FWHM_PER_SIGMA, from_image, plane_shares
+from hpcsep.simulation.fields import FWHM_PER_SIGMA, from_image
 
 _LEVEL_SAMPLES = 128
 _PIECE_VALUES = 1 << 20
@@ -42,16 +41,6 @@ def injected_sky(job: Job) -> SkyImage:
     return _image(path, tuple(identity(path)), job.instrument.beam_arcmin * job.injection.smooth)
 
 
-def _shares(edges_ghz: np.ndarray | None, frequency_ghz: np.ndarray) -> np.ndarray:
-    """(channel, plane). A channel that could fit in a plane takes just one, by the rule that puts it in a band."""
-    if edges_ghz is None:
-        return np.ones((frequency_ghz.size, 1))
-    width_ghz = np.abs(np.diff(frequency_ghz)).mean()
-    if width_ghz < 1.001 * np.diff(edges_ghz).min():
-        return 1.0 * (band_of_channels(frequency_ghz, edges_ghz)[:, None] == np.arange(edges_ghz.size - 1))
-    return plane_shares(edges_ghz, frequency_ghz - width_ghz / 2, frequency_ghz + width_ghz / 2)
-
-
 def _level(power: np.ndarray) -> np.ndarray:
     """Each channel's median over a sample of its sound values; NaN if it has none."""
     some = power[:, :: max(power.shape[1] // _LEVEL_SAMPLES, 1)]
@@ -74,7 +63,7 @@ class Injector:
         image = injected_sky(job)
         pixels = image.to_pixel(ra_deg, dec_deg.clip(-90, 90))
         self._sky = replace(from_image(image), to_pixel=lambda *_: pixels)
-        self._edges_ghz, self._scale, self._track = image.edges_ghz, job.injection.scale, (ra_deg, dec_deg, ra_deg)
+        self._scale, self._track = job.injection.scale, (ra_deg, dec_deg, ra_deg)
         self.has_added = False
 
     def add(
@@ -85,11 +74,12 @@ class Injector:
         That adds T times the vane's gain, and lets the signal follow the gain's drifts and jumps as real sky does.
         Dropouts stay what they were: zero, NaN, or a repeat of the last spectrum.
         """
-        level = _level(power)
+        level, half_ghz = _level(power), np.abs(np.diff(frequency_ghz)).mean() / 2
         if (tsys := calibrate(level)) is None:
             return
         per_kelvin = self._scale / np.where(tsys.kelvin > 0, tsys.kelvin, np.inf)
-        shares = (_shares(self._edges_ghz, frequency_ghz) * per_kelvin[:, None]).astype(np.float32)
+        shares = self._sky.spectra(frequency_ghz - half_ghz, frequency_ghz + half_ghz)
+        shares = (shares * per_kelvin[:, None]).astype(np.float32)
         watched = power[np.flatnonzero(np.isfinite(level))[:: max(len(power) // 16, 1)]]
         repeats = np.append(False, np.all(watched[:, 1:] == watched[:, :-1], axis=0))
         step = max(_PIECE_VALUES // power.shape[1], 1)

@@ -1,0 +1,65 @@
+"""Transfer functions and spectra as ECSV: plain text with units, which `astropy.table.Table.read` opens."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcsep.errors import JobError
+from hpcsep.io.atomic import check_version, whole_file
+
+FORMAT_VERSION = 1
+TRANSFER, SPECTRUM = "hpcsep-transfer", "hpcsep-spectrum"
+
+Columns = dict[str, tuple[np.ndarray, str, str]]  # values, unit and meaning, by name
+
+
+@dataclass(frozen=True)
+class Results:
+    columns: dict[str, np.ndarray]
+    meta: dict[str, Any]
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.columns[name]
+
+    def edges(self, name: str) -> np.ndarray:
+        """(row, 2)"""
+        return np.column_stack([self[f"{name}_low"], self[f"{name}_high"]])
+
+
+def edge_columns(name: str, edges: np.ndarray, unit: str, meaning: str) -> Columns:
+    """The two columns that `Results.edges` joins again."""
+    return {
+        f"{name}_low": (edges.min(axis=1), unit, f"{meaning}: the bin's lower edge"),
+        f"{name}_high": (edges.max(axis=1), unit, f"{meaning}: the bin's upper edge"),
+    }
+
+
+def write_table(path: Path, kind: str, columns: Columns, meta: dict[str, Any]) -> None:
+    from astropy.table import Column, Table
+
+    table = Table(
+        [Column(values, name, unit=unit or None, description=text) for name, (values, unit, text) in columns.items()],
+        meta={"format": kind, "format_version": FORMAT_VERSION} | json.loads(json.dumps(meta)),
+    )
+    with whole_file(path) as temporary, temporary.open("w", encoding="utf-8") as stream:
+        table.write(stream, format="ascii.ecsv")
+
+
+def read_table(path: Path, kind: str) -> Results:
+    from astropy.table import Table
+
+    try:
+        table = Table.read(path.read_text(encoding="utf-8").splitlines(), format="ascii.ecsv")
+        if table.meta.get("format") != kind:
+            raise ValueError("it is a table of another kind")
+    except (OSError, ValueError, IndexError) as error:
+        cause = getattr(error, "strerror", None) or str(error).partition("\n")[0].rstrip(".")
+        command = kind.replace("-", " ")
+        raise JobError(f"Cannot read {path}: {cause}. It should be a table that `{command}` wrote.") from None
+    check_version(path, kind, table.meta["format_version"], FORMAT_VERSION)
+    return Results({name: np.array(table[name]) for name in table.colnames}, dict(table.meta))

@@ -1,0 +1,1 @@
+"""Power spectra of cubes, and transfer functions, on plain arrays."""

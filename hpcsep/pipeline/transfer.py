@@ -1,0 +1,130 @@
+"""The transfer function: the job is run with and without an injected sky, and the difference compared with that sky.
+
+Both runs see the same noise, which cancels. So a sky that is too faint to change any decision still gives a precise
+answer. All runs lie under transfer/work, and go once the table is written.
+"""
+
+import shutil
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from hpcsep.errors import JobError
+from hpcsep.io.atomic import write_text
+from hpcsep.io.map_summary import read_summary
+from hpcsep.io.sky_image import read_sky_image
+from hpcsep.io.tables import TRANSFER, read_table, write_table
+from hpcsep.job import Job
+from hpcsep.job.signal import Injection
+from hpcsep.parallel.team import Team
+from hpcsep.pipeline import crossing, stages
+from hpcsep.pipeline.flat_map import main_map
+from hpcsep.pipeline.frozen_priors import current_priors, frozen_path, priors_stamp
+from hpcsep.pipeline.injected_sky import write_gaussian_field
+from hpcsep.pipeline.lease import leased
+from hpcsep.pipeline.progress import Progress
+from hpcsep.pipeline.provenance import digest, versions
+from hpcsep.pipeline.season import survey
+from hpcsep.pipeline.store import content_stamp
+from hpcsep.pipeline.transfer_tables import cube_table, map_table
+
+
+def table_path(job: Job) -> Path:
+    return job.output.directory / "transfer" / "transfer.ecsv"
+
+
+def measure_transfer(job: Job, team: Team, progress: Progress) -> None:
+    """Collective. Does nothing if the table is current, and resumes if it was interrupted."""
+    path = table_path(job)
+    template = _variant(job, path.parent)
+    key = _digest(job, template, team)
+    if team.on_root(lambda: _is_current(path, key)):
+        progress.say(f"{path} is up to date.")
+        return
+    work, n_runs = path.parent / "work" / key, 1 if job.transfer.sky else job.transfer.realisations
+    with leased(template, "transfer", team):
+        plain = _variant(job, work / "plain")
+        progress.say(f"Transfer function, run 1 of {n_runs + 1}: without a signal.")
+        _run(plain, job, team, progress)
+        injected = []
+        for index in range(n_runs):
+            progress.say(f"Transfer function, run {index + 2} of {n_runs + 1}: with a signal.")
+            injected.append(_variant(job, work / f"run-{index}", job.transfer.sky or work / f"sky-{index}.fits"))
+            team.on_root(partial(_draw_sky, injected[index], plain, index))
+            _run(injected[-1], plain, team, progress)
+        team.on_root(lambda: _write(job, key, plain, injected))
+
+
+def _variant(job: Job, directory: Path, sky: Path | None = None) -> Job:
+    """The job with only the maps that the comparison needs. Corrections are for real sky, not for injected."""
+    splits = (crossing.crossed_split(job) or "feed",) if job.science == "lim" else ()
+    maps = {"splits": splits, "terms": False, "spectral_index": False, "corrections": None, "unit": "k"}
+    maps |= {"track": "none", "projection": "auto" if job.map.projection == "healpix" else job.map.projection}
+    changes = {
+        "input": job.input.model_copy(update={"obsids": job.transfer.obsids or job.input.obsids}),
+        "output": job.output.model_copy(update={"directory": directory}),
+        "map": job.map.model_copy(update=maps),
+        "injection": Injection(file=sky),
+    }
+    return job.model_copy(update=changes)
+
+
+def _digest(job: Job, template: Job, team: Team) -> str:
+    """Of all that the table depends on. Collective."""
+    # With the job's own output directory, the search skips it and reads its catalogue.
+    season = survey(template.model_copy(update={"output": job.output}), team, Progress(), save=False)
+
+    def compute() -> str:
+        season.require_work()
+        settings = template.model_dump(mode="json", include={"cuts", "map", "transfer"}, exclude={"map": {"memory_gb"}})
+        settings["spectrum"] = job.spectrum.model_dump(include={"bins", "cosmology", "rest_ghz"})
+        if sky := job.transfer.sky:
+            settings["transfer"]["sky"] = content_stamp(sky, "transfer.sky")
+            read_sky_image(sky)
+        inputs = [
+            [work.identity, work.feeds, [scan.number for scan in work.scans], sorted(work.excluded_sidebands.items())]
+            for work in season.selection.work
+        ]
+        priors = priors_stamp(job, current_priors(job))
+        return digest([versions()["hpcsep"], settings, crossing.filter_settings(job), priors, inputs])
+
+    return team.on_root(compute)
+
+
+def _is_current(path: Path, key: str) -> bool:
+    try:
+        return bool(read_table(path, TRANSFER).meta["digest"] == key)
+    except JobError:
+        return False
+
+
+def _run(job: Job, priors_from: Job, team: Team, progress: Progress) -> None:
+    """Reduce and map, unless the maps are there. Level 2 is large, and goes at once."""
+
+    def prepare() -> bool:
+        if frozen_path(priors_from).exists() and not frozen_path(job).exists():
+            write_text(frozen_path(job), frozen_path(priors_from).read_text(encoding="utf-8"))
+        return read_summary(job.output.directory) is None
+
+    if team.on_root(prepare):
+        stages.reduce(job, team, progress)
+        stages.make_maps(job, team, progress)
+    team.on_root(lambda: shutil.rmtree(job.output.directory / "level2", ignore_errors=True))
+
+
+def _draw_sky(run: Job, plain: Job, realisation: int) -> None:
+    if run.injection.file and not run.transfer.sky and not run.injection.file.exists():
+        with main_map(plain.output.directory) as like:
+            write_gaussian_field(run.injection.file, run, like, realisation)
+
+
+def _write(job: Job, key: str, plain: Job, injected: list[Job]) -> None:
+    columns, meta = (cube_table if job.science == "lim" else map_table)(plain, injected)
+    if np.isnan(columns["amplitude"][0]).all():
+        raise JobError(f"{job.transfer.sky} is empty where {job.path} observes. Check its WCS and its frequencies.")
+    meta |= {"digest": key, "science": job.science, "filters": crossing.filter_settings(job)}
+    write_table(
+        table_path(job), TRANSFER, columns, meta | {"settings": job.resolved()["transfer"], "versions": versions()}
+    )
+    shutil.rmtree(table_path(job).parent / "work", ignore_errors=True)
