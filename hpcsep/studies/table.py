@@ -34,6 +34,13 @@ class Row:
         ratio = top.mean() / bottom.mean()
         return cls.mean(key, quantity, paper, ratio + (top - ratio * bottom) / bottom.mean(), unit)
 
+    @classmethod
+    def root(cls, key: str, quantity: str, paper: str, squares: ArrayLike) -> "Row":
+        """An rms in %, from estimates of its square that noise may have made negative."""
+        square = cls.mean(key, quantity, paper, squares)
+        value, upper = (100 * math.sqrt(max(square.value, 0) + margin) for margin in (0, square.error))
+        return cls(key, quantity, paper, value, upper - value, "%")
+
     @property
     def ours(self) -> str:
         """To the precision that the error allows, and at most four figures."""
@@ -60,8 +67,9 @@ def table_lines(findings: list[Findings]) -> list[str]:
     return lines
 
 
-def write_results(directory: Path, preface: str, findings: list[Findings]) -> None:
+def write_results(directory: Path, preface: str, by_name: dict[str, Findings]) -> None:
+    findings, experiments = list(by_name.values()), [{"name": name} | asdict(each) for name, each in by_name.items()]
     pictures = [f"\n![{each.title}]({name})" for each in findings for name in each.figures]
     lines = ["# The paper's results, reproduced", "", preface, "", *table_lines(findings), *pictures, ""]
     write_text(directory / "results.md", "\n".join(lines))
-    write_json(directory / "results.json", KIND, VERSION, {"preface": preface, "experiments": [*map(asdict, findings)]})
+    write_json(directory / "results.json", KIND, VERSION, {"preface": preface, "experiments": experiments})

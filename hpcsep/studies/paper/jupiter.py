@@ -27,8 +27,8 @@ class Fit:
     maps_k: np.ndarray  # (term, y, x)
     peak_k: float
     true_peak_k: float
-    in_gain: float  # these two are shares of Jupiter
-    in_residual: float
+    in_gain: float  # a share of Jupiter
+    in_residual: float  # the mean square of such shares, over the channels
     error_k: float  # of the continuum, per sample
 
 
@@ -68,7 +68,7 @@ def _examine(scan: ReducedScan, feed: FeedObservation, power: np.ndarray, sideba
     gain_error_k = (terms[0] - feed.gain[sideband, samples]) * scan.gain_to_k[0, sideband]
     # Each channel's residual has a share of Jupiter, and noise that would pass for one.
     noise = np.mean(residual_k**2) / (jupiter_k.var() * jupiter_k.size)
-    in_residual = np.sqrt(max(np.mean(response(residual_k, jupiter_k) ** 2) - noise, 0))
+    in_residual = np.mean(response(residual_k, jupiter_k) ** 2) - noise
 
     east, north = 60 * np.array(
         offsets_deg(scan.ra_deg[0], scan.dec_deg[0], *calibrators.position_deg("jupiter", scan.mjd))
@@ -99,14 +99,13 @@ def conclude(bench: Bench, results: list[list[Fit]]) -> Findings:
     rows = []
     for index, (key, name) in enumerate(_CASES.items()):
         fits = [trial[index] for trial in results]
-        measured = {
-            "peak": ("peak of the continuum", "2.0 K", [fit.peak_k for fit in fits], "K"),
-            "residual": ("Jupiter in the residual", "< 1%", [fit.in_residual for fit in fits], "%"),
-            "gain": ("Jupiter in the gain", "none seen", [fit.in_gain for fit in fits], "%"),
-            "noise": ("continuum error per sample", "", [fit.error_k for fit in fits], "mK"),
-        }
-        for what, (quantity, paper, samples, unit) in measured.items():
-            rows.append(Row.mean(f"{key}_{what}", f"{name}: {quantity}", paper * (key != "wrong_tsys"), samples, unit))
+        peak, residual, gain = ("", "", "") if key == "wrong_tsys" else ("2.0 K", "< 1%", "none seen")
+        rows += [
+            Row.mean(f"{key}_peak", f"{name}: peak of the continuum", peak, [fit.peak_k for fit in fits], "K"),
+            Row.root(f"{key}_residual", f"{name}: Jupiter in the residual", residual, [f.in_residual for f in fits]),
+            Row.mean(f"{key}_gain", f"{name}: Jupiter in the gain", gain, [fit.in_gain for fit in fits], "%"),
+            Row.mean(f"{key}_noise", f"{name}: continuum error per sample", "", [fit.error_k for fit in fits], "mK"),
+        ]
     setup = (
         f"{len(results)} rasters of {bench.size(300, 60)} s through `reduce`; feed 1, 30–32 GHz; a true peak of "
         f"{results[0][0].true_peak_k:.3f} K. The wrong Tsys has Table 1's errors. The residual is "

@@ -11,7 +11,18 @@ from hpcsep.model.site import SKY_FEEDS
 from hpcsep.parallel.queue import deal
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline.progress import Progress
-from hpcsep.studies.paper import cmb, galactic, jupiter, noise, self_calibration, shared_gain, table_one, tsys, weather
+from hpcsep.studies.paper import (
+    atmosphere,
+    cmb,
+    galactic,
+    jupiter,
+    noise,
+    self_calibration,
+    shared_gain,
+    table_one,
+    tsys,
+    weather,
+)
 from hpcsep.studies.paper.bench import Bench
 from hpcsep.studies.table import Findings, write_results
 
@@ -26,6 +37,7 @@ EXPERIMENTS: dict[str, ModuleType] = {
     "tsys": tsys,
     "shared-gain": shared_gain,
     "self-calibration": self_calibration,
+    "atmosphere": atmosphere,
 }
 
 
@@ -64,12 +76,12 @@ def _prepare(bench: Bench) -> str:
 
 
 def _conclude(bench: Bench, preface: str, results: dict[str, dict[int, Any]], progress: Progress) -> None:
-    findings: list[Findings] = [
-        EXPERIMENTS[name].conclude(bench, [trials[index] for index in sorted(trials)])
+    findings: dict[str, Findings] = {
+        name: EXPERIMENTS[name].conclude(bench, [trials[index] for index in sorted(trials)])
         for name, trials in results.items()
-    ]
+    }
     write_results(bench.directory, preface, findings)
-    for each in findings:
+    for each in findings.values():
         progress.say(f"{each.title:<76}{'Paper':<16}hpcsep")
         for row in each.rows:
             progress.say(f"  {row.quantity:<74}{row.paper:<16}{row.ours}")
