@@ -32,7 +32,7 @@ def _sizes(bench: Bench) -> dict[str, object]:
 
 def measure(bench: Bench, trial: int) -> Trial:
     with bench.observed(seed=500 + trial, **_SKY, **_sizes(bench)) as field:
-        cube = {"bands.width_ghz": bench.size(0.03125, 0.25), "destriper.noise_draws": 0}
+        cube = {"bands.width_ghz": bench.size(0.03125, 0.25), "destriper.noise_draws": 0, "pca.enabled": False}
         cubes = [
             field.map(field.reduce(model, PAPERS_METHOD | cube | {"separation.model": model})) for model in _MODELS
         ]
@@ -49,7 +49,7 @@ def conclude(bench: Bench, results: list[Trial]) -> Findings:
         left = [response(*pair) for pair in pairs]
         leaks.append(Row.mean(f"{model}_leak", f"{name}: share of the CMB that is left", "", left, "%"))
     setup = (
-        f"{len(results)} LIM fields through `reduce` and `map`, averaged over frequency with the cube's weights. In "
+        f"{len(results)} LIM fields through `reduce` and `map` with no PCA, averaged over frequency by weight. In "
         f"place of a season's depth there is no atmosphere, and the CMB is raised to {_CMB_K * 1e3:g} mK rms "
         f"against a voxel's noise of "
         f"{np.mean([trial.voxel_noise_k for trial in results]) * 1e3:.0f} mK. "
