@@ -61,14 +61,20 @@ class RealTransform:
         return series
 
     def convolve(self, series: np.ndarray, response: np.ndarray) -> np.ndarray:
-        """Multiply the modes of each padded row by `response`: one for all rows, or one for each."""
-        filtered = np.empty(series.shape, self._series.dtype)
-        responses = np.broadcast_to(response, (*series.shape[:-1], self._modes.size))
-        for row in np.ndindex(series.shape[:-1]):
-            self._load(series[row])
-            self._modes *= responses[row]
-            self._unload(filtered[row])
+        """Multiply the modes of each padded row by a `response` from `as_response`. The result has the series' type."""
+        filtered = np.empty_like(series)
+        for source, target in zip(series, filtered, strict=True):
+            self._load(source)
+            self._modes.view(self._series.dtype)[:] *= response
+            self._inverse.execute()
+            target[:] = self._series[: target.size]
         return filtered
+
+    def as_response(self, factors: np.ndarray) -> np.ndarray:
+        """One real factor for each mode, in the form that makes `convolve` quickest."""
+        response = np.empty((factors.size, 2), self._series.dtype)
+        response[:, 0] = response[:, 1] = factors / self.length
+        return response.ravel()
 
     def _load(self, series: np.ndarray) -> None:
         self._series[: series.size] = series

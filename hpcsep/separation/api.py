@@ -12,7 +12,7 @@ from hpcsep.separation.atmosphere import AtmospherePrior
 from hpcsep.separation.joint import Terms, expected_errors, fit_joint
 from hpcsep.separation.prior_fit import fit_prior
 from hpcsep.separation.priors import FeedPrior, GainPrior, GainScope
-from hpcsep.separation.projection import N_PROJECTIONS, project
+from hpcsep.separation.projection import project_normalised
 from hpcsep.separation.selfcal import Leak, fit_leak
 from hpcsep.separation.spectra import GainSpectra
 from hpcsep.separation.summary import Summary, white_noise
@@ -174,10 +174,7 @@ def _apply(templates: Templates, data: np.ndarray) -> np.ndarray:
     if data.dtype != np.float32:
         with np.errstate(invalid="ignore"):
             return templates.estimators @ data if used.all() else templates.estimators[:, used] @ data[used]
-    weights = np.zeros((N_PROJECTIONS + 1, used.size))
-    weights[:3] = templates.estimators
-    unused_bin = np.empty((1, data.shape[1]), np.float32)
-    return project(np.ascontiguousarray(data), np.zeros(used.size), weights, used - 1, unused_bin)[:3]
+    return project_normalised(np.ascontiguousarray(data), templates.estimators, used)
 
 
 def _noise(data: np.ndarray, series: np.ndarray, templates: Templates, good: np.ndarray) -> float:

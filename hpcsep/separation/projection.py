@@ -25,11 +25,7 @@ def _project(
         stop = min(start + _TILE, n_samples)
         sums[:] = 0
         for group in range(len(channels)):
-            c, w = channels[group], weights[group]
-            rows = (
-                power[c[0], start:stop], power[c[1], start:stop], power[c[2], start:stop], power[c[3], start:stop],
-                power[c[4], start:stop], power[c[5], start:stop], power[c[6], start:stop], power[c[7], start:stop],
-            )  # fmt: skip
+            rows, w = _rows(power, channels[group], start, stop), weights[group]
             levels = _eight(level[group])
             w0, w1, w2, w3, w4 = _eight(w[0]), _eight(w[1]), _eight(w[2]), _eight(w[3]), _eight(w[4])
             for t in range(stop - start):
@@ -50,6 +46,34 @@ def _project(
                 series[t] = running[t]
 
 
+@kernel
+def _project_normalised(data: np.ndarray, channels: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
+    n_samples = data.shape[1]
+    first, second, third = sums[0], sums[1], sums[2]
+    for group in range(0, len(channels), 2):
+        upper, lower = _rows(data, channels[group], 0, n_samples), _rows(data, channels[group + 1], 0, n_samples)
+        u0, u1, u2 = _eight(weights[group, 0]), _eight(weights[group, 1]), _eight(weights[group, 2])
+        l0, l1, l2 = _eight(weights[group + 1, 0]), _eight(weights[group + 1, 1]), _eight(weights[group + 1, 2])
+        for t in range(n_samples):
+            u, v = _values(upper, t), _values(lower, t)
+            first[t] += _dot(u, u0) + _dot(v, l0)
+            second[t] += _dot(u, u1) + _dot(v, l1)
+            third[t] += _dot(u, u2) + _dot(v, l2)
+
+
+@inlined
+def _rows(power: np.ndarray, c: np.ndarray, start: int, stop: int) -> tuple:
+    return (
+        power[c[0], start:stop], power[c[1], start:stop], power[c[2], start:stop], power[c[3], start:stop],
+        power[c[4], start:stop], power[c[5], start:stop], power[c[6], start:stop], power[c[7], start:stop],
+    )  # fmt: skip
+
+
+@inlined
+def _values(r: tuple, t: int) -> tuple:
+    return r[0][t], r[1][t], r[2][t], r[3][t], r[4][t], r[5][t], r[6][t], r[7][t]
+
+
 @inlined
 def _eight(v: np.ndarray) -> tuple:
     return v[0], v[1], v[2], v[3], v[4], v[5], v[6], v[7]
@@ -66,6 +90,23 @@ def _deviations(r: tuple, m: tuple, t: int) -> tuple:
 @inlined
 def _dot(d: tuple, w: tuple) -> float:
     return d[0] * w[0] + d[1] * w[1] + d[2] * w[2] + d[3] * w[3] + d[4] * w[4] + d[5] * w[5] + d[6] * w[6] + d[7] * w[7]
+
+
+def _packed(weights: np.ndarray, slots: np.ndarray, n_slots: int) -> np.ndarray:
+    """Float32 (group, series, channel of the group), with zeros in the spare slots."""
+    packed = np.zeros((len(weights), n_slots), np.float32)
+    packed[:, slots] = weights
+    return np.ascontiguousarray(packed.reshape(len(weights), -1, _GROUP).swapaxes(0, 1))
+
+
+def project_normalised(data: np.ndarray, weights: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Three weighted sums over the used channels of C-contiguous float32 `data` that have no level to take out."""
+    channels, sums = np.flatnonzero(used), np.zeros((3, data.shape[1]))
+    filled = np.resize(channels, -(-channels.size // (2 * _GROUP)) * 2 * _GROUP)
+    if channels.size:
+        packed = _packed(weights[:, channels], np.arange(channels.size), filled.size)
+        _project_normalised(read_only(data), filled.reshape(-1, _GROUP), packed, sums)
+    return sums
 
 
 def project(
@@ -88,9 +129,7 @@ def project(
     channels = np.repeat(used[first], groups * _GROUP)
     slots = np.arange(used.size) + np.repeat((np.cumsum(groups) - groups) * _GROUP - first, counts)
     channels[slots] = used
-    packed = np.zeros((len(weights), channels.size), np.float32)
-    packed[:, slots] = weights[:, used]
-    packed = np.ascontiguousarray(packed.reshape(len(weights), -1, _GROUP).swapaxes(0, 1))
+    packed = _packed(weights[:, used], slots, channels.size)
     grouped = channels.reshape(-1, _GROUP)
 
     group_bin = np.repeat(bins, groups).astype(np.int64)

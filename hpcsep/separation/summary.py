@@ -9,7 +9,7 @@ from hpcsep.numerics.series import median, mirror_sources, robust_sigma
 from hpcsep.separation.templates import Templates
 
 _NOISE_VALUES = 1 << 17  # differences that give the white noise to 0.3%
-_NOISE_WINDOWS = 4
+_NOISE_WINDOWS = 2
 
 
 @dataclass(frozen=True)
@@ -105,17 +105,22 @@ def _residual_steps(
     return (sums[0] - sums[1] ** 2 - sums[2] ** 2 - sums[3] ** 2).reshape(starts.size, length)
 
 
+def _window_starts(pairs: np.ndarray, length: int) -> np.ndarray:
+    share = pairs.size // _NOISE_WINDOWS
+    return pairs[np.arange(_NOISE_WINDOWS) * share + max(share - length, 0) // 2]
+
+
 def white_noise(power: np.ndarray, scale: np.ndarray, templates: Templates, good: np.ndarray) -> float:
     """σ of `scale × power`, from differences of neighbouring samples with the three shapes taken out.
 
-    A few windows spread over the scan are enough. Returns 0 if there are too few channels or samples to tell.
+    Two short windows, half a scan apart, are enough. Returns 0 if there are too few channels or samples to tell.
     """
     used, paired = np.flatnonzero(templates.used), good[:-1] & good[1:]
     freedom, pairs = used.size - len(templates.shapes), np.flatnonzero(paired)
     if freedom < 1 or not pairs.size:
         return 0.0
     length = min(max(_NOISE_VALUES // (used.size * _NOISE_WINDOWS), 8), -(-paired.size // _NOISE_WINDOWS))
-    starts = pairs[np.arange(_NOISE_WINDOWS) * pairs.size // _NOISE_WINDOWS].clip(max=paired.size - length)
+    starts = _window_starts(pairs, length).clip(max=paired.size - length)
     counted = paired[starts[:, None] + np.arange(length)]
     if power.dtype != np.float32 or not power.flags.c_contiguous:  # copy out the windows, not the whole array
         windows = power[:, (starts[:, None] + np.arange(length + 1)).ravel()]

@@ -69,44 +69,79 @@ def _mix_by_step(matrices: np.ndarray, edges: np.ndarray, modes: np.ndarray) -> 
     return mixed
 
 
+@kernel
+def _through_components(mixing: np.ndarray, spectra: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    """Σ m S mᵀ over the components, applied to `modes`. Most components enter few of the series."""
+    mixed, component = np.zeros_like(modes), np.empty(modes.shape[1])
+    for column in range(mixing.shape[1]):
+        component[:] = 0
+        for row in np.flatnonzero(mixing[:, column]):
+            factor, source = mixing[row, column], modes[row]
+            for k in range(component.size):
+                component[k] += factor * source[k]
+        spectrum = spectra[column]
+        for k in range(spectrum.size):
+            component[2 * k] *= spectrum[k]
+            component[2 * k + 1] *= spectrum[k]
+        for row in np.flatnonzero(mixing[:, column]):
+            factor, target = mixing[row, column], mixed[row]
+            for k in range(component.size):
+                target[k] += factor * component[k]
+    return mixed
+
+
+class _OneSeries:
+    """`_WhitenedModel` for one series and one component, which need no mixing of modes between the transforms."""
+
+    def __init__(self, noise_variance: np.ndarray, components: list[Component], n_samples: int, rate_hz: float) -> None:
+        self.mixing = components[0].mixing[:, None] / np.sqrt(noise_variance)
+        prior = components[0].prior
+        exact, law = _unit_spectra(prior.slope, n_samples)
+        scale = self.mixing.item() ** 2 * float(prior.power(np.array(rate_hz), rate_hz))
+        # Float32 will do for the preconditioner unless the spectrum is very steep.
+        rough = np.float32 if scale * law[0] < 1e5 else np.float64
+        self._exact, self._rough = fft.transform(2 * n_samples), fft.transform(2 * n_samples, rough)
+        self._response = self._exact.as_response(1 + scale * exact)
+        self._inverse_response = self._rough.as_response(1 / (1 + scale * law))
+
+    def components(self, dual: np.ndarray) -> np.ndarray:
+        return (self.covariance(dual) - dual) / (self.mixing.item() or 1)
+
+    def covariance(self, dual: np.ndarray) -> np.ndarray:
+        return self._exact.convolve(dual, self._response)
+
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        return self._rough.convolve(residual, self._inverse_response)
+
+
 class _WhitenedModel:
     """The data's covariance and its circulant inverse, in units of each series' white noise."""
 
     def __init__(self, noise_variance: np.ndarray, components: list[Component], n_samples: int, rate_hz: float) -> None:
-        self.n_samples = n_samples
-        self.transform = fft.transform(2 * n_samples)
+        self._n_samples, self._transform = n_samples, fft.transform(2 * n_samples)
         self.mixing = np.array([each.mixing for each in components]).T / np.sqrt(noise_variance)[:, None]
-        scales = [float(each.prior.power(np.array(rate_hz), rate_hz)) for each in components]
+        scales = np.array([each.prior.power(np.array(rate_hz), rate_hz) for each in components])
         spectra = [_unit_spectra(each.prior.slope, n_samples) for each in components]
-        self.toeplitz = np.array([scale * exact for scale, (exact, _) in zip(scales, spectra, strict=True)])
-        self.smooth = np.array([scale * law for scale, (_, law) in zip(scales, spectra, strict=True)])
-        self.edges, middles = _frequency_steps(self.toeplitz.shape[1])
-        self.power = self.smooth[:, middles].T
-        self.inverse = np.linalg.inv((self.mixing * self.power[:, None]) @ self.mixing.T + np.eye(len(self.mixing)))
-        self.single = self.mixing.shape == (1, 1)
-        if self.single:  # one series needs no mixing of modes, which halves the work between the transforms
-            self.response = (self.mixing.item() ** 2 * self.toeplitz).astype(complex)
-            self.inverse_response = (1 / (1 + self.mixing.item() ** 2 * self.smooth)).astype(np.complex64)
+        self._toeplitz = scales[:, None] * np.array([exact for exact, _ in spectra])
+        self._edges, middles = _frequency_steps(self._toeplitz.shape[1])
+        power = scales * np.array([law[middles] for _, law in spectra]).T
+        self._inverse = np.linalg.inv((self.mixing * power[:, None]) @ self.mixing.T + np.eye(len(self.mixing)))
 
     def _component_modes(self, dual: np.ndarray) -> np.ndarray:
-        modes = (self.mixing.T @ self.transform.forward(dual).view(float)).view(complex)
-        modes *= self.toeplitz
+        modes = (self.mixing.T @ self._transform.forward(dual).view(float)).view(complex)
+        modes *= self._toeplitz
         return modes
 
     def components(self, dual: np.ndarray) -> np.ndarray:
-        return self.transform.inverse(self._component_modes(dual), self.n_samples)
+        return self._transform.inverse(self._component_modes(dual), self._n_samples)
 
     def covariance(self, dual: np.ndarray) -> np.ndarray:
-        if self.single:
-            return dual + self.transform.convolve(dual, self.response)
-        modes = (self.mixing @ self._component_modes(dual).view(float)).view(complex)
-        return dual + self.transform.inverse(modes, self.n_samples)
+        modes = _through_components(self.mixing.copy(), self._toeplitz, self._transform.forward(dual).view(float))
+        return dual + self._transform.inverse(modes.view(complex), self._n_samples)
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
-        if self.single and self.inverse.min() > 1e-5:  # float32 will do unless the spectrum is very steep
-            return fft.transform(2 * self.n_samples, np.float32).convolve(residual, self.inverse_response).astype(float)
-        modes = _mix_by_step(self.inverse, self.edges, self.transform.forward(residual).view(float))
-        return self.transform.inverse(modes.view(complex), self.n_samples)
+        modes = _mix_by_step(self._inverse, self._edges, self._transform.forward(residual).view(float))
+        return self._transform.inverse(modes.view(complex), self._n_samples)
 
 
 def wiener_filter(
@@ -118,7 +153,8 @@ def wiener_filter(
     if not live.any():
         return WienerFit(np.zeros((len(components), n_samples)), constants, SolverReport(reason="zero right-hand side"))
     seen = [Component(each.mixing[live], each.prior) for each in components]
-    model = _WhitenedModel(noise_variance[live], seen, n_samples, sample_rate_hz)
+    kind = _OneSeries if live.sum() == len(components) == 1 else _WhitenedModel
+    model = kind(noise_variance[live], seen, n_samples, sample_rate_hz)
     sigma, flagged = np.sqrt(noise_variance[live])[:, None], np.nonzero(~good[live])
     n_good = good[live].sum(axis=1, keepdims=True)
 
