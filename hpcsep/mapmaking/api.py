@@ -198,7 +198,7 @@ def _compress(
                 continue
             # No branch on a new pixel: the processor could not predict it.
             n_visits += here != last
-            kept = float(here == last)
+            kept = np.float64(here == last)
             weight_sum, signal_sum, last = weight_sum * kept + share, signal_sum * kept + share * value, here
             visit = np.uint64(n_visits - 1)
             pixel[visit], weight[visit], sums[visit] = here, weight_sum, signal_sum

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcsep.mapmaking.offsets import OffsetPrior
 from hpcsep.mapmaking.templates import Templates
-from hpcsep.mapmaking.visits import Visits, inverse
+from hpcsep.mapmaking.visits import Visits, inverse, sum_ranges
 from hpcsep.numerics.cg import Operator, SolverReport, conjugate_gradient
 from hpcsep.parallel.team import Team
 
@@ -53,6 +53,13 @@ class Destriper:
         if self.templates:
             return self.templates.expand(self.offsets(solution), self.amplitudes(solution))
         return self.visits.repeat(self.offsets(solution))
+
+    def leftover(self, values: np.ndarray, stream_starts: np.ndarray) -> np.ndarray:
+        """Each stream's chi-square of a value per visit once offsets have taken what they can. It errs high."""
+        visits = self.visits
+        unknowns = self._to_unknowns(visits.sum_by_offset(visits.weight * values)) * self._per_diagonal
+        by_offset = visits.sum_by_offset(visits.weight * (values - visits.repeat(self.offsets(unknowns))) ** 2)
+        return sum_ranges(by_offset + (self._prior.precision * unknowns**2 if self._prior else 0), stream_starts)
 
     def solve(
         self,

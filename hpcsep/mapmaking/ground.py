@@ -2,20 +2,36 @@
 
 import numpy as np
 
+from hpcsep.mapmaking.destriper import Destriper
 from hpcsep.mapmaking.templates import Templates
 from hpcsep.mapmaking.visits import inverse
 from hpcsep.mapmaking.white import is_excess
 from hpcsep.parallel.team import Team
 
+_SIGMAS = 3.0
+_FEEDS_PER_SCAN, _FEWEST_SCANS = 19, 4
+_ALONE_CHI2 = 50.0
 
-def is_present(templates: Templates, residual: np.ndarray, n_pixels: int, team: Team) -> bool:
-    """Whether what a fit has left of each visit follows azimuth, in one stream or in all together. Collective."""
-    overlap = templates.project(residual, np.zeros(n_pixels))[1][:, 1:]
-    informed = templates.ground_weight > 1e-6 * templates.precision[:, 1:]
-    chi2 = overlap**2 * inverse(templates.ground_weight) * informed
-    alone = is_excess(chi2.sum(axis=1), informed.sum(axis=1)).sum()
+
+def is_present(destriper: Destriper, templates: Templates, cleaned: np.ndarray, team: Team) -> bool:
+    """Whether visits that `destriper` has cleaned still follow azimuth, in one stream or in all together. Collective.
+
+    This is a score test. Offsets hide much of any pick-up, so what is left is judged against what they would leave.
+    """
+    overlap = templates.project(cleaned, destriper.mean_map(cleaned))[1][:, 1:]
+    no_offsets, information = np.zeros(destriper.visits.n_offsets), np.empty_like(overlap)
+    for order in range(overlap.shape[1]):
+        amplitudes = np.zeros(templates.shape)
+        amplitudes[:, 1 + order] = 1
+        information[:, order] = destriper.leftover(templates.expand(no_offsets, amplitudes), templates.stream_starts)
+    informed = information > 1e-6 * templates.precision[:, 1:]
+    chi2 = overlap**2 * inverse(information) * informed
+    # The orders are not independent in one stream, so its largest stands for it, with room for a season's streams.
+    alone = np.sum(chi2.max(axis=1) > _ALONE_CHI2)
     pooled = team.reduce(np.array([chi2.sum(axis=0), informed.sum(axis=0), np.full(chi2.shape[1], alone)]))
-    return bool(pooled[2].any() or is_excess(pooled[0], pooled[1]).any())
+    # The feeds of a scan look through one atmosphere, and may all err alike.
+    freedom = np.maximum(pooled[1] / _FEEDS_PER_SCAN, np.minimum(pooled[1], _FEWEST_SCANS))
+    return bool(pooled[2].any() or is_excess(pooled[0] * inverse(pooled[1]) * freedom, freedom, _SIGMAS).any())
 
 
 def prior_variance(amplitudes: np.ndarray, in_use: np.ndarray, team: Team) -> tuple[np.ndarray, float]:

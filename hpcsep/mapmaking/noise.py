@@ -42,18 +42,6 @@ def step_variance(samples: np.ndarray) -> float:
     return robust_sigma(samples[1::stride] - samples[:-1:stride]) ** 2 / 2
 
 
-def fill_gaps(series: np.ndarray, variance: float, baseline_length: int, seed: int) -> None:
-    """Replace each NaN by the drift interpolated from both sides, plus white noise."""
-    missing = np.isnan(series)
-    if not missing.any():
-        return
-    good, bad = np.flatnonzero(~missing), np.flatnonzero(missing)
-    block = np.arange(good.size) * max(good.size // baseline_length, 1) // good.size
-    when, level = (np.bincount(block, values) / np.bincount(block) for values in (good, series[good]))
-    white = np.random.default_rng([seed, bad.size, bad[0]]).standard_normal(bad.size)
-    series[bad] = np.interp(bad, when, level) + np.sqrt(variance) * white
-
-
 def fit_noise(
     chains: Iterable[tuple[int, np.ndarray]], baseline_length: np.ndarray, least_variance: np.ndarray
 ) -> NoiseModel:

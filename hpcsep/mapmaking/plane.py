@@ -13,18 +13,17 @@ import numpy as np
 from hpcsep.mapmaking import ground, noise, subpixel
 from hpcsep.mapmaking.destriper import Destriper
 from hpcsep.mapmaking.layout import Layout, visit_means
+from hpcsep.mapmaking.residuals import Residuals
 from hpcsep.mapmaking.streams import PlaneData, Streams
 from hpcsep.mapmaking.templates import AZIMUTH_BINS, Templates
 from hpcsep.mapmaking.visits import Visits, inverse, sum_ranges
 from hpcsep.mapmaking.white import bin_if_white
 from hpcsep.numerics.cg import SolverReport
-from hpcsep.numerics.jit import kernel
 from hpcsep.parallel.pixels import PixelExchange
 
 _ROUNDS = 3
+_GROUND_ROUND = {"on": 1, "auto": 2, "off": None}
 _ROUGH_TOLERANCE = 1e-4  # for the solves that only lead to a noise level
-_MOST_LEVERAGE = 0.9
-_LEAST_SMOOTH_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,13 @@ class SolveWatcher:
 
 @dataclass(frozen=True)
 class SolvedPlane:
-    maps: np.ndarray  # (3 + draw, pixel): the map, its white-noise weight, its hits, and maps of noise alone
+    """The rows of `maps` are the map, its white-noise weight and its hits.
+
+    Unless the plane was only binned, there follow the variance that structure within a pixel gives one visit, and
+    maps of noise alone.
+    """
+
+    maps: np.ndarray
     binned: bool = False
     report: SolverReport = field(default_factory=SolverReport)
     history: list[float] = field(default_factory=list)  # the last solve's residuals
@@ -77,9 +82,12 @@ def solve_plane(
         done += 1
         tolerance = settings.tolerance if done == needed else max(settings.tolerance, _ROUGH_TOLERANCE)
         fit.improve(f"round-{done}", tolerance)
-        if fit.allow_for_ground():
+        # The first round's noise still holds the sky, and is too coarse a yardstick for the ground.
+        if fit.has_ground:
+            fit.narrow_ground_prior()
+        elif done == _GROUND_ROUND[settings.ground] and fit.allow_for_ground():
             needed = done + _ROUNDS
-    maps = np.array([fit.sky, fit.white_weight, fit.hits(), *fit.noise_maps()], np.float32)
+    maps = np.array([fit.sky, fit.white_weight, fit.hits(), fit.unmodelled(), *fit.noise_maps()], np.float32)
     return SolvedPlane(maps, False, fit.report, fit.history, fit.ground_rms)
 
 
@@ -99,56 +107,57 @@ class _PlaneFit:
         layout = self._layout = Layout.plan(streams, plane, settings.baseline_seconds)
         self._airmass = (layout.means(streams.airmass) * settings.airmass).astype(np.float32)
         self._azimuth = np.round(layout.means(streams.azimuth)).astype(np.uint8)
+        self._data = self._less_sky = layout.means(plane.values)
         self._least_variance = np.array([self._noise_floor(stream) for stream in range(len(streams))], float)
-        self._white_variance = self._least_variance
-        self._residual = plane.values.copy()  # data less sky
-        self._unmodelled = np.zeros(exchange.size)
-        self._offsets = np.zeros(layout.chains.starts[-1])
         self._amplitudes = np.zeros((len(streams), 1))
-        self._pick_up = np.zeros((len(streams), AZIMUTH_BINS))
-        self._restoring = np.ones(len(streams))
         self._ground_variance = np.ones((len(streams), 0))
         self.sky, self.white_weight = np.zeros((2, exchange.size))
         self.ground_rms: float | None = None
+        self._offsets = np.zeros(layout.chains.starts[-1])
+        no_fit = np.zeros(self._data.size), self._amplitudes[:, 0], np.zeros((len(streams), AZIMUTH_BINS))
+        self._left = Residuals(plane.values.copy(), *no_fit, self._least_variance, *np.zeros((2, exchange.size)))
 
     def improve(self, name: str, tolerance: float) -> None:
         """One round."""
-        layout, exchange = self._layout, self._exchange
-        model = noise.fit_noise((each[::2] for each in self._noise()), layout.baseline_length, self._least_variance)
-        self._white_variance = model.white_variance
+        layout, exchange, left = self._layout, self._exchange, self._left
+        chains = (each[::2] for each in left.chains(self._streams, layout))
+        model = noise.fit_noise(chains, layout.baseline_length, self._least_variance)
         visit_variance = layout.per_visit(model.white_variance) / layout.count
         self._plain = layout.visits(1 / visit_variance)
         self.white_weight = exchange.total(self._plain.bin_offsets(np.ones(self._offsets.size)))
 
         # Steep pixels say little about the offsets, but count in full in the map.
-        guarded = layout.visits(1 / (visit_variance + self._unmodelled[layout.pixel]))
+        guarded = layout.visits(1 / (visit_variance + left.unmodelled[layout.pixel]))
         prior = model.offset_prior(layout) if self._settings.offset_prior else None
         templates = self._templates(guarded, self._ground_variance)
         destriper = self._destriper = Destriper(guarded, exchange.team, exchange.total, prior, templates)
-        values = self._without_chain_means(layout.means(self._residual))
+        values = self._without_chain_means(self._less_sky)
         start = np.append(prior.chains.to_modes(self._offsets) if prior else self._offsets, self._amplitudes)
         solution, self.report, self.history = self._solve(name, values, tolerance, start)
 
         self._offsets, self._amplitudes = destriper.offsets(solution), destriper.amplitudes(solution)
-        self._pick_up = templates.ground(self._amplitudes)
         self._cleaned = values - destriper.expand(solution)
-        self._correct_sky(self._mean_map(self._cleaned))
+        drift = guarded.repeat(self._offsets) + self._less_sky - values
+        unmodelled = self._renew_sky(stripes=self._less_sky - self._cleaned)
+        found = drift, self._amplitudes[:, 0], templates.ground(self._amplitudes)
+        self._left = Residuals(left.samples, *found, model.white_variance, inverse(self.white_weight), unmodelled)
+
+    @property
+    def has_ground(self) -> bool:
+        return self._ground_variance.shape[1] > 0
+
+    def narrow_ground_prior(self) -> None:
+        in_use, team = np.diff(self._layout.stream_starts) > 0, self._exchange.team
+        self._ground_variance, self.ground_rms = ground.prior_variance(self._amplitudes[:, 1:], in_use, team)
 
     def allow_for_ground(self) -> bool:
-        """Renew the prior on the ground, and say whether its templates have only now come in."""
-        settings, team, layout = self._settings, self._exchange.team, self._layout
-        if self._ground_variance.shape[1]:
-            in_use = np.diff(layout.stream_starts) > 0
-            self._ground_variance, self.ground_rms = ground.prior_variance(self._amplitudes[:, 1:], in_use, team)
-            return False
-        if settings.ground == "off":
-            return False
-        left = self._cleaned - self._destriper.mean_map(self._cleaned)[layout.pixel]
-        data = self._without_chain_means(layout.means(self._plane.values))
+        """Bring in the ground's templates under a wide prior, if they are needed, and say whether they were."""
+        settings, team = self._settings, self._exchange.team
+        data = self._without_chain_means(self._data)
         squares, count = team.reduce(np.array([data @ data, data.size]))
         wide = np.full((len(self._streams), settings.ground_order), max(squares / max(count, 1), 1e-60))
         trial = self._templates(self._destriper.visits, wide)
-        if settings.ground == "auto" and not ground.is_present(trial, left, self._exchange.size, team):
+        if settings.ground == "auto" and not ground.is_present(self._destriper, trial, self._cleaned, team):
             return False
         self._ground_variance = wide
         self._amplitudes = np.hstack([self._amplitudes, np.zeros_like(wide)])
@@ -157,11 +166,15 @@ class _PlaneFit:
     def hits(self) -> np.ndarray:
         return self._exchange.total(np.bincount(self._layout.pixel, self._layout.count, self._exchange.size) * 1.0)
 
+    def unmodelled(self) -> np.ndarray:
+        # Only the ranks that visit a pixel know its neighbours.
+        return self._mean_map(self._left.unmodelled[self._layout.pixel])
+
     def noise_maps(self) -> Iterator[np.ndarray]:
         """Maps that the last round's solver makes of noise like the measured one."""
         layout, n_draws = self._layout, self._settings.noise_draws
         draws = np.empty((n_draws, layout.first.size), np.float32)
-        for stream, visits, series in self._noise() if n_draws else ():
+        for stream, visits, series in self._left.chains(self._streams, layout) if n_draws else ():
             first = layout.first[visits] - layout.first[visits.start]
             for draw, samples in enumerate(noise.surrogates(series, n_draws, self._streams.seed[stream])):
                 draws[draw, visits] = visit_means(samples, first, layout.count[visits])
@@ -193,19 +206,25 @@ class _PlaneFit:
         starts = self._layout.chain_visits
         return values - np.repeat(sum_ranges(values, starts) / np.diff(starts), np.diff(starts))
 
-    def _correct_sky(self, correction: np.ndarray) -> None:
-        layout, streams = self._layout, self._streams
-        self.sky = self.sky + correction
-        shapes = subpixel.shapes(self.sky, self.white_weight, streams.neighbours)
-        if not self._settings.subpixel:
-            shapes[:, 1:] = 0
-        self._unmodelled = subpixel.unmodelled_variance(shapes)
-        subpixel.subtract_sky(self._plane.values, shapes, streams, layout, self._residual)
+    def _renew_sky(self, stripes: np.ndarray) -> np.ndarray:
+        """Bin the data less F a at each visit, take that map out of them, and return each pixel's unmodelled variance."""
+        self.sky = self._mean_map(self._data - stripes)
+        # On a slope, the mean of a pixel's samples is not the pixel's mean unless they happen to be centred.
+        self.sky += self._mean_map(self._subtract(self._shapes(only_significant=True)) - stripes)
+        # The offsets need every slope, so that faint and bright sky fare alike; the noise must not get the map's.
+        self._less_sky = self._subtract(self._shapes(only_significant=False))
+        shapes = self._shapes(only_significant=True)
+        self._subtract(shapes)
+        return subpixel.unmodelled_variance(shapes)
 
-        # The map has taken up a share of each visit's noise, which the residual now lacks.
-        leverage = layout.count * self._plain.weight / self.white_weight[layout.pixel]
-        share = sum_ranges(leverage, layout.stream_visits) * inverse(sum_ranges(layout.count, layout.stream_visits))
-        self._restoring = 1 / np.sqrt(1 - np.minimum(share, _MOST_LEVERAGE))
+    def _shapes(self, only_significant: bool) -> np.ndarray:
+        around = self.white_weight, self._streams.neighbours
+        shapes = subpixel.shapes(self.sky, *around)
+        shapes[:, 1:] *= self._settings.subpixel
+        return subpixel.significant(shapes, *around) if only_significant else shapes
+
+    def _subtract(self, shapes: np.ndarray) -> np.ndarray:
+        return subpixel.subtract_sky(self._plane.values, shapes, self._streams, self._layout, self._left.samples)
 
     def _noise_floor(self, stream: int) -> float:
         """Streams that barely touch the map could otherwise seem quiet by chance."""
@@ -214,38 +233,3 @@ class _PlaneFit:
             return 1.0  # never used: the stream has no visits
         samples = self._plane.values[span][self._streams.flags[span] & self._plane.flag_bit[stream] == 0]
         return max(0.7 * noise.step_variance(samples), nominal / 4)
-
-    def _noise(self) -> Iterator[tuple[int, slice, np.ndarray]]:
-        """Each chain's stream, visits, and samples with all but the noise taken out."""
-        layout, streams = self._layout, self._streams
-        drift = np.repeat(self._offsets, np.diff(layout.starts).astype(int))
-        for stream, visits in layout.each_chain():
-            first, count, variance = layout.first[visits], layout.count[visits], self._white_variance[stream]
-            smooth = self._unmodelled[layout.pixel[visits]] * count < variance
-            smooth |= smooth.mean() < _LEAST_SMOOTH_SHARE
-            series = np.full(first[-1] + count[-1] - first[0], np.nan, np.float32)
-            templates = streams.airmass, self._amplitudes[stream, 0], streams.azimuth, self._pick_up[stream]
-            _keep_noise(
-                self._residual, *templates, first, count * smooth, drift[visits], self._restoring[stream], series
-            )
-            noise.fill_gaps(series, variance, layout.baseline_length[stream], streams.seed[stream])
-            yield stream, visits, series
-
-
-@kernel
-def _keep_noise(
-    residual: np.ndarray,
-    airmass: np.ndarray,
-    per_airmass: float,
-    azimuth: np.ndarray,
-    pick_up: np.ndarray,
-    first: np.ndarray,
-    count: np.ndarray,
-    drift: np.ndarray,
-    restoring: float,
-    series: np.ndarray,
-) -> None:
-    for visit in range(first.size):
-        for sample in range(first[visit], first[visit] + count[visit]):
-            fast = residual[sample] - per_airmass * airmass[sample] - pick_up[azimuth[sample]] - drift[visit]
-            series[sample - first[0]] = drift[visit] + restoring * fast

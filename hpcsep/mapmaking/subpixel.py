@@ -8,9 +8,11 @@ import numpy as np
 
 from hpcsep.mapmaking.layout import Layout
 from hpcsep.mapmaking.streams import SUBPIXEL_STEPS, Streams
+from hpcsep.mapmaking.visits import inverse
 from hpcsep.numerics.jit import kernel
 
 _LEAST_NEIGHBOUR_WEIGHT = np.exp(-2)  # of the pixel's own: a shallower neighbour would bring more noise than shape
+_CHANCE_CHI2 = 12.0  # of a pixel's steps to its four neighbours
 _UNMODELLED_SHARE = 0.15  # of the slope and curvature, left by the parabolas at two pixels to a beam
 
 
@@ -26,6 +28,16 @@ def shapes(sky: np.ndarray, weight: np.ndarray, neighbours: np.ndarray) -> np.nd
     return coefficients
 
 
+def significant(coefficients: np.ndarray, weight: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    """The shapes, fading to flat where noise could have made them."""
+    rise = np.where(neighbours >= 0, coefficients[neighbours, 0] - coefficients[:, :1], 0.0)
+    theirs = np.where(neighbours >= 0, weight[neighbours], 0.0)
+    chi2 = np.sum(rise**2 * theirs * inverse(theirs + weight[:, None]), axis=1) * weight
+    faded = coefficients.copy()
+    faded[:, 1:] *= (1 - _CHANCE_CHI2 / np.maximum(chi2, _CHANCE_CHI2))[:, None] ** 2
+    return faded
+
+
 def unmodelled_variance(coefficients: np.ndarray) -> np.ndarray:
     """How far a visit to each pixel may be from the model."""
     return _UNMODELLED_SHARE**2 * np.sum(coefficients[:, 1:].astype(float) ** 2, axis=1)
@@ -33,9 +45,10 @@ def unmodelled_variance(coefficients: np.ndarray) -> np.ndarray:
 
 def subtract_sky(
     values: np.ndarray, coefficients: np.ndarray, streams: Streams, layout: Layout, residual: np.ndarray
-) -> None:
-    """Fill `residual` at the samples that `layout` uses."""
+) -> np.ndarray:
+    """Fill `residual` at the samples that `layout` uses, and return its mean in each visit."""
     _subtract(values, coefficients, streams.x, streams.y, layout.first, layout.count, layout.pixel, residual)
+    return layout.means(residual)
 
 
 @kernel

@@ -50,7 +50,7 @@ class Templates:
         ground_variance: np.ndarray,
     ) -> None:
         """`stream_starts` counts offsets. `ground_variance` is the prior (stream, order); order may be 0."""
-        self._visits, self._stream_starts = visits, stream_starts
+        self._visits, self.stream_starts = visits, stream_starts
         self._azimuth = azimuth
         self.shape = (len(ground_variance), 1 + ground_variance.shape[1])
         self._basis = ground_basis(ground_variance.shape[1])
@@ -66,7 +66,6 @@ class Templates:
         self._ground_mean = by_bin @ self._basis.T * per_weight[:, None]
         gram = np.tensordot(by_bin, self._basis[:, None] * self._basis, (1, 2))
         gram -= by_bin.sum(axis=1)[:, None, None] * self._ground_mean[:, None] * self._ground_mean[:, :, None]
-        self.ground_weight = np.maximum(np.diagonal(gram, axis1=1, axis2=2), 0)
         # The floor keeps a stream that sees few azimuths from being singular.
         precision = np.maximum(1 / ground_variance, 1e-9 * by_bin.sum(axis=1, keepdims=True))
         self.precision = np.hstack([np.zeros((len(precision), 1)), precision])
@@ -78,7 +77,7 @@ class Templates:
 
     def expand(self, offsets: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
         """F a: offset, airmass and ground at each visit."""
-        values, layout = np.empty(self._airmass.size), (self._stream_starts, self._visits.starts)
+        values, layout = np.empty(self._airmass.size), (self.stream_starts, self._visits.starts)
         _expand(
             *layout, self._airmass, self._azimuth, offsets, amplitudes[:, 0].copy(), self.ground(amplitudes), values
         )
@@ -97,7 +96,7 @@ class Templates:
     def _project(self, values: np.ndarray, sky: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         visits, n_streams = self._visits, self.shape[0]
         sums = np.empty(visits.n_offsets), np.empty(n_streams), np.zeros((n_streams, AZIMUTH_BINS))
-        layout = self._stream_starts, visits.starts
+        layout = self.stream_starts, visits.starts
         _project(*layout, self._airmass, self._azimuth, visits.pixel, visits.weight, values, sky, *sums)
         return sums
 

@@ -36,11 +36,11 @@ def bin_if_white(
     return _bin_plane(streams, plane, inverse(variance), exchange)
 
 
-def is_excess(chi2: np.ndarray, freedom: np.ndarray) -> np.ndarray:
+def is_excess(chi2: np.ndarray, freedom: np.ndarray, sigmas: float = _SIGMAS) -> np.ndarray:
     """Whether a chi-square is too large both to be chance (after Wilson and Hilferty) and to be harmless."""
     freedom = np.maximum(freedom, 1)
     spread = 2 / (9 * freedom)
-    return chi2 > freedom * np.maximum((1 - spread + _SIGMAS * np.sqrt(spread)) ** 3, _HARMLESS_EXCESS)
+    return chi2 > freedom * np.maximum((1 - spread + sigmas * np.sqrt(spread)) ** 3, _HARMLESS_EXCESS)
 
 
 def _bin_plane(streams: Streams, plane: PlaneData, weight: np.ndarray, exchange: PixelExchange) -> np.ndarray:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcsep.errors import JobError
+from hpcsep.io.corrections import read_corrections
 from hpcsep.io.fits_maps import MAX_HEALPIX_PLANES
 from hpcsep.job import Job
 from hpcsep.mapmaking.grid import FlatGrid, Grid
@@ -82,6 +83,8 @@ def forecast(
 
 def check_fits(job: Job, n_ranks: int, unit_samples: int = 0, grid: Grid | None = None, n_feeds: int = 1) -> None:
     """Refuse a map that is beyond the limits, the memory budget or the disk, as far as the arguments tell."""
+    if job.map.corrections:
+        read_corrections(job.map.corrections)
     grid = grid or stated_grid(job.map, job.map.center_deg or (0, 0))
     n_planes, is_flat = job.bands.count, isinstance(grid, FlatGrid)
     size = f"{grid.shape[1]:,} × {grid.shape[0]:,}" if isinstance(grid, FlatGrid) else f"{grid.n_pixels:,}"

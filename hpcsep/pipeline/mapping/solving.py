@@ -37,6 +37,7 @@ class _Finished:
     pixels: np.ndarray  # of the type PIXEL
     places: np.ndarray  # among the pixels that any rank holds
     noise_maps: np.ndarray
+    subpixel_variance: np.ndarray
 
 
 class PlaneSolver:
@@ -79,7 +80,7 @@ class PlaneSolver:
         solved = replace(solved, maps=np.empty(0))
         places = np.flatnonzero(maps[2])
         maps = maps[:, places]
-        sky, white_weight, hits, noise_maps = maps[0], maps[1], maps[2], maps[3:]
+        sky, white_weight, hits, noise_maps = maps[0], maps[1], maps[2], maps[4:]
         pixels = np.zeros(places.size, PIXEL)
         pixels["pixel"], pixels["weight_white"], pixels["hits"] = self._exchange.root_pixels[places], white_weight, hits
         weight = white_weight
@@ -92,13 +93,15 @@ class PlaneSolver:
         pixels["map"], pixels["weight"] = sky, weight
         if self._store:
             self._store.add(name, pixels)
-        return solved, _Finished(pixels, places, noise_maps)
+        return solved, _Finished(pixels, places, noise_maps, maps[3:4].sum(axis=0))
 
     def _compare(self, part: _Finished, full: _Finished, null: statistics.NullTest, is_tilted: bool) -> None:
         if not part.places.size:
             return
         places = np.searchsorted(full.places, part.places)
-        difference, weight = part.pixels["map"] - full.pixels["map"][places], part.pixels["weight"]
+        difference = part.pixels["map"] - full.pixels["map"][places]
+        # Parts cross a bright source's pixels at different places, and differ there for that reason alone.
+        weight = 1 / (1 / part.pixels["weight"] + full.subpixel_variance[places])
         if is_tilted:
             difference -= statistics.tilt(difference, weight, self._positions[:, part.places])
         null.add(places, difference, weight, 3 * is_tilted)

@@ -1,0 +1,90 @@
+"""Each chain's noise alone: its samples less the sky and the templates, with what the map took up put back."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcsep.mapmaking.layout import Layout
+from hpcsep.mapmaking.streams import Streams
+from hpcsep.numerics.jit import kernel
+
+_MOST_LEVERAGE = 0.6
+_LEAST_SMOOTH_SHARE = 0.3
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """What a fit has left, and what it found."""
+
+    samples: np.ndarray  # data less sky
+    drift: np.ndarray  # (visit,) its offset
+    per_airmass: np.ndarray  # (stream,)
+    pick_up: np.ndarray  # (stream, azimuth bin)
+    white_variance: np.ndarray  # (stream,)
+    per_pixel_weight: np.ndarray  # (pixel,) the inverse of the map's weight
+    unmodelled: np.ndarray  # (pixel,) the variance that the sky's own structure gives a visit
+
+    def chains(self, streams: Streams, layout: Layout) -> Iterator[tuple[int, slice, np.ndarray]]:
+        """Each chain's stream, visits and noise. Gaps and steep pixels are filled in."""
+        for stream, visits in layout.each_chain():
+            first, count, pixel = layout.first[visits], layout.count[visits], layout.pixel[visits]
+            variance, rng = self.white_variance[stream], _generator(streams, stream, first[0])
+            smooth = self.unmodelled[pixel] * count < variance
+            smooth |= smooth.mean() < _LEAST_SMOOTH_SHARE
+
+            # A visit that has a share h of its pixel's weight has lost that share of its variance to the map. Scaling
+            # restores it; where h is near 1 there is nothing left to scale, and fresh noise stands in.
+            kept = np.clip(1 - count * self.per_pixel_weight[pixel] / variance, 0, 1)
+            boost = 1 / np.maximum(kept, 1 - _MOST_LEVERAGE)
+            fresh = np.sqrt(np.maximum(1 - kept * boost, 0) * variance / count) * rng.standard_normal(count.size)
+
+            series = np.full(first[-1] + count[-1] - first[0], np.nan, np.float32)
+            templates = streams.airmass, self.per_airmass[stream], streams.azimuth, self.pick_up[stream]
+            restoring = self.drift[visits], np.sqrt(boost), fresh
+            _keep_noise(self.samples, *templates, first, count * smooth, *restoring, series)
+            _fill_gaps(series, variance, layout.baseline_length[stream], rng)
+            yield stream, visits, series
+
+
+def _generator(streams: Streams, stream: int, sample: int) -> np.random.Generator:
+    """One that depends on the time and place of a chain's first sample, and not on the rank that holds it."""
+    place = streams.pixels[streams.pixel[sample]], int(streams.x[sample]) + 128, int(streams.y[sample]) + 128
+    return np.random.default_rng([streams.seed[stream], sample - streams.starts[stream], *place])
+
+
+def _fill_gaps(series: np.ndarray, variance: float, baseline_length: int, rng: np.random.Generator) -> None:
+    """Replace each NaN by the drift interpolated from both sides, plus white noise."""
+    missing = np.isnan(series)
+    if not missing.any():
+        return
+    good, bad = np.flatnonzero(~missing), np.flatnonzero(missing)
+    block = np.arange(good.size) * max(good.size // baseline_length, 1) // good.size
+    when, level = (np.bincount(block, values) / np.bincount(block) for values in (good, series[good]))
+    series[bad] = np.interp(bad, when, level) + np.sqrt(variance) * rng.standard_normal(series.size)[bad]
+
+
+@kernel
+def _keep_noise(
+    samples: np.ndarray,
+    airmass: np.ndarray,
+    per_airmass: float,
+    azimuth: np.ndarray,
+    pick_up: np.ndarray,
+    first: np.ndarray,
+    count: np.ndarray,
+    drift: np.ndarray,
+    scale: np.ndarray,
+    fresh: np.ndarray,
+    series: np.ndarray,
+) -> None:
+    for visit in range(first.size):
+        total, start = 0.0, first[visit] - first[0]
+        for step in range(count[visit]):
+            sample = np.uint64(first[visit] + step)
+            noise = samples[sample] - per_airmass * airmass[sample] - pick_up[azimuth[sample]]
+            series[np.uint64(start + step)] = noise
+            total += noise
+        restored = (scale[visit] - 1) * (total / count[visit] - drift[visit]) + fresh[visit]
+        for step in range(count[visit]):
+            series[np.uint64(start + step)] += restored

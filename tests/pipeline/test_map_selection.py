@@ -1,0 +1,188 @@
+"""What goes into a map, what is left out on record, and what is refused."""
+
+import json
+from copy import deepcopy
+
+import h5py
+import numpy as np
+import pytest
+
+from hpcsep.errors import DataError, HpcsepError, JobError
+from hpcsep.job import load_job
+from hpcsep.model.records import UnitRecord
+from hpcsep.numerics import sky
+from hpcsep.pipeline.mapping import check_fits, forecast
+from hpcsep.pipeline.mapping.selection import select
+from tests.mapmaking.synthetic import Season, product, run_maps
+
+SMALL = Season(n_scans=3, feeds=(1, 4), n_bands=2, seconds=36, throw_deg=0.2, center_deg=(150.0, 60.0))
+UNIT_HOURS = 0.01
+
+
+def near(body):
+    def move(unit, record):
+        ra, dec, _ = sky.body_icrs(body, record.mjd_middle)
+        assert sky.icrs_to_horizontal(ra, dec, record.mjd_middle)[1] > 0
+        unit.ra_deg, unit.dec_deg = float(ra), float(dec) + 5
+
+    return move
+
+
+@pytest.mark.parametrize(
+    ("setting", "cause", "scan", "spoil", "share"),
+    [
+        ("elevation_deg=[35,65]", "elevation", 0, {"el_deg": 20}, 1),
+        ("min_sun_deg=40", "Sun", 0, near("sun"), 1),
+        ("min_moon_deg=10", "Moon", 1, near("moon"), 1),
+        ("max_tsys_k=65", "Tsys", 0, {"tsys_k": [45.0, 149.0]}, 0.5),
+        ("max_weather_k=0.5", "weather", 0, {"weather_k": 2}, 1),
+        ("max_fit_chi2=2", "fit quality", 0, {"fit_chi2": 7}, 1),
+        ("min_gain_information=1", "gain information", 0, {"gain_information": [0.1, 0.2]}, 1),
+    ],
+)
+def test_a_cut_warns_until_it_is_set_and_then_drops_only_its_data(tmp_path, setting, cause, scan, spoil, share):
+    scans = SMALL.scans()
+    record = scans[scan].record
+    spoil(record.units[1], record) if callable(spoil) else vars(record.units[1]).update(spoil)
+    job, place = SMALL.write(tmp_path, scans), ["map.center_deg=[150,60]", "map.size_deg=[1,1]"]
+    summary = run_maps(job, *place)
+    assert [(cut["cause"], cut["hours"]) for cut in summary["unset_cuts"]] == [
+        (cause, pytest.approx(share * UNIT_HOURS))
+    ]
+    assert len(summary["warnings"]) == 1 and f"cuts.{setting.partition('=')[0]}" in summary["warnings"][0]
+    assert product(job).hits.sum() == 12 * 1800
+
+    summary = run_maps(job, *place, f"cuts.{setting}")
+    assert summary["hours"]["lost"].keys() == {f"cut: {cause}"} and not summary["warnings"]
+    assert summary["hours"]["lost"][f"cut: {cause}"]["by_feed"] == {"4": pytest.approx(share * UNIT_HOURS)}
+    assert summary["hours"]["total"] == pytest.approx(6 * UNIT_HOURS)
+    assert product(job).hits.sum(axis=(1, 2)).tolist() == [(6 - int(share)) * 1800, 5 * 1800]
+
+
+def test_short_scans_failed_units_and_samples_off_the_grid_add_up(tmp_path):
+    scans = SMALL.scans()
+    scans[0].record.seconds = 18
+    scans[1].record.units.insert(1, UnitRecord(2, failure="no vane", cause="vane"))
+    job = SMALL.write(tmp_path, scans)
+    summary = run_maps(job, "map.size_deg=[0.3,0.3]", "map.center_deg=[150,60]")
+    hours, on_grid = summary["hours"], product(job).hits[0].sum() / 50 / 3600
+    lost = {cause: account["hours"] for cause, account in hours["lost"].items()}
+    assert lost == pytest.approx({"cut: short scan": 0.01, "failed: vane": 0.01, "off the grid": 0.04 - on_grid})
+    assert hours["used"]["hours"] == pytest.approx(on_grid) and "off the grid" in summary["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("overrides", "words"),
+    [
+        (["cuts.min_scan_seconds=60"], r"cut: short scan: 0.06 h. Loosen"),
+        (["map.center_deg=[330,-60]", "map.size_deg=[1,1]"], "off the grid: 0.06 h.*map.center_deg"),
+    ],
+)
+def test_no_usable_data_is_an_error_that_says_why(tmp_path, overrides, words):
+    with pytest.raises(HpcsepError, match=words) as caught:
+        run_maps(SMALL.write(tmp_path), *overrides)
+    assert caught.value.exit_status == 1 and not (tmp_path / "out" / "maps").exists()
+
+
+def overwrite(name, value):
+    def damage(path):
+        with h5py.File(path, "r+") as file:
+            file[name][0] = value
+
+    return damage
+
+
+def drop_flags(path):
+    with h5py.File(path, "r+") as file:
+        del file["flags"]
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda path: path.unlink(),
+        lambda path: path.write_bytes(path.read_bytes()[:50_000]),
+        drop_flags,
+        overwrite("weight", np.nan),
+        overwrite("ra_deg", np.inf),
+        overwrite("feeds", 9),
+    ],
+)
+def test_a_damaged_file_is_left_out_on_record_until_it_is_mended(tmp_path, damage):
+    job, records = SMALL.write(tmp_path), [scan.record for scan in SMALL.scans()]
+    damage(tmp_path / "out" / records[1].level2)
+    summary = run_maps(job, records=records)
+    assert summary["hours"]["lost"]["unreadable Level 2"]["hours"] == pytest.approx(2 * UNIT_HOURS)
+    assert "scan-1.h5" in summary["warnings"][0] and product(job).hits[0].sum() == 4 * 1800
+    SMALL.write(tmp_path)
+    assert run_maps(job, records=records)["unreadable"]["count"] == 0 and product(job).hits[0].sum() == 6 * 1800
+
+
+def test_missing_values_in_the_data_are_an_error_that_names_the_file(tmp_path):
+    job = SMALL.write(tmp_path)
+    overwrite("data_k", np.nan)(tmp_path / "out" / "level2" / "scan-2.h5")
+    with pytest.raises(DataError, match=r"scan-2.h5 is damaged .*data_k.* Delete it"):
+        run_maps(job)
+
+
+def test_an_empty_band_and_an_empty_part_are_blank_and_warned_of(tmp_path):
+    scan = SMALL.scans()[0]
+    scan.weight[:, 1] = 0
+    job = SMALL.write(tmp_path, [scan])
+    warnings = " ".join(run_maps(job, "map.splits=half")["warnings"])
+    assert "1 of the 2 planes hold no data" in warnings and "half has no null test" in warnings
+    assert np.isnan(product(job).map[1]).all() and not product(job, "splits/continuum-half-b").weight.any()
+
+
+@pytest.mark.parametrize(
+    ("overrides", "words"),
+    [
+        (["map.size_deg=[300,100]", "map.pixel_arcmin=0.1"], "180,000 × 60,000 pixels .* beyond the limits"),
+        (["map.size_deg=[100,100]", "map.pixel_arcmin=1", "map.memory_gb=1"], r"needs [\d.]+ GB .* budget is 1 GB"),
+        (["map.size_deg=[40,40]", "map.center_deg=[0,80]"], "pole"),
+        (["map.projection=healpix", "bands.width_ghz=0.0078125"], "998 planes"),
+        (["map.spectral_index=true", "bands.width_ghz=8"], "2 to 64 bands"),
+    ],
+)
+def test_a_map_that_cannot_be_made_is_refused_before_any_data(tmp_path, overrides, words):
+    with pytest.raises(JobError, match=words):
+        check_fits(load_job(SMALL.write(tmp_path, []), overrides), 1)
+
+
+def test_data_that_make_the_map_too_large_are_refused(tmp_path):
+    far = Season(n_scans=2, feeds=(1,), n_bands=2, seconds=36, center_deg=(330.0, -50.0)).scans()[1]
+    job = SMALL.write(tmp_path, [SMALL.scans()[0], far])
+    with pytest.raises(JobError, match="beyond the limits"):
+        run_maps(job, "map.pixel_arcmin=0.05")
+    with pytest.raises(JobError, match="too far apart"):
+        run_maps(job, "map.projection=tan", "map.center_deg=[150,60]")
+
+
+def test_the_forecast_follows_the_ranks_and_the_files(tmp_path):
+    job, settings = SMALL.write(tmp_path), ["map.size_deg=[3,3]", "map.splits=half"]
+    written = sum(entry["bytes"] for entry in run_maps(job, *settings)["files"])
+    assert forecast(load_job(job, settings), 1, 10800).disk_bytes == pytest.approx(written, rel=0.1)
+    cube = load_job(job, ["bands.width_ghz=0.03125", "map.memory_gb=2"])
+    few, many = (forecast(cube, ranks, 3 * 10**10) for ranks in (100, 1000))
+    assert few.least_memory_bytes > 2e9 >= many.memory_bytes and 1 < many.planes_per_batch < 256
+
+
+def test_every_unit_of_many_scans_goes_to_one_rank_in_even_shares(tmp_path):
+    pattern, rng = SMALL.scans()[0].record, np.random.default_rng(0)
+    records = [deepcopy(pattern) for _ in range(500)]
+    for index, record in enumerate(records):
+        record.level2, record.n_samples = str(index), int(rng.integers(1000, 20000))
+    selection = select(load_job(SMALL.write(tmp_path, [])), records)
+    shares = [selection.share(rank, 7) for rank in range(7)]
+    taken = sorted((int(scan.level2), feed) for share in shares for scan in share for feed in scan.feeds)
+    assert taken == [(index, feed) for index in range(500) for feed in (1, 4)]
+    assert np.ptp([sum(scan.n_samples * scan.feeds.size for scan in share) for share in shares]) < 40000
+
+
+@pytest.mark.parametrize("content", [None, "{}", {"corrections": [{"mjd": 1, "feed": 1, "flux_factor": [1.0]}]}])
+def test_a_wrong_file_of_corrections_is_named(tmp_path, content):
+    if content:
+        text = content if isinstance(content, str) else json.dumps({"format": "hpcsep-corrections"} | content)
+        (tmp_path / "fix.json").write_text(text)
+    with pytest.raises(JobError, match=r"fix\.json"):
+        check_fits(load_job(SMALL.write(tmp_path, []), ["map.corrections=fix.json"]), 1)
