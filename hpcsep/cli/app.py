@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 import hpcsep
-from hpcsep.cli import cluster, seeing, signal, simulate, stages, studies
+from hpcsep.cli import cluster, products, seeing, signal, simulate, stages, studies
 from hpcsep.cli.console import show
 
 app = typer.Typer(
@@ -48,6 +48,8 @@ app.command("plan")(cluster.plan)
 app.command("submit")(cluster.submit)
 app.command("scaling")(cluster.scaling)
 app.command("mpi-plugin")(cluster.mpi_plugin)
+app.command("calibrate")(products.calibrate)
+app.command("export")(products.export)
 app.command("inspect")(seeing.inspect)
 app.command("simulate")(simulate.simulate)
 app.command("demo")(studies.demo)

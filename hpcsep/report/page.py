@@ -37,7 +37,8 @@ def write_page(
     directory, priors = job.output.directory, current_priors(job)
     troubles = [_STALE] if summary and not maps_are_current else []
     summary = summary if maps_are_current else None
-    tally = _count(path.with_name("losses.csv"), season, progress)
+    has_cuts = any(cause.startswith("cut") for cause in summary["hours"]["lost"]) if summary else False
+    tally = _count(path.with_name("losses.csv"), season, has_cuts, progress)
     balance = tally.hours.balance(summary and summary["hours"])
     spectra = sample_spectra([directory / name for name in tally.level2])
     views = _views(directory, summary, troubles) if summary else {}
@@ -68,13 +69,13 @@ def write_page(
     write_text(path, page)
 
 
-def _count(losses_path: Path, season: Season, progress: Progress) -> Tally:
+def _count(losses_path: Path, season: Season, has_cuts: bool, progress: Progress) -> Tally:
     with (
         whole_file(losses_path) as temporary,
         temporary.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream,
         progress.counting("Reporting on observations", len(season.selection.work)) as advance,
     ):
-        tally = Tally(season, LossList(stream))
+        tally = Tally(season, LossList(stream), has_cuts)
         tally.count(advance)
     return tally
 

@@ -52,32 +52,34 @@ def _colour(sideband: int) -> str:
     return SIDEBAND_COLOURS[sideband % len(SIDEBAND_COLOURS)]
 
 
-def _block_means(values: np.ndarray, good: np.ndarray, scan: ReducedScan) -> np.ndarray:
-    """Along the last axis, with NaN where a whole block is flagged."""
-    length = max(round(_BLOCK_SECONDS * scan.record.sample_rate_hz), -(-scan.mjd.size // _MOST_POINTS))
-    starts = np.arange(0, scan.mjd.size, length)
-    total, count = (np.add.reduceat(each, starts, axis=-1, dtype=float) for each in (values * good, good))
+def _blocks(scan: ReducedScan) -> tuple[np.ndarray, np.ndarray]:
+    """Each sample's block of time, and the blocks' middles in seconds. Those in a gap have no samples."""
+    seconds = (scan.mjd - scan.mjd.min()) * 86400
+    length = max(_BLOCK_SECONDS, 2 / scan.record.sample_rate_hz, seconds.max() / _MOST_POINTS)
+    block = (seconds / length).astype(int)
+    return block, (np.arange(block.max() + 1) + 0.5) * length
+
+
+def _block_means(values: np.ndarray, good: np.ndarray, block: np.ndarray) -> np.ndarray:
+    """(row, block), with NaN where a block has no good sample."""
+    total, count = (np.array([np.bincount(block, row) for row in each]) for each in (values * good, good))
     return total / np.where(count > 0, count, np.nan)
 
 
-def _seconds(scan: ReducedScan) -> np.ndarray:
-    return _block_means((scan.mjd - scan.mjd[0]) * 86400, np.ones(scan.mjd.size), scan)
-
-
 def _draw_series(axes: np.ndarray, scan: ReducedScan, row: int) -> None:
-    seconds, good = _seconds(scan), scan.flags[row] == 0
+    (block, seconds), good = _blocks(scan), scan.flags[row] == 0
     gain_k = scan.gain_to_k[row, :, None] * scan.gain[row]
     panels = {
-        "Data: sideband mean [K]": gain_k + scan.continuum_k[row] + scan.residual_k[row],
+        "Data [K]": gain_k + scan.continuum_k[row] + scan.residual_k[row],
         "Gain [%]": 100 * scan.gain[row],
         "Continuum [K]": scan.continuum_k[row],
         "Slope [K/GHz]": scan.slope_k_per_ghz[row],
         "Residual [K]": scan.residual_k[row],
     }
     live = good.any(axis=1)
-    flagged = _block_means(~good[live].all(axis=0), np.ones(scan.mjd.size), scan) > 0
+    flagged = np.bincount(block, ~good[live].all(axis=0)) > 0
     for each, (label, series) in zip(axes, panels.items(), strict=True):
-        for sideband, values in enumerate(_block_means(series, good, scan)):
+        for sideband, values in enumerate(_block_means(series, good, block)):
             each.plot(seconds, values, color=_colour(sideband), lw=0.6)
         each.plot(seconds[flagged], 0.97 + 0 * seconds[flagged], "|", color=RED, transform=each.get_xaxis_transform())
         each.set_ylabel(label)
@@ -110,9 +112,10 @@ def _draw_noise(axes: Axes, scan: ReducedScan, row: int) -> None:
 
 def _draw_bands(axes: Axes, scan: ReducedScan, row: int) -> None:
     good = (scan.flags[row] == 0)[scan.band_sideband[row]] & (scan.weight[row, :, None] > 0)
-    kelvin = _block_means(scan.data_k[row], good, scan)
+    block, seconds = _blocks(scan)
+    kelvin = _block_means(scan.data_k[row], good, block)
     limit_k = float(np.nanquantile(np.abs(kelvin), 0.995)) or 1.0
-    extent = (0, _seconds(scan)[-1], scan.band_edges_ghz[0], scan.band_edges_ghz[-1])
+    extent = (0, seconds[-1] + seconds[0], scan.band_edges_ghz[0], scan.band_edges_ghz[-1])
     palette = mpl.colormaps["RdBu_r"].with_extremes(bad="#b9bfc7")
     image = axes.imshow(kelvin, palette, vmin=-limit_k, vmax=limit_k, aspect="auto", origin="lower", extent=extent)
     image.set_interpolation("nearest")

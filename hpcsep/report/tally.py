@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from hpcsep.model.records import ScanRecord, UnitRecord
+from hpcsep.pipeline.cut_units import CutUnits
 from hpcsep.pipeline.season import Season
 from hpcsep.pipeline.selection import Omission, Work
 from hpcsep.report import hours
@@ -25,8 +26,9 @@ class Sample(NamedTuple):
 class Tally:
     """Counts and hours are exact. `samples` and `level2` are spread evenly over the season."""
 
-    def __init__(self, season: Season, losses: LossList) -> None:
-        self._season, self.losses = season, losses
+    def __init__(self, season: Season, losses: LossList, has_cuts: bool) -> None:
+        """`has_cuts` tells that the map stage's cuts dropped some data, which must then be found."""
+        self._season, self.losses, self._has_cuts = season, losses, has_cuts
         self.hours = hours.HourBook()
         self.worst: Largest[ScanGrade] = Largest(_WORST_SCANS)
         self.samples: defaultdict[int, list[Sample]] = defaultdict(list)  # by feed
@@ -62,10 +64,13 @@ class Tally:
             self.hours.expect(feed, work.feed_seconds / len(work.feeds))
         for note in observation.notes:
             self.losses.add(self.losses.files, Loss("note", work.path, observation.obsid, None, None, 0.0, note))
-        for record in self._season.records_of(work):
+        records = list(self._season.records_of(work))
+        for record in records:
             record.level1 = work.path  # the file may have moved since
             waiting.pop(record.scan, None)
             self._add_scan(record)
+        if self._has_cuts:
+            self._add_cuts(records)
         self.n_pending += len(waiting) * len(work.feeds)
         for feed in work.feeds if waiting else ():
             self.hours.lose(hours.PENDING, "pending", feed, sum(map(observation.seconds, waiting.values())))
@@ -98,6 +103,16 @@ class Tally:
             notes = [*notes, f"the gain fit did not converge ({unit.stop_reason})"]
         if notes:
             self._add_loss("partial", record, unit, sum(unit.lost_share.values()), "; ".join(notes))
+
+    def _add_cuts(self, records: list[ScanRecord]) -> None:
+        cuts = CutUnits.of(self._season.job, records)
+        for record, unit in ((record, unit) for record in records for unit in record.units if unit.done):
+            if dropped := cuts.dropped_sidebands(record.scan, unit):
+                share = len(dropped) / sum(kelvin > 0 for kelvin in unit.tsys_k)
+                names = [cause.removeprefix("cut: ") for cause in cuts.causes[unit.feed] if cause.startswith("cut: ")]
+                where = f", in sideband{'s' * (len(dropped) > 1)} {', '.join(map(str, dropped))}" * (share < 1)
+                reason = f"left out of the map by the cut on {' or '.join(names)}{where}"
+                self._add_loss("cut", record, unit, share * (1 - sum(unit.lost_share.values())), reason)
 
     def _add_loss(self, kind: str, record: ScanRecord, unit: UnitRecord, share: float, reason: str) -> None:
         loss = Loss(kind, record.level1, record.obsid, record.scan, unit.feed, share * record.seconds, reason)

@@ -1,0 +1,50 @@
+"""Maps in the FITS layout of COMAP's Manchester pipeline, as its code describes it. None was run through it."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+
+from hpcsep.io.atomic import whole_file
+from hpcsep.io.map_reader import open_map
+
+FORMAT_VERSION = 1
+_FALLING_GHZ = ((26.0, 28.0), (30.0, 32.0))  # the lower sidebands
+_WCS_KEYS = [f"{key}{axis}" for axis in (1, 2) for key in ("CTYPE", "CUNIT", "CRVAL", "CRPIX", "CDELT")]
+_OTHER_KEYS = ("OBJECT", "CREATOR", "BMAJ", "BMIN", "BPA", "CONVERGD", "FIRSTMJD", "LASTMJD", "TRACKED", "HOLDS")
+
+
+def native_order(frequency_ghz: np.ndarray) -> list[int]:
+    """The planes in the order of the spectrometer's channels, which Manchester's band numbers follow."""
+    place = np.array(frequency_ghz, float)
+    for low, high in _FALLING_GHZ:
+        inside = (low < place) & (place < high)
+        place[inside] = low + high - place[inside]
+    return np.argsort(place, kind="stable").tolist()
+
+
+def write_bands(folder: Path, name: str, feeds: Iterable[int], destriped: Path, naive: Path) -> list[Path]:
+    """One file for each plane. Both maps are in K, on one Galactic CAR grid."""
+    from astropy.io import fits
+
+    paths, feed_list = [], "-".join(map(str, sorted(feeds)))
+    with open_map(destriped) as solved, open_map(naive) as binned:
+        for band, plane in enumerate(native_order(solved.frequency_ghz)):
+            header = fits.Header(
+                [solved.header.cards[key] for key in (*_WCS_KEYS, *_OTHER_KEYS) if key in solved.header]
+            )
+            header["FREQ"] = (1e9 * float(solved.frequency_ghz[plane]), "[Hz] centre of the band")
+            header["BANDWID"] = (1e9 * solved.width_ghz, "[Hz]")
+            header["FORMAT"], header["FORMATV"], header["BUNIT"] = "hpcsep-manchester-map", FORMAT_VERSION, "K_RJ"
+            weight = solved.plane("WEIGHT", plane)
+            hdus = [
+                fits.PrimaryHDU(solved.plane("MAP", plane), header),
+                fits.ImageHDU(binned.plane("MAP", plane), header, "NAIVE"),
+                fits.ImageHDU(solved.plane("HITS", plane), header, "HITS"),
+                fits.ImageHDU(np.where(weight > 0, weight, np.float32(np.nan)) ** -0.5, header, "RMS"),
+            ]
+            hdus[2].header["BUNIT"] = "count"
+            paths.append(folder / f"{name}_band{band:02d}_feed{feed_list}.fits")
+            with whole_file(paths[-1]) as temporary:
+                fits.HDUList(hdus).writeto(temporary)
+    return paths

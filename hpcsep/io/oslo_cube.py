@@ -1,0 +1,87 @@
+"""Cubes in the HDF5 layout of COMAP's Oslo pipeline, as its code describes it. None was run through that pipeline."""
+
+import json
+from collections.abc import Mapping
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from hpcsep.io.atomic import whole_file
+from hpcsep.io.map_reader import MapFile, open_map
+
+FORMAT_VERSION = 1
+N_SIDEBANDS = 4
+_N_FEEDS = 20
+_SADDLEBAGS = ((1, 4, 5, 12, 13), (6, 14, 15, 16, 17), (2, 7, 18, 19, 20), (3, 8, 9, 10, 11))
+_WCS_KEYS = ("CTYPE", "CUNIT", "CRVAL", "CRPIX", "CDELT", "NAXIS")
+
+FeedMaps = Mapping[int, Path]
+
+
+def write_cube(
+    path: Path, coadd: Path, feeds: FeedMaps, splits: Mapping[str, list[FeedMaps]], settings: dict[str, Any]
+) -> None:
+    """All the maps are in K, on one ICRS CAR grid. `splits` gives the parts of each, by its name of four letters."""
+    with whole_file(path) as temporary, temporary.open("w+b") as stream, h5py.File(stream, "w") as file:
+        file.attrs.update(format="hpcsep-oslo-cube", format_version=FORMAT_VERSION)
+        with open_map(coadd) as cube:
+            _write_axes(file, cube)
+            shape = N_SIDEBANDS, cube.frequency_ghz.size // N_SIDEBANDS, cube.header["NAXIS2"], cube.header["NAXIS1"]
+        _write_rows(file, "_coadd", shape, {(): [coadd]})
+        _write_rows(file, "", (_N_FEEDS, *shape), _by_feed(feeds))
+        bags = {(row,): [feeds[feed] for feed in bag if feed in feeds] for row, bag in enumerate(_SADDLEBAGS)}
+        _write_rows(file, "_saddlebag", (len(_SADDLEBAGS), *shape), bags)
+        for name, parts in splits.items():
+            for index, part in enumerate(parts):
+                group = file.require_group(f"multisplits/{name}")
+                _write_rows(group, f"_{name}{index}", (_N_FEEDS, *shape), _by_feed(part))
+        for key, value in settings.items():
+            is_number = isinstance(value, int | float) and abs(value) < 2**63
+            text = value if isinstance(value, str) and value.isascii() and value.isprintable() else json.dumps(value)
+            file[f"params/{key}"] = value if is_number else text
+
+
+def _by_feed(feeds: FeedMaps) -> dict[tuple[int, ...], list[Path]]:
+    return {(feed - 1,): [path] for feed, path in feeds.items()}
+
+
+def _write_axes(file: h5py.File, cube: MapFile) -> None:
+    header, centres_ghz = cube.header, cube.frequency_ghz.reshape(N_SIDEBANDS, -1)
+    file["freq_centers"] = centres_ghz
+    file["freq_edges"] = np.column_stack([centres_ghz, centres_ghz[:, -1] + cube.width_ghz]) - cube.width_ghz / 2
+    file["n_sidebands"], file["n_channels"] = centres_ghz.shape
+    middle = []
+    for axis, name in ((1, "ra"), (2, "dec")):
+        pixels = np.arange(header[f"NAXIS{axis}"] + 1) + 0.5
+        edges = header[f"CRVAL{axis}"] + header[f"CDELT{axis}"] * (pixels - header[f"CRPIX{axis}"])
+        file[f"{name}_edges"], file[f"{name}_centers"] = edges, (edges[1:] + edges[:-1]) / 2
+        file[f"n_{name}"] = edges.size - 1
+        middle.append(edges.mean())
+        for key in _WCS_KEYS:
+            file[f"wcs/{key}{axis}"] = header[f"{key}{axis}"]
+    file["patch_center"], file["wcs/RADESYS"] = middle, header["RADESYS"]
+
+
+def _write_rows(group: h5py.Group, suffix: str, shape: tuple[int, ...], rows: Mapping[Any, list[Path]]) -> None:
+    """Each row is the weighted mean of its maps. Planes that are never written take no space, and read as empty."""
+    layout = {"chunks": (1,) * (len(shape) - 2) + shape[-2:], "compression": "gzip", "compression_opts": 1}
+    sky, sigma = (
+        group.create_dataset(n + suffix, shape, "f4", fillvalue=np.nan, **layout) for n in ("map", "sigma_wn")
+    )
+    hits = group.create_dataset("nhit" + suffix, shape, "i4", **layout)
+    for row, paths in rows.items():
+        with ExitStack() as stack:
+            maps = [stack.enter_context(open_map(path)) for path in paths]
+            for plane in range(N_SIDEBANDS * shape[-3] if maps else 0):
+                place = (*row, *divmod(plane, shape[-3]))
+                sky[place], sigma[place], hits[place] = _combined(maps, plane)
+
+
+def _combined(maps: list[MapFile], plane: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    sky, weights, hits = (np.array([each.plane(n, plane) for each in maps]) for n in ("MAP", "WEIGHT_WHITE", "HITS"))
+    weight = weights.sum(axis=0, dtype=float)
+    weight[weight <= 0] = np.nan
+    return np.sum(np.nan_to_num(sky) * (weights / weight), axis=0), weight**-0.5, hits.sum(axis=0).astype(np.int32)

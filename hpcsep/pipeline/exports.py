@@ -1,0 +1,201 @@
+"""The maps in the layouts of COMAP's two pipelines.
+
+Each layout prescribes a frame and a projection, and layers that a job's own maps may lack. Those maps are solved
+again from Level 2, never resampled, and the job's own are left as they are.
+"""
+
+import re
+import shutil
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcsep.errors import HpcsepError, JobError
+from hpcsep.io import manchester_map, oslo_cube
+from hpcsep.job import Job
+from hpcsep.model.records import ScanRecord
+from hpcsep.parallel.team import Team
+from hpcsep.pipeline import mapping
+from hpcsep.pipeline.lease import leased
+from hpcsep.pipeline.mapping.selection import select
+from hpcsep.pipeline.progress import Progress
+from hpcsep.pipeline.provenance import digest, versions
+from hpcsep.pipeline.season import Season, survey
+
+FORMATS = ("oslo", "manchester")
+_OSLO_SPLITS = {"half": "half", "odd-even": "odde", "elevation": "elev", "day-night": "dayn"}
+# One offset for each stream, and nothing else.
+_NAIVE = {"baseline_seconds": 86400.0, "offset_prior": False, "airmass": False, "ground": "off", "noise_draws": 0}
+
+
+def export(job: Job, layout: str, team: Team, progress: Progress, name: str | None = None) -> list[Path]:
+    """Collective. Returns the files written, under export/ in the output directory."""
+    team.on_root(lambda: _check(job, layout, name))
+    season = survey(job, team, progress, archived=True)
+    team.on_root(lambda: _require_level2(season, progress))
+    with leased(job, "export", team):
+        mapper = _Mapper(season, layout, team, progress)
+        paths = (_oslo if layout == "oslo" else _manchester)(mapper, name)
+        team.on_root(lambda: shutil.rmtree(mapper.scratch, ignore_errors=True))
+    progress.say(f"Exported: {paths[0]}" + f" and {len(paths) - 1} more beside it" * (len(paths) > 1))
+    progress.say(f"This follows {layout.capitalize()}'s format as described; it was not run through that pipeline.")
+    return paths
+
+
+def _check(job: Job, layout: str, name: str | None) -> None:
+    if layout not in FORMATS:
+        raise JobError(f"--format {layout!r} should be {' or '.join(FORMATS)}.")
+    if name is not None and not (0 < len(name) <= 80 and name == _plain(name)):
+        raise JobError(f"--name {name!r} should be up to 80 letters, digits, and . + - _ between them.")
+    bands = job.bands
+    if layout == "oslo" and ((bands.start_ghz, bands.stop_ghz) != (26, 34) or bands.count % oslo_cube.N_SIDEBANDS):
+        raise JobError(
+            f"Oslo's layout has four sidebands from 26 to 34 GHz, and {job.path} has {bands.count} bands from "
+            f'{bands.start_ghz:g} to {bands.stop_ghz:g} GHz. Leave [bands] at its default for science = "lim".'
+        )
+    if layout == "manchester" and job.science == "lim":
+        raise JobError(f"Manchester's layout is for continuum maps, and {job.path} makes a cube. Use --format oslo.")
+
+
+def _plain(name: str) -> str:
+    """What is safe in a file's name."""
+    return re.sub(r"[^A-Za-z0-9.+_-]+", "-", name)[:80].strip(".-")
+
+
+def _require_level2(season: Season, progress: Progress) -> None:
+    season.require_work()
+    if next(season.records(), None) is None:
+        raise HpcsepError(
+            f"There is nothing to export: {season.job.output.directory} has no Level 2 made from these inputs with "
+            "these settings. Run `hpcsep reduce` first, or `hpcsep run`."
+        )
+    if pending := season.pending:
+        progress.warn(f"{len(pending)} observations are not fully reduced; only the finished scans are exported.")
+
+
+def _changed(job: Job, **tables: dict[str, Any]) -> Job:
+    return job.model_copy(update={name: getattr(job, name).model_copy(update=keys) for name, keys in tables.items()})
+
+
+@dataclass(frozen=True)
+class _Maps:
+    directory: Path
+    summary: dict[str, Any]
+
+    @property
+    def whole(self) -> Path:
+        return self.directory / self.summary["map"]
+
+    @property
+    def field(self) -> str:
+        return _plain(self.summary["sources"][0]) or "field"
+
+    def parts(self, split: str) -> dict[str, Path]:
+        return {e["part"]: self.directory / e["path"] for e in self.summary["files"] if e.get("split") == split}
+
+    @property
+    def by_feed(self) -> dict[int, Path]:
+        return {int(feed): path for feed, path in self.parts("feed").items()}
+
+
+class _Mapper:
+    """Makes variants of the job's maps. A run that is stopped goes on from those in `scratch`."""
+
+    def __init__(self, season: Season, layout: str, team: Team, progress: Progress) -> None:
+        self.season, self.job, self.team, self.progress = season, season.job, team, progress
+        self.folder = self.job.output.directory / "export" / layout
+        self.scratch = self.job.output.directory / "state" / "export" / layout
+        self._digest = team.on_root(season.digest)
+
+    def on_car_grid(self, frame: str, splits: tuple[str, ...]) -> tuple[Job, _Maps]:
+        """The maps, and a job that states their grid, so that variants of it lie on the same pixels."""
+        job, needs = self.job, {"frame": frame, "projection": "car", "unit": "k"}
+        if frame != job.map.frame:
+            needs |= {"center_deg": None, "size_deg": None}  # type: ignore[dict-item]
+        wanted = _changed(job, map=needs)
+        if wanted.map == job.map and job.map.center_deg and set(splits) <= set(job.map.splits):
+            summary = mapping.make_maps(job, self.season.records, self._digest, self.team, self.progress)
+            maps = _Maps(job.output.directory, summary)
+        else:
+            field = self.team.on_root(lambda: select(wanted, self.season.records()).field)
+            place = {"center_deg": field.center_deg, "track": field.target or "none", "splits": splits}
+            maps = self.make(f"on a CAR grid in the frame {frame}", _changed(wanted, map=place))
+        grid = maps.summary["grid"]
+        size_deg = tuple(pixels * grid["pixel_arcmin"] / 60 for pixels in grid["shape"][::-1])
+        stated = {"center_deg": tuple(grid["center_deg"]), "size_deg": size_deg, "track": grid["track"] or "none"}
+        return _changed(wanted, map=stated | {"splits": splits}), maps
+
+    def make(self, what: str, job: Job, level2: Collection[str] | None = None) -> _Maps:
+        """Of the scans with these Level-2 files, or of all."""
+        home, directory = self.job.output.directory, self.scratch / _plain(what)
+
+        def records() -> Iterator[ScanRecord]:
+            for record in self.season.records():
+                if level2 is None or record.level2 in level2:
+                    yield replace(record, level2=str(home / record.level2))
+
+        self.progress.say(f"Mapping {what}.")
+        job = _changed(job, output={"directory": directory}, map={"terms": False, "spectral_index": False})
+        summary = mapping.make_maps(job, records, digest([self._digest, what]), self.team, _Counting(self.progress))
+        for warning in summary["warnings"] if level2 is None and job.destriper == self.job.destriper else ():
+            self.progress.warn(warning)
+        return _Maps(directory, summary)
+
+
+class _Counting(Progress):
+    """Shows the work's progress, but not the news of files that will soon be gone."""
+
+    def __init__(self, shown: Progress) -> None:
+        self.counting = shown.counting  # type: ignore[method-assign]
+
+
+def _scans_by_part(job: Job, season: Season) -> dict[str, list[set[str]]]:
+    """The Level-2 files in each part of the job's splits that Oslo has a name for."""
+    selection = select(job, season.records())
+    return {
+        _OSLO_SPLITS[split.name]: [
+            {selection.level2[scan] for scan in np.unique(selection.unit_scan[split.unit_part == part])}
+            for part in range(len(split.parts))
+        ]
+        for split in selection.splits
+        if split.name in _OSLO_SPLITS
+    }
+
+
+def _oslo(mapper: _Mapper, name: str | None) -> list[Path]:
+    job, maps = mapper.on_car_grid("icrs", ("feed",))
+    splits: dict[str, list[oslo_cube.FeedMaps]] = {}
+    for split, parts in mapper.team.on_root(lambda: _scans_by_part(mapper.job, mapper.season)).items():
+        made = (scans and mapper.make(f"the feeds of {split}{index}", job, scans) for index, scans in enumerate(parts))
+        splits[split] = [each.by_feed if each else {} for each in made]
+    settings = {"science": job.science, "hpcsep_version": versions()["hpcsep"]}
+    for table, keys in _changed(job, map={"splits": mapper.job.map.splits}).resolved().items():
+        settings |= {f"{table}.{key}": value for key, value in keys.items()} if isinstance(keys, dict) else {}
+    path = mapper.folder / f"{maps.field}_{name or 'hpcsep'}.h5"
+    mapper.team.on_root(lambda: oslo_cube.write_cube(path, maps.whole, maps.by_feed, splits, settings))
+    return [path]
+
+
+def _manchester(mapper: _Mapper, name: str | None) -> list[Path]:
+    if (bands := mapper.job.bands).edges_ghz != list(range(26, 35)):
+        mapper.progress.warn(
+            f"Manchester's bands are 8 of 1 GHz, and this job has {bands.count} of {bands.width_ghz:g} GHz, so the "
+            "band numbers mean other frequencies. Each file's FREQ tells; bands.width_ghz = 1 gives Manchester's."
+        )
+    splits = tuple(split for split in mapper.job.map.splits if split in ("feed", *_OSLO_SPLITS))
+    job, maps = mapper.on_car_grid("galactic", splits)
+    naive = mapper.make("without destriping", _changed(job, destriper=_NAIVE | {"subpixel": False}))
+    stem, feeds = name or maps.field, [int(feed) for feed in maps.summary["hours"]["used"]["by_feed"]]
+
+    def write() -> list[Path]:
+        paths = manchester_map.write_bands(mapper.folder, stem, feeds, maps.whole, naive.whole)
+        for split in splits:
+            for part, path in maps.parts(split).items():
+                label = (stem, [int(part)]) if split == "feed" else (f"{stem}-{split}-{part}", feeds)
+                paths += manchester_map.write_bands(mapper.folder, *label, path, naive.parts(split)[part])
+        return list(dict.fromkeys(paths))
+
+    return mapper.team.on_root(write)
