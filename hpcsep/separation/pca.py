@@ -14,6 +14,7 @@ import numpy as np
 
 _LANCZOS_STEPS = 20
 _LANCZOS_TOLERANCE = 1e-3
+_ROUGH_TOLERANCE = 0.05  # while strong modes are left, since each fit refines those before it
 _FIT_ROUNDS = 12
 _FIT_TOLERANCE = 1e-5
 _GAP = 1.2  # in power, to the next mode
@@ -121,15 +122,15 @@ class _Blocks:
         search, n_lines, accepted, last_power = self._search, 0, self._spectra, 0.0
         n_blocks = np.count_nonzero(self._root.any(axis=0))
         while n_blocks >= _FEWEST_BLOCKS and (n_rows := int(self.fitted.sum())) > search.line_bands:
-            power, spectrum = self._leading_mode()
             noise_power = (np.sqrt(n_rows) + np.sqrt(n_blocks)) ** 2
+            power, spectrum = self._leading_mode(noise_power)
             significant = power > search.threshold**2 * noise_power
             lines = self._lines(spectrum)
             if significant and lines.any() and n_lines < _MOST_LINES:
                 self.line_bands |= lines
                 n_lines += 1
                 if self._courses.size and self.fitted.any():
-                    self._fit(self._spectra)
+                    self._fit(self._spectra, np.inf)
                 continue
             chance = noise_power * np.median(self._left[self.fitted]) / n_blocks
             if last_power > min(_GAP * power, _TOWERING * max(chance, noise_power)):
@@ -137,7 +138,7 @@ class _Blocks:
             most_modes = min(search.most_modes, n_rows // 4, n_blocks // 4)
             if not significant or lines.any() or self._spectra.shape[1] >= most_modes:
                 break
-            self._fit(np.column_stack([self._spectra, spectrum]))
+            self._fit(np.column_stack([self._spectra, spectrum]), self._left[self.fitted].sum() - power)
             last_power = power
         return accepted
 
@@ -160,7 +161,7 @@ class _Blocks:
         amplitude = (self._root * course) @ self._courses.T
         return self._sums @ course - np.einsum("rm,rm->r", self._spectra, amplitude[self._stretch])
 
-    def _leading_mode(self) -> tuple[float, np.ndarray]:
+    def _leading_mode(self, noise_power: float) -> tuple[float, np.ndarray]:
         """The squared singular value and the spectrum, by Lanczos's method from a fixed start."""
         fitted = self.fitted
         basis, small = np.zeros((_LANCZOS_STEPS, fitted.size), np.float32), np.zeros((_LANCZOS_STEPS, _LANCZOS_STEPS))
@@ -172,15 +173,20 @@ class _Blocks:
             for _ in range(2):
                 vector -= (basis[:size] @ vector) @ basis[:size]
             powers, mixes = np.linalg.eigh(small[:size, :size])
-            if np.linalg.norm(vector) * abs(mixes[-1, -1]) <= _LANCZOS_TOLERANCE * abs(powers[-1]):
+            tolerance = _ROUGH_TOLERANCE if powers[-1] > _TOWERING * noise_power else _LANCZOS_TOLERANCE
+            if np.linalg.norm(vector) * abs(mixes[-1, -1]) <= tolerance * abs(powers[-1]):
                 break
         return float(powers[-1]), mixes[:, -1].astype(np.float32) @ basis[:size]
 
-    def _fit(self, spectra: np.ndarray) -> None:
-        """Alternating least squares, so that a wave stays one mode whatever the flags hide of it."""
-        fitted, share, before = self.fitted, self._root**2, np.inf
+    def _fit(self, spectra: np.ndarray, misfit: float) -> None:
+        """Alternating least squares, so that a wave stays one mode whatever the flags hide of it.
+
+        `misfit` is the sum of squares that the first guess leaves.
+        """
+        fitted, share = self.fitted, self._root**2
+        noise = np.count_nonzero(share, axis=1)[self._stretch[fitted]].sum()
         pieces = list(zip(self.rows, self._root, strict=True))
-        for _ in range(_FIT_ROUNDS if share.min() < 1 else 1):
+        for _ in range(_FIT_ROUNDS):
             used = spectra * fitted[:, None]
             overlaps = np.array([used[own].T.astype(float) @ used[own] for own in self.rows])
             projected = np.sum([(used[own].T @ self._sums[own]) * root for own, root in pieces], axis=0, dtype=float)
@@ -190,7 +196,7 @@ class _Blocks:
                 products = seen @ self._sums[own].T
                 spectra[own] = _solve(seen.astype(float) @ seen.T, products).T
                 left[own] -= np.einsum("rm,mr->r", spectra[own], products, dtype=float)
-            if before - left[fitted].sum() < _FIT_TOLERANCE * self._sums.size:
+            before, misfit = misfit, left[fitted].sum()
+            if before - misfit < max(_FIT_TOLERANCE * noise, _ROUGH_TOLERANCE * (misfit - noise)):
                 break
-            before = left[fitted].sum()
         self._spectra, self._courses, self._left = spectra, courses, left

@@ -19,7 +19,7 @@ _PIECE_VALUES = 1 << 20
 
 
 @lru_cache(maxsize=1)
-def _image(path: Path, _identity: tuple[int, ...], beam_arcmin: float) -> SkyImage:
+def _image(path: Path, _version: tuple[int, ...], beam_arcmin: float) -> SkyImage:
     image = read_sky_image(path)
     if beam_arcmin:
         from scipy.ndimage import gaussian_filter
@@ -38,7 +38,8 @@ def injected_sky(job: Job) -> SkyImage:
     """The job's injection as the beam sees it, before `injection.scale`. The last one read is kept."""
     path = job.injection.file
     assert path
-    return _image(path, tuple(identity(path)), job.instrument.beam_arcmin * job.injection.smooth)
+    version = (*identity(path), path.stat().st_ctime_ns)
+    return _image(path, version, job.instrument.beam_arcmin * job.injection.smooth)
 
 
 def _level(power: np.ndarray) -> np.ndarray:
