@@ -130,7 +130,7 @@ def run_scaling(job: Job, counts: list[int], progress: Progress) -> list[dict[st
         )
         _run(job, "priors", counts[-1], [f"output.directory={folder / 'priors'}"])
     progress.say("Warming up, so that no point pays for compiling the kernels.")
-    _measure(job, replace(points[len(counts)], nodes=counts[-1]), folder)
+    _measure(job, points[len(counts)], folder)
 
     rows: list[dict[str, Any]] = []
     measured: dict[tuple[int, tuple[int, int]], dict[str, Any]] = {}

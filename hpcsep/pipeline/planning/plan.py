@@ -5,9 +5,7 @@ from collections import Counter, defaultdict
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from hpcsep.errors import JobError
 from hpcsep.job import Job
-from hpcsep.pipeline import mapping
 from hpcsep.pipeline.frozen_priors import fits_priors
 from hpcsep.pipeline.planning.allocation import Allocation, allocate
 from hpcsep.pipeline.planning.costs import READ_SECONDS_PER_BYTE, Cost, Costs
@@ -16,7 +14,6 @@ from hpcsep.pipeline.selection import Omission, Work, field_name
 from hpcsep.pipeline.usage import read_usage
 
 _TELLING_BYTES = 20e9  # a run that read less says little about the file system
-_PLENTY_GB = 1e6
 
 
 @dataclass(frozen=True)
@@ -104,22 +101,12 @@ def _read_seconds_per_byte(job: Job) -> float:
     return max(last["io_seconds"] * last["ranks"] / last["io_bytes"], READ_SECONDS_PER_BYTE)
 
 
-def _with_budget(job: Job) -> Job:
-    """The map stage's budget will be what Slurm gives it, whatever the machine that plans has."""
-    budget_gb = job.map.memory_gb or job.slurm.resources("map").memory_gb or _PLENTY_GB
-    return job.model_copy(update={"map": job.map.model_copy(update={"memory_gb": budget_gb})})
-
-
 def make_plan(season: Season, ranks: int | None = None) -> Plan:
     """From rank 0's season. The forecast is for `ranks` if that is given."""
     season.require_work()
-    job, read_seconds = _with_budget(season.job), _read_seconds_per_byte(season.job)
+    job, read_seconds = season.job, _read_seconds_per_byte(season.job)
     costs = Costs(job, season.selection.work, season.pending, read_seconds)
     stages = {name: each for name, each in allocate(costs, ranks).items() if name != "priors" or fits_priors(job)}
-    try:
-        mapping.check_fits(job, stages["map"][0].ranks, costs.unit_samples, n_feeds=costs.n_feeds)
-        refusal = ""
-    except JobError as error:
-        refusal = str(error)
-    allocations, found = ({name: each[index] for name, each in stages.items()} for index in (0, 1))
-    return Plan(season, allocations, found, read_seconds, refusal)  # type: ignore[arg-type]
+    allocations = {name: allocation for name, (allocation, _) in stages.items()}
+    found = {name: cost for name, (_, cost) in stages.items()}
+    return Plan(season, allocations, found, read_seconds, costs.map_refusal(allocations["map"].ranks))

@@ -28,9 +28,17 @@ def _slurm(*command: str, folder: Path) -> subprocess.CompletedProcess[str]:
     )
 
 
+def _log_option(script: Path) -> list[str]:
+    """Logs go to the working folder, whose name Slurm would read as a pattern if it held a % or a backslash."""
+    folder = str(script.parent)
+    if "\\" in folder:  # turns every pattern off, the job's number included
+        return ["--output=" + folder.replace("\\", "\\\\") + f"/hpcsep-{script.stem}.log"]
+    return [f"--output={folder.replace('%', '%%')}/hpcsep-{script.stem}-%j.log"] if "%" in folder else []
+
+
 def _queue(script: Path, after: str | None) -> str:
     dependency = [f"--dependency=afterok:{after}", "--kill-on-invalid-dep=yes"] if after else []
-    done = _slurm("sbatch", "--parsable", *dependency, str(script), folder=script.parent)
+    done = _slurm("sbatch", "--parsable", *dependency, *_log_option(script), str(script), folder=script.parent)
     found = re.findall(r"^([0-9]+)(?:;.*)?$", done.stdout, re.MULTILINE)
     if done.returncode or not found:
         raise HpcsepError(
