@@ -153,15 +153,15 @@ class _Counting(Progress):
 
 
 def _scans_by_part(job: Job, season: Season) -> dict[str, list[set[str]]]:
-    """The Level-2 files in each part of the job's splits that Oslo has a name for."""
-    selection = select(job, season.records())
+    """The Level-2 files in each part of the job's splits, by Oslo's names. Every part keeps its feeds apart anyway."""
+    names = dict.fromkeys(name.removeprefix("feed-") for name in job.map.splits if name != "feed")
+    selection = select(_changed(job, map={"splits": tuple(names)}), season.records())
     return {
         _OSLO_SPLITS[split.name]: [
             {selection.level2[scan] for scan in np.unique(selection.unit_scan[split.unit_part == part])}
             for part in range(len(split.parts))
         ]
         for split in selection.splits
-        if split.name in _OSLO_SPLITS
     }
 
 

@@ -4,7 +4,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from hpcsep.io.corrections import read_corrections
 from hpcsep.io.map_summary import read_summary
 from hpcsep.job import Job
 from hpcsep.pipeline.catalogue import identity
@@ -23,8 +22,10 @@ def report_path(job: Job) -> Path:
 
 def write_report(season: Season, progress: Progress) -> Path:
     """Not collective: give it rank 0's season."""
+    from hpcsep.pipeline.mapping import maps_digest
+
     path, summary = report_path(season.job), read_summary(season.job.output.directory)
-    maps_are_current = bool(summary and summary["digest"] == _maps_digest(season))
+    maps_are_current = bool(summary and summary["digest"] == maps_digest(season.job, season.digest()))
     stamp = _stamp(season, summary, maps_are_current)
     if not _is_current(path, stamp):
         from hpcsep.report.page import write_page
@@ -32,14 +33,6 @@ def write_report(season: Season, progress: Progress) -> Path:
         write_page(path, season, summary, maps_are_current, stamp, progress)
     progress.say(f"Report: {path}")
     return path
-
-
-def _maps_digest(season: Season) -> str:
-    from hpcsep.pipeline.corrections import Corrections
-    from hpcsep.pipeline.mapping.stage import _digest
-
-    corrections = season.job.map.corrections
-    return _digest(season.job, season.digest(), Corrections(read_corrections(corrections) if corrections else []))
 
 
 def _stamp(season: Season, summary: dict[str, Any] | None, maps_are_current: bool) -> str:

@@ -106,7 +106,8 @@ class Tally:
 
     def _add_cuts(self, records: list[ScanRecord]) -> None:
         cuts = CutUnits.of(self._season.job, records)
-        for record, unit in ((record, unit) for record in records for unit in record.units if unit.done):
+        done = [(record, unit) for record in records for unit in record.units if unit.done]
+        for record, unit in done:
             if dropped := cuts.dropped_sidebands(record.scan, unit):
                 share = len(dropped) / sum(kelvin > 0 for kelvin in unit.tsys_k)
                 names = [cause.removeprefix("cut: ") for cause in cuts.causes[unit.feed] if cause.startswith("cut: ")]
