@@ -1,6 +1,6 @@
 """What a season asks of the pipeline: forecasts that hold, surviving kills, growing in proportion, and many ranks.
 
-    python -m benchmarks.season [forecasts] [kills] [disk] [growth] [records] [model]
+    python -m benchmarks.season [forecasts] [kills] [losses] [disk] [growth] [records] [model]
 
 With no names it runs them all, which takes about a quarter of an hour and 4 GB of temporary files.
 Times are CPU seconds, which other work on the machine disturbs least.
@@ -73,13 +73,23 @@ def forecasts(scratch: Path) -> Iterator[str]:
             shutil.rmtree(out)
 
 
-def kills(scratch: Path) -> Iterator[str]:
-    """kill -9 of two ranks under mpiexec. A finished scan that is redone raises an error."""
+def _kill_twenty_times(start, scratch: Path) -> str:
+    """A finished scan that is redone raises an error."""
     job = simulate(scratch, observations=3).job
-    for what, start in (("the whole job", interrupting.MpiRun), ("one rank", interrupting.MpiRunLosingOneRank)):
-        met, worst = interrupting.survive_kills(start, job, scratch, 20, random.Random())
-        line = f"{what}, {met['reduce']} times in reduce and {met['map']} in map: at most {worst:.1e} of the noise"
-        yield _judged(line, worst < 0.01)
+    met, worst = interrupting.survive_kills(start, job, scratch, 20, random.Random())
+    return _judged(
+        f"{met['reduce']} kills in reduce, {met['map']} in map: at most {worst:.1e} of the noise", worst < 0.01
+    )
+
+
+def kills(scratch: Path) -> Iterator[str]:
+    """kill -9 of mpiexec and both its ranks."""
+    yield _kill_twenty_times(interrupting.MpiRun, scratch)
+
+
+def losses(scratch: Path) -> Iterator[str]:
+    """kill -9 of one rank of two."""
+    yield _kill_twenty_times(interrupting.MpiRunLosingOneRank, scratch)
 
 
 def disk(scratch: Path) -> Iterator[str]:
@@ -135,7 +145,7 @@ def records(scratch: Path) -> Iterator[str]:
     yield judged("reduce, with nothing to do", "up to date", hpcsep, "reduce", job)
 
 
-PARTS = {part.__name__: part for part in (forecasts, kills, disk, growth, records, model)}
+PARTS = {part.__name__: part for part in (forecasts, kills, losses, disk, growth, records, model)}
 
 
 def main(names: list[str]) -> int:

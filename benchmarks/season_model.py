@@ -1,4 +1,4 @@
-"""A cost model of a season on 1,000 ranks: bytes and messages measured on two ranks, priced on an assumed cluster."""
+"""A cost model of a season on 1,000 ranks: bytes and messages measured on a few ranks, priced on an assumed cluster."""
 
 import json
 import pickle
@@ -13,25 +13,26 @@ FILE_SYSTEM_BYTES_PER_SECOND = 50e9
 COLLECTIVE_SECONDS = 200e-6  # of a small reduction over all ranks, polling included
 NETWORK_BYTES_PER_SECOND = 1e9  # for one rank
 _SAMPLE_FILES = 10
+_TIMED_TASKS = 3000
 
 
 def _dealing_rate() -> None:
-    """Run on two ranks: how many tasks a second rank 0 hands out while it is itself busy in Python."""
+    """Run on several ranks: the tasks that rank 0 hands out in a second of its CPU, while it is busy in Python."""
     from hpcsep.parallel.launch import join
 
     team, served = join(), []
 
-    def work(_task: bytes) -> int:
-        deadline = time.monotonic() + 3
-        while team.is_root and time.monotonic() < deadline:
+    def work(_task: bytes) -> None:
+        started = time.process_time()
+        while team.is_root and len(served) < _TIMED_TASKS:
             pass
-        return team.rank
+        if team.is_root and not rates:
+            rates.append(_TIMED_TASKS / (time.process_time() - started))
 
-    started = time.monotonic()
-    deal(team, [bytes(2000)] * 3000, work, lambda _task, rank: served.extend([time.monotonic()] * rank))
+    rates: list[float] = []
+    deal(team, [bytes(8000)] * (_TIMED_TASKS + team.size), work, lambda _task, _result: served.append(None))
     if team.is_root:
-        early = [moment for moment in served if moment < started + 3]
-        print(json.dumps(len(early) / (early[-1] - started)))
+        print(json.dumps(rates[0]))
 
 
 def _queue_traffic(season) -> tuple[float, float]:
@@ -73,7 +74,7 @@ def model(scratch: Path) -> Iterator[str]:
     season = synthetic_season.catalogued_season(scratch / "season", _SAMPLE_FILES)
     synthetic_season.finish(season, season.selection.work, reducing.reduce(small).unit())
     n_tasks, task_bytes = _queue_traffic(season)
-    rate = json.loads(run_python("-m", __name__, ranks=2, cwd=ROOT).stdout)
+    rate = json.loads(run_python("-m", __name__, ranks=8, cwd=ROOT).stdout)
     select_seconds = _selection_seconds(season)
     yield (
         f"assumed: file system {FILE_SYSTEM_BYTES_PER_SECOND / 1e9:g} GB/s, {COLLECTIVE_SECONDS * 1e6:g} µs a "
@@ -84,7 +85,9 @@ def model(scratch: Path) -> Iterator[str]:
 
     work = season.selection.work * (FILES // _SAMPLE_FILES)
     for science in ("galactic", "lim"):
-        hpcsep("run", small, f"--set=science={science}", f"--set=output.directory={science}", ranks=2)
+        settings = f"science={science}", f"output.directory={science}"
+        reducing.reduce(small, *settings)
+        hpcsep("map", small, *(f"--set={each}" for each in settings), ranks=2)
         measured = read_usage(small.with_name(science))["map"]
         messages, sent = measured["messages"] / 2, measured["sent_bytes"] / 2
         costs = Costs(load_job(season.job.path, [f"science={science}"]), work, work, READ_SECONDS_PER_BYTE)

@@ -1,5 +1,6 @@
 """A work queue that deals tasks to whichever rank is free, rank 0 included."""
 
+import sys
 import threading
 import time
 from collections import deque
@@ -15,6 +16,8 @@ Result = TypeVar("Result")
 
 _ASK, _ANSWER = 101, 102
 _POLL_SECONDS = 1e-3
+# The serving thread gives up the GIL at each MPI call, and would wait Python's usual 5 ms to get it back.
+_SWITCH_SECONDS = 1e-4
 
 
 class _Board(Generic[Task, Result]):
@@ -72,7 +75,9 @@ def _serve(team: Team, board: _Board, abandon: threading.Event) -> None:
 def _work_on_root(team: Team, board: _Board, work: Callable[[Any], Any]) -> None:
     abandon = threading.Event()
     server = threading.Thread(target=_serve, args=(team, board, abandon), daemon=True)
+    usual_switch_seconds = sys.getswitchinterval()
     if team.size > 1:
+        sys.setswitchinterval(_SWITCH_SECONDS)
         server.start()
     answer: list | None = None
 
@@ -93,6 +98,7 @@ def _work_on_root(team: Team, board: _Board, work: Callable[[Any], Any]) -> None
     finally:
         if team.size > 1:
             server.join()
+            sys.setswitchinterval(usual_switch_seconds)
     if board.error:
         raise board.error
 

@@ -146,7 +146,8 @@ def survive_kills(start, job_file, scratch, n_kills, random):
                 seconds[stage] *= 0.8  # the machine has become quicker since the reference ran
                 break
             kills[met] += 1
-        assert start(job_file, directory).wait(600) == 0
+        finisher = random.choice([start, ForkedRun])  # a rerun need not have as many ranks
+        assert finisher(job_file, directory).wait(600) == 0
         assert kept.items() <= finished_scans(directory).items(), "a finished scan was redone"
         worst = max(worst, map_difference(directory, reference))
         shutil.rmtree(directory)

@@ -22,6 +22,7 @@ _REDUCE_PER_UNIT = 0.025
 _REDUCE_PER_SAMPLE = 3e-6
 _REDUCE_PER_VALUE = 15e-9
 _MAP_PER_UNIT = 2e-3
+_MAP_PER_RECORD = 35e-6  # rank 0 reads them all
 _MAP_PER_SOLVE = 0.05
 _DESTRIPE_PER_VALUE = 1e-6
 _BIN_PER_VALUE = 15e-9
@@ -167,6 +168,7 @@ class Costs:
         per_sample = planes * solves * _DESTRIPE_PER_VALUE + job.bands.count * _BIN_PER_VALUE
         shared = passes * self.unit_samples * per_sample + self.n_units * _MAP_PER_UNIT
         serial = START_SECONDS + passes * planes * solves * _MAP_PER_SOLVE + needs.disk_bytes * _WRITE_PER_BYTE
+        serial += self.n_units * _MAP_PER_RECORD
         return Cost(ranks, shared, serial, needs.memory_bytes, needs.disk_bytes, needs.scratch_bytes)
 
     def report(self, ranks: int) -> Cost:
