@@ -44,14 +44,16 @@ def map_table(plain: Job, injected: list[Job]) -> tuple[Columns, dict[str, Any]]
     with main_map(plain.output.directory) as before:
         box = before.observed_box()
         sums = [_compare_maps(run, before, box) for run in injected]
-    per_arcmin = before.rings(box).edges_per_arcmin
+    rings = before.rings(box)
+    per_arcmin, cycles = rings.edges_per_arcmin, rings.cycles_per_arcmin
     edges = ring_bins(per_arcmin, plain.spectrum.bins)
     n_bins = edges.size - 1
     band, scale = np.divmod(np.arange(len(before.planes) * n_bins), n_bins)
     limits = 1 / per_arcmin[edges][scale[:, None] + np.arange(2)]
+    count, total = (np.add.reduceat(rings.sums(cycles**power), edges[:-1]) for power in (0, 1))
     columns: Columns = {
         "frequency": (before.frequency_ghz[band], "GHz", "the band's centre"),
-        "scale": (np.sqrt(limits.prod(axis=1)), "arcmin", "wavelength on the sky"),
+        "scale": ((count / total)[scale], "arcmin", "the wavelength of the mean wavenumber"),
     }
     columns |= edge_columns("scale", limits, "arcmin", "wavelength on the sky")
     label = np.repeat(np.arange(n_bins), np.diff(edges))[:, None] + n_bins * np.array(before.planes)

@@ -49,7 +49,9 @@ def plot_transfer(path: Path, table: Results) -> None:
             points = (table[name][table["frequency"] == ghz] for name in ("scale", "amplitude", "amplitude_error"))
             axes.errorbar(*points, marker="o", markersize=3, color=colour, label=f"{ghz:g} GHz")
         _log_axes(axes, "x")
-        axes.set(xlabel="Wavelength on the sky [′]", ylabel="Share of the amplitude that is kept", ylim=(0, 1.15))
+        axes.set(xlabel="Wavelength on the sky [′]", ylabel="Share of the amplitude that is kept")
+        low, high = axes.get_ylim()
+        axes.set_ylim(np.clip(low, -0.1, 0.85), np.clip(high, 1.05, 1.3))
         axes.legend(loc="lower left", ncols=2)
 
 

@@ -66,7 +66,9 @@ def test_noise_alone_is_consistent_with_zero(blank):
 def test_units_and_scratch_on_disk_change_nothing(blank, monkeypatch):
     expected = spectrum(blank)[0]
     monkeypatch.setattr(crossing, "IN_MEMORY_BYTES", 0)
-    assert np.allclose(spectrum(blank, "map.unit=jy/beam")[0]["power"], expected["power"], atol=1e-3 * expected["error"])
+    assert np.allclose(
+        spectrum(blank, "map.unit=jy/beam")[0]["power"], expected["power"], atol=1e-3 * expected["error"]
+    )
 
 
 def test_the_cube_loses_its_continuum_and_keeps_the_rest(blank):

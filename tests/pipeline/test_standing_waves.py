@@ -46,7 +46,9 @@ def test_each_feed_can_be_cleaned_alone(rippled, quiet, tmp_path):
 
 def test_two_ranks_remove_the_same(rippled, tmp_path):
     hpcsep("reduce", rippled.job, "--set", f"output.directory={tmp_path}", ranks=2)
-    for one, two in zip(reduce(rippled.job).scans, look(rippled.job, f"output.directory={tmp_path}").scans, strict=True):
+    for one, two in zip(
+        reduce(rippled.job).scans, look(rippled.job, f"output.directory={tmp_path}").scans, strict=True
+    ):
         assert np.allclose(one.data_k, two.data_k, atol=1e-4 * PLANE_NOISE_K)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcsep.mapmaking.spectra.cross import Cells, Modes, folded
 from hpcsep.mapmaking.spectra.rings import Rings
+from hpcsep.mapmaking.statistics import tilt
 
 
 def _moments(found: np.ndarray, given: np.ndarray) -> np.ndarray:
@@ -56,15 +57,23 @@ def cube_sums(found: Modes, given: Modes, beam_arcmin: float, plane_ghz: float) 
     return cells, RatioSums.of(power, cells.correlation), RatioSums.of(amplitude, cells.correlation)
 
 
+def _levelled(sky: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    seen, flat = weight > 0, np.zeros(sky.shape)
+    flat[seen] = sky[seen] - tilt(sky[seen], weight[seen], np.array(np.nonzero(seen), np.float32))
+    return flat
+
+
 def map_sums(rings: Rings, planes: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> RatioSums:
-    """For amplitude, by ring and plane, from each plane's found sky, given sky and weight. The level does not count."""
+    """For amplitude, by ring and plane, from each plane's found sky, given sky and weight.
+
+    Level and gradient are taken out of both: offsets and airmass leave them loose, and they would spill into all rings.
+    """
     count, columns = rings.sums(np.ones(rings.slices[-1].stop)), []
     for found, given, weight in planes:
         moments = np.zeros((count.size, 1, 5))
         if weight.any():
             weight = weight / weight.mean(dtype=float)
-            seen = (np.where(weight > 0, sky, 0) for sky in (found, given))
-            out, put = (rings.select(rings.transform(weight * (sky - np.mean(sky * weight)))) for sky in seen)
+            out, put = (rings.select(rings.transform(weight * _levelled(sky, weight))) for sky in (found, given))
             products, squares = (out * put.conj()).real, np.abs(put) ** 2
             moments[:, 0] = [_moments(products[ring], squares[ring]) for ring in rings.slices]
             window = np.abs(rings.transform(weight**2)) ** 2
