@@ -14,7 +14,9 @@ _STUCK_RATIO = 0.05
 _CALM_RATIO = 1.25
 _BURST_SIGMAS = 14.0
 _WANDERING_SHARE = 0.3  # of the blocks, beyond 3.5σ; a line on the sky is crossed too briefly to count
-_STRONG_SIGNAL = 0.1  # of a channel's power: brighter than any line on the sky
+# The share of its power by which one channel may stand out for a while: more than any line on the sky, if lines are
+# what is wanted, and otherwise just more than the curvature of a bright source's spectrum.
+_MOST_WITH_LINES, _MOST_WITHOUT = 0.1, 0.003
 _ROUNDS = 6
 
 
@@ -52,13 +54,15 @@ def _unexplained(relative: np.ndarray, shapes: np.ndarray) -> np.ndarray:
     """Block means less the model, and less all that follows the band in time, as bright sky does if Tsys is off."""
     spectra = np.linalg.qr(shapes.T)[0].astype(np.float32)
     terms = spectra.T @ relative
-    courses = np.linalg.qr(np.vstack([np.ones_like(terms[0]), terms[:2]]).T)[0]
+    courses = np.linalg.qr(np.vstack([np.ones_like(terms[0]), terms]).T)[0]
     residual = relative - spectra @ terms
     residual -= (residual @ courses) @ courses.T
     return residual
 
 
-def drift_flags(blocks: Blocks, level: np.ndarray, used: np.ndarray, shapes: np.ndarray) -> tuple[np.ndarray, float]:
+def drift_flags(
+    blocks: Blocks, level: np.ndarray, used: np.ndarray, shapes: np.ndarray, keep_lines: bool
+) -> tuple[np.ndarray, float]:
     """Flag the channels that wander on their own, and give the model's χ² per degree of freedom on the rest.
 
     `shapes` (term, channel) are the spectra of the model's terms.
@@ -73,14 +77,14 @@ def drift_flags(blocks: Blocks, level: np.ndarray, used: np.ndarray, shapes: np.
         some = kept[:: max(kept.size // 16, 1)]
         white = max(median(blocks.variances[some] * scale[some, None] ** 2) / blocks.length, 1e-14)
         power = squares.mean(axis=1)
-        chi2 = power.mean() / white * kept.size / (kept.size - len(shapes)) * n_blocks / (n_blocks - 3)
+        chi2 = power.mean() / white * kept.size / (kept.size - len(shapes)) * n_blocks / (n_blocks - 4)
         usual = max(white, median(power))
         wandering = np.count_nonzero(squares > 3.5**2 * usual, axis=1) > _WANDERING_SHARE * n_blocks
-        strong = squares.max(axis=1) > max(_STRONG_SIGNAL**2, 100 * usual)
+        strong = squares.max(axis=1) > max((_MOST_WITH_LINES if keep_lines else _MOST_WITHOUT) ** 2, 64 * usual)
         if not (suspect := wandering | strong).any():
             break
         # The worst go first, since their misfit spills into the other channels, the spikes most of all.
         worst = suspect & (power >= power[suspect].max() / 10)
-        flags[kept[worst]] = np.where(strong[worst], ChannelFlag.INTERFERENCE, ChannelFlag.CORRELATED)
+        flags[kept[worst]] = np.where(wandering[worst], ChannelFlag.CORRELATED, ChannelFlag.INTERFERENCE)
         kept = kept[~worst]
     return flags, float(chi2)

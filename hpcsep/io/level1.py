@@ -24,7 +24,7 @@ _LOCK_WAITS_SECONDS = (0.3, 1.0, 3.0)
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, 524)  # the last is Lustre's "not supported"
 _REMEDY = "Copy the file again, or leave it out."
 # What h5py raises when the structure of a file is damaged.
-_DAMAGE = (OSError, KeyError, RuntimeError)
+_DAMAGE = (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError)
 
 
 def _open(path: Path) -> h5py.File:
@@ -55,7 +55,7 @@ def _open_without_lock(path: Path) -> h5py.File:
 
 
 def _unreadable(path: Path, error: BaseException) -> DataError:
-    number, cause = getattr(error, "errno", None), str(error).splitlines()[0]
+    number, cause = getattr(error, "errno", None), str(error).partition("\n")[0]
     if number in (errno.ENOENT, errno.EACCES, errno.EIO, errno.ESTALE, errno.ETIMEDOUT):
         return TransientError(f"{path} cannot be read: {os.strerror(number)}. Check its path and permissions.")
     with suppress(OSError):

@@ -91,17 +91,19 @@ class Ledger:
 class Store:
     directory: Path
     settings: str
+    database: Path | None = None
     priors: str = ""  # a stamp of the priors, once they are known
 
     @classmethod
     def of(cls, job: Job) -> "Store":
-        return cls(job.output.directory, digest(reduction_settings(job)))
+        return cls(job.output.directory, digest(reduction_settings(job)), job.calibration.database)
 
     def with_priors(self, stamp: str) -> "Store":
         return replace(self, priors=stamp)
 
     def _input_stamp(self, work: Work) -> str:
-        return digest([self.settings, work.identity, sorted(work.excluded_sidebands.items())])
+        calibration = self.database and identity(self.database / f"{work.observation.obsid:07d}.h5")  # in a folder
+        return digest([self.settings, work.identity, calibration, sorted(work.excluded_sidebands.items())])
 
     def stamp(self, work: Work) -> str:
         # Self-calibration pools the scans and PCA the feeds, so each scan depends on the whole selection.

@@ -225,6 +225,10 @@ def blinking(file):
     file[TOD][0, 1, 40:43] *= np.where(np.arange(file[TOD].shape[3]) % 500 < 150, 2, 1).astype("f4")
 
 
+def faint_and_rare(file):
+    file[TOD][0, 1, 40:43, 2200:2300] *= np.float32(1.006)
+
+
 def noisy(file):
     file[TOD][0, 1, 40:43] *= 1 + 0.003 * np.random.default_rng(0).standard_normal((3, file[TOD].shape[3]), "f4")
 
@@ -245,6 +249,7 @@ def swelling(file):
         (setting(TOD, np.s_[0, 1, 40:43], 1e6), ChannelFlag.DEAD),
         (setting(TOD, np.s_[0, 1, 40:43, 2000:2900], np.inf), ChannelFlag.DEAD),
         (blinking, ChannelFlag.INTERFERENCE),
+        (faint_and_rare, ChannelFlag.INTERFERENCE | ChannelFlag.CORRELATED),
         (noisy, ChannelFlag.NOISY),
         (wandering, ChannelFlag.CORRELATED),
         (swelling, ChannelFlag.INTERFERENCE | ChannelFlag.CORRELATED),
@@ -459,9 +464,11 @@ def test_an_unusable_file_is_skipped_by_name(simulation, tmp_path, words):
 
 
 @pytest.mark.parametrize("pattern", ["lissajous", "raster", "constant-elevation"])
-def test_bright_sky_is_not_flagged(tmp_path, pattern):
-    sources = [{"peak_k": 20}, {"peak_k": 20, "size_arcmin": 20}, {"peak_k": 2, "line_ghz": 29.1}]
-    simulation = simulate(tmp_path, sources=sources, pattern=pattern, vane_error=1, speed_deg_per_s=0.5, channels=256)
-    result = reduce(simulation.job)
+@pytest.mark.parametrize("line_k", [0, 2])
+def test_bright_sky_is_not_flagged(tmp_path, pattern, line_k):
+    sources = [{"peak_k": 20}, {"peak_k": 20, "size_arcmin": 20}, {"peak_k": line_k, "line_ghz": 29.1}]
+    settings = {"pattern": pattern, "vane_error": 1, "speed_deg_per_s": 0.5, "channels": 256, "feeds": [1]}
+    simulation = simulate(tmp_path, sources=sources, science="lim" if line_k else "galactic", **settings)
+    result = reduce(simulation.job, "pca.enabled=false")
     assert list(result.status["lost_feed_hours"]) == ["fixed cut"]
-    assert max(scan.data_k.max() for scan in result.scans) > 15
+    assert max(scan.continuum_k.max() for scan in result.scans) > 15

@@ -19,6 +19,7 @@ from hpcsep.separation.templates import Templates
 
 _MIN_CHANNELS = 5
 _MIN_SAMPLES = 16
+_CONTINUUM_BAND_GHZ = 0.25  # in bands as wide as this, a spectral line is only a contaminant
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,8 @@ def summarise_sideband(
     if job.separation.model == "linear-masked":
         flags[linear.find_spikes(tsys.kelvin, frequency_ghz, flags == 0)] = ChannelFlag.TSYS_SPIKE
     templates = Templates.build(tsys.kelvin, frequency_ghz, _require_channels(flags))
-    drifting, fit_chi2 = channels.drift_flags(blocks, level, templates.used, templates.shapes)
+    keep_lines = job.science == "lim" or job.bands.width_ghz < _CONTINUUM_BAND_GHZ
+    drifting, fit_chi2 = channels.drift_flags(blocks, level, templates.used, templates.shapes, keep_lines)
     if job.flagging.enabled and drifting.any():
         flags |= drifting
         templates = Templates.build(tsys.kelvin, frequency_ghz, _require_channels(flags))
