@@ -9,23 +9,15 @@ import sys
 import tempfile
 import time
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks.timing import Row
 from hpcsep.mapmaking.api import DriftPrior, destripe
 
 SIDE, BASELINE_LENGTH, SAMPLE_RATE = 120, 50, 50.0
 NOISE = DriftPrior(knee_hz=0.2, slope=-1.5, sample_rate=SAMPLE_RATE)
-
-
-class Row(NamedTuple):
-    work: str
-    beside: str
-    our_seconds: float
-    their_seconds: float
-    target: float  # the most that our_seconds / their_seconds may be
 
 
 def make_problem(n_streams=100, n_samples=100_000, seed=1):
@@ -97,11 +89,3 @@ def rows(n_streams=100, say=print):
             raise RuntimeError(f"{work}: the map does not bear comparison with TOAST's")
         found.append(Row(work, beside, our_seconds, their_seconds, 1 / speed_up))
     return found
-
-
-if __name__ == "__main__":
-    for row in rows():
-        print(
-            f"{row.work}: {row.our_seconds:.3f} s beside {row.their_seconds:.1f} s for {row.beside}, "
-            f"{row.their_seconds / row.our_seconds:.0f} times faster (target {1 / row.target:.0f})"
-        )

@@ -73,17 +73,22 @@ def write_map(
 
 
 def _header(cards: Cards, history: Sequence[str] = ()) -> bytes:
-    from astropy.io import fits
+    # Written here because importing astropy's writer would take longer than making a small cube.
+    lines = [_card(key, *(entry if isinstance(entry, tuple) else (entry,))) for key, entry in cards.items()]
+    for text in (header_text(line, None) for line in history):
+        lines += [f"HISTORY {text[start : start + 72]}" for start in range(0, len(text), 72)]
+    text = "".join(line[:80].ljust(80) for line in [*lines, "END"])
+    return text.ljust(_padded(len(text))).encode("ascii")
 
-    header = fits.Header()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", fits.verify.VerifyWarning)  # a long value shortens its comment
-        for key, entry in cards.items():
-            value, comment = entry if isinstance(entry, tuple) else (entry, "")
-            header.append((key, header_text(value) if isinstance(value, str) else value, comment), end=True)
-        for line in history:
-            header.add_history(header_text(line, None))
-        return header.tostring().encode("ascii")
+
+def _card(key: str, value: Any, comment: str = "") -> str:
+    if isinstance(value, str):
+        text = "'{:8}'".format(header_text(value).replace("'", "''")).ljust(20)
+    elif isinstance(value, bool | np.bool_):
+        text = "FT"[bool(value)].rjust(20)
+    else:
+        text = str(value).upper().rjust(20)
+    return f"{key:8}= {text}" + (f" / {comment}" if comment else "")
 
 
 def _frequency_cards(axes: Axes) -> Cards:

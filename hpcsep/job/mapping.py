@@ -7,7 +7,7 @@ from pydantic import Field, field_validator, model_validator
 from hpcsep.job.fields import Choice, Count, Integer, JobPath, Many, NonNegative, Number, Positive, Section
 
 Latitude = Annotated[Number, Field(ge=-90, le=90)]
-Split = Literal["half", "odd-even", "elevation", "day-night", "feed"]
+Split = Literal["half", "odd-even", "elevation", "day-night", "feed", "feed-half"]
 Target = Literal["auto", "none", "jupiter", "mars", "venus", "saturn", "uranus", "neptune", "mercury", "moon", "sun"]
 
 
@@ -57,6 +57,9 @@ class Destriper(Section):
     )
     tolerance: Annotated[Number, Field(ge=0, lt=1)] = Field(1e-6, description="the relative residual to stop at")
     max_iterations: Count = Field(2000, description="of one solve")
+    share: Choice[Literal["auto", "streams", "planes"]] = Field(
+        "auto", description="what the ranks share out; auto takes planes only for data of under a million samples"
+    )
     checkpoint_seconds: NonNegative = Field(300.0, description="how often the solver saves its state")
 
     @field_validator("ground", mode="before")

@@ -123,8 +123,8 @@ def _as_streams(signal: Any, pixels: Any, weights: Any) -> list[_Stream]:
 
 
 def _as_stream(index: int, signal: Any, pixels: Any, weights: Any) -> _Stream:
-    signal = signal.astype(float).filled(np.nan) if isinstance(signal, np.ma.MaskedArray) else np.asarray(signal)
-    pixels = pixels.astype(np.int64).filled(-1) if isinstance(pixels, np.ma.MaskedArray) else np.asarray(pixels)
+    signal = np.ma.filled(signal.astype(float), np.nan) if isinstance(signal, np.ma.MaskedArray) else np.asarray(signal)
+    pixels = np.ma.filled(pixels.astype(np.int64), -1) if isinstance(pixels, np.ma.MaskedArray) else np.asarray(pixels)
     weights = np.asarray(weights, float)
     if signal.ndim != 1 or pixels.shape != signal.shape or weights.shape not in ((), (1,), signal.shape):
         raise ValueError(

@@ -87,8 +87,7 @@ def solve_plane(
             fit.narrow_ground_prior()
         elif done == _GROUND_ROUND[settings.ground] and fit.allow_for_ground():
             needed = done + _ROUNDS
-    maps = np.array([fit.sky, fit.white_weight, fit.hits(), fit.unmodelled(), *fit.noise_maps()], np.float32)
-    return SolvedPlane(maps, False, fit.report, fit.history, fit.ground_rms)
+    return SolvedPlane(fit.maps(), False, fit.report, fit.history, fit.ground_rms)
 
 
 class _PlaneFit:
@@ -136,9 +135,9 @@ class _PlaneFit:
         solution, self.report, self.history = self._solve(name, values, tolerance, start)
 
         self._offsets, self._amplitudes = destriper.offsets(solution), destriper.amplitudes(solution)
-        self._cleaned = values - destriper.expand(solution)
+        self._stripes = self._less_sky - values + destriper.expand(solution)
         drift = guarded.repeat(self._offsets) + self._less_sky - values
-        unmodelled = self._renew_sky(stripes=self._less_sky - self._cleaned)
+        unmodelled = self._renew_sky(self._stripes)
         found = drift, self._amplitudes[:, 0], templates.ground(self._amplitudes)
         self._left = Residuals(left.samples, *found, model.white_variance, inverse(self.white_weight), unmodelled)
 
@@ -157,20 +156,23 @@ class _PlaneFit:
         squares, count = team.reduce(np.array([data @ data, data.size]))
         wide = np.full((len(self._streams), settings.ground_order), max(squares / max(count, 1), 1e-60))
         trial = self._templates(self._destriper.visits, wide)
-        if settings.ground == "auto" and not ground.is_present(self._destriper, trial, self._cleaned, team):
+        cleaned = self._less_sky - self._stripes
+        if settings.ground == "auto" and not ground.is_present(self._destriper, trial, cleaned, team):
             return False
         self._ground_variance = wide
         self._amplitudes = np.hstack([self._amplitudes, np.zeros_like(wide)])
         return True
 
-    def hits(self) -> np.ndarray:
-        return self._exchange.total(np.bincount(self._layout.pixel, self._layout.count, self._exchange.size) * 1.0)
+    def maps(self) -> np.ndarray:
+        """The rows of `SolvedPlane.maps`."""
+        layout, exchange = self._layout, self._exchange
+        hits = exchange.total(np.bincount(layout.pixel, layout.count, exchange.size).astype(float))
+        unmodelled = self._mean_map(self._left.unmodelled[layout.pixel])  # known only to the ranks that visit a pixel
+        left = self._left.samples, self._stripes, self._plain.weight, unmodelled
+        sky = self.sky + subpixel.refit_steep_pixels(*left, self._streams, layout, exchange.team)
+        return np.array([sky, self.white_weight, hits, unmodelled, *self._noise_maps()], np.float32)
 
-    def unmodelled(self) -> np.ndarray:
-        # Only the ranks that visit a pixel know its neighbours.
-        return self._mean_map(self._left.unmodelled[self._layout.pixel])
-
-    def noise_maps(self) -> Iterator[np.ndarray]:
+    def _noise_maps(self) -> Iterator[np.ndarray]:
         """Maps that the last round's solver makes of noise like the measured one."""
         layout, n_draws = self._layout, self._settings.noise_draws
         draws = np.empty((n_draws, layout.first.size), np.float32)
@@ -207,7 +209,7 @@ class _PlaneFit:
         return values - np.repeat(sum_ranges(values, starts) / np.diff(starts), np.diff(starts))
 
     def _renew_sky(self, stripes: np.ndarray) -> np.ndarray:
-        """Bin the data less F a at each visit, take that map out of them, and return each pixel's unmodelled variance."""
+        """Bin the data less F a, take that map out of them, and return each pixel's unmodelled variance."""
         self.sky = self._mean_map(self._data - stripes)
         # On a slope, the mean of a pixel's samples is not the pixel's mean unless they happen to be centred.
         self.sky += self._mean_map(self._subtract(self._shapes(only_significant=True)) - stripes)

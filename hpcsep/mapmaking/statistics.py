@@ -69,9 +69,10 @@ def noise_power(
 
     Without noise maps the noise is taken as white.
     """
-    deepest = positions[:, np.argmax(white_weight), None]
-    near = np.all(np.abs(positions - deepest) < _WIDEST_PATCH / 2, axis=0)
-    x, y = np.round(positions[:, near] - positions[:, near].min(axis=1, keepdims=True)).astype(int)
+    near: np.ndarray | slice = slice(None)
+    if np.ptp(positions, axis=1).max() > _WIDEST_PATCH:
+        near = np.all(np.abs(positions - positions[:, np.argmax(white_weight), None]) < _WIDEST_PATCH / 2, axis=0)
+    x, y = (np.round(axis[near] - axis[near].min()).astype(int) for axis in positions)
     weight, side = white_weight[near].astype(float), int(max(x.max(), y.max())) + 1
     scales = _SCALES_ARCMIN[(2 * pixel_arcmin <= _SCALES_ARCMIN) & (side * pixel_arcmin >= _SCALES_ARCMIN)]
     norm = pixel_arcmin**2 / (weight @ weight)

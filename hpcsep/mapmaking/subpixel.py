@@ -10,10 +10,14 @@ from hpcsep.mapmaking.layout import Layout
 from hpcsep.mapmaking.streams import SUBPIXEL_STEPS, Streams
 from hpcsep.mapmaking.visits import inverse
 from hpcsep.numerics.jit import kernel
+from hpcsep.parallel.pixels import PixelExchange
+from hpcsep.parallel.team import Team
 
 _LEAST_NEIGHBOUR_WEIGHT = np.exp(-2)  # of the pixel's own: a shallower neighbour would bring more noise than shape
 _CHANCE_CHI2 = 12.0  # of a pixel's steps to its four neighbours
 _UNMODELLED_SHARE = 0.15  # of the slope and curvature, left by the parabolas at two pixels to a beam
+_SHAPE_PRIOR = 4.0  # the variance of a missed coefficient, over that of a visit
+_N_TERMS = 6
 
 
 def shapes(sky: np.ndarray, weight: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
@@ -49,6 +53,58 @@ def subtract_sky(
     """Fill `residual` at the samples that `layout` uses, and return its mean in each visit."""
     _subtract(values, coefficients, streams.x, streams.y, layout.first, layout.count, layout.pixel, residual)
     return layout.means(residual)
+
+
+def refit_steep_pixels(
+    residual: np.ndarray,
+    stripes: np.ndarray,
+    visit_weight: np.ndarray,
+    unmodelled: np.ndarray,
+    streams: Streams,
+    layout: Layout,
+    team: Team,
+) -> np.ndarray:
+    """A correction to each pixel's mean, from a quadratic fitted to its own samples of `residual`. Collective.
+
+    Neighbours give a compact source's shape only roughly, and the few visits to a pixel do not average the rest away.
+    The fit's prior is that roughness, `unmodelled`, on which the ranks must agree.
+    """
+    steep = np.flatnonzero(unmodelled)
+    slot = np.full(unmodelled.size, -1, np.int32)
+    slot[steep] = np.arange(steep.size)
+    sums = np.zeros((_N_TERMS, _N_TERMS + 1, steep.size))
+    visits = layout.first, layout.count, slot[layout.pixel], visit_weight, stripes
+    _normal_equations(residual, streams.x, streams.y, *visits, sums)
+    sums = PixelExchange(team, streams.pixels[steep]).total(sums.reshape(_N_TERMS * (_N_TERMS + 1), -1))
+    equations = sums.T.reshape(-1, _N_TERMS, _N_TERMS + 1)
+    for term in range(1, _N_TERMS):
+        equations[:, term, term] += np.maximum(1 / (_SHAPE_PRIOR * unmodelled[steep]), 1e-9 * equations[:, 0, 0])
+    correction = np.zeros(unmodelled.size)
+    correction[steep] = np.linalg.solve(equations[..., :-1], equations[..., -1:])[:, 0, 0]
+    return correction
+
+
+@kernel
+def _normal_equations(
+    residual: np.ndarray,
+    x_steps: np.ndarray,
+    y_steps: np.ndarray,
+    first: np.ndarray,
+    count: np.ndarray,
+    slot: np.ndarray,
+    weight: np.ndarray,
+    stripes: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    for visit in range(first.size):
+        if slot[visit] < 0:
+            continue
+        for sample in range(first[visit], first[visit] + count[visit]):
+            x, y = x_steps[sample] / SUBPIXEL_STEPS, y_steps[sample] / SUBPIXEL_STEPS
+            terms = (1.0, x, y, x * x - 1 / 12, y * y - 1 / 12, x * y, residual[sample] - stripes[visit])
+            for row in range(_N_TERMS):
+                for column in range(_N_TERMS + 1):
+                    sums[row, column, slot[visit]] += weight[visit] / count[visit] * terms[row] * terms[column]
 
 
 @kernel

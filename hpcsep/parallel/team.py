@@ -68,6 +68,16 @@ class Team:
         self.traffic.sent_bytes += sent_bytes
         self.traffic.messages += 1
 
+    def first(self, n_ranks: int) -> Team | None:
+        """The team of the first `n_ranks` ranks, or None on the others. Its traffic counts as this team's."""
+        if n_ranks >= self.size:
+            return self
+        if self.rank >= n_ranks:
+            return None
+        members = Team(self.comm.Create_group(self.comm.group.Incl(list(range(n_ranks)))), self.piece_bytes)
+        members.traffic = self.traffic
+        return members
+
     def barrier(self) -> None:
         if self.size > 1:
             self.complete(self.comm.Ibarrier())

@@ -160,7 +160,7 @@ def mapped(folder, season, *overrides, scans=None):
 
 
 def fit(found, truth=None, plane=0):
-    """The amplitude of `truth` in a map, and the map's error once its level and gradient are out (NaN if unobserved)."""
+    """The amplitude of `truth` in a map, and the map's error (NaN if unobserved) less its level and gradient."""
     y, x = np.indices(found.map.shape[1:])
     weight, sky_k = found.weight[plane].astype(float), found.map[plane].astype(float)
     seen, true_k = weight > 0, 0 * weight if truth is None else truth[plane]
@@ -189,8 +189,7 @@ if __name__ == "__main__":  # python -m tests.mapmaking.synthetic JOB [section.k
     from pathlib import Path
 
     from hpcsep.cli.common import ranks
-    from hpcsep.parallel import stop
+    from hpcsep.pipeline.lease import leased
 
-    stop.listen()
-    with ranks() as (team, progress):
+    with ranks() as (team, progress), leased(load_job(sys.argv[1]), "map", team):
         run_maps(Path(sys.argv[1]), *sys.argv[2:], team=team, progress=progress)

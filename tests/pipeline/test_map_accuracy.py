@@ -69,7 +69,8 @@ def test_airmass_is_solved_with_the_map(tmp_path):
     found = mapped(tmp_path / "with", season)
     truth = season.truth(found)
     assert fit(found, truth)[0] == pytest.approx(1, abs=0.03) and chi2(found, truth) < 1.3
-    assert rms_k(mapped(tmp_path / "without", season, "destriper.airmass=false"), truth) > 1.2 * rms_k(found, truth)
+    neither = "destriper.airmass=false", "destriper.ground=off"
+    assert rms_k(mapped(tmp_path / "without", season, *neither), truth) > 1.2 * rms_k(found, truth)
 
 
 @pytest.mark.parametrize("noise", [{}, {"knee_hz": 0.6}, {"knee_hz": 5, "slope": -1}])
@@ -103,9 +104,13 @@ def test_jumps_dropouts_and_a_lost_sideband_cost_only_themselves(tmp_path):
 def test_splits_are_independent_and_their_null_test_can_fail(tmp_path):
     season = Season([blob(1.5)], n_scans=6, seconds=60)
     job, scans = season.write(tmp_path), season.scans()
-    splits = run_maps(job, 'map.splits=["half", "odd-even", "elevation", "day-night", "feed"]')["splits"]
+    splits = run_maps(job, 'map.splits=["half", "odd-even", "elevation", "day-night", "feed", "feed-half"]')["splits"]
     assert all(0.75 < split["chi2"] < 1.3 for split in splits.values())
-    assert list(splits["feed"]["parts"]) == ["1", "4", "7"]
+    assert list(splits["feed"]["parts"]) == ["1", "4", "7"] and list(splits["feed-half"]["parts"])[:3] == [
+        "1a",
+        "1b",
+        "4a",
+    ]
     hits = product(job).hits
     for name, split in splits.items():
         assert np.array_equal(

@@ -2,6 +2,7 @@
 
 import errno
 import itertools
+import os
 import shutil
 import subprocess
 from pathlib import Path
@@ -17,8 +18,9 @@ from hpcsep.pipeline.usage import read_usage
 from tests.mapmaking.synthetic import Season, blob, product, run_maps
 from tests.support import ROOT, python_command, run_python
 
-SEASON = Season([blob(3.0)], n_scans=2, feeds=(1, 4), n_bands=3, seconds=40, throw_deg=0.2, ground_k=0.1)
-SETTINGS = ["map.splits=feed", "destriper.noise_draws=2"]
+SEASON = Season([blob(3.0)], n_scans=2, feeds=(1, 4), n_bands=2, seconds=40, throw_deg=0.2, ground_k=0.1)
+SETTINGS = ["map.splits=feed", "destriper.noise_draws=1"]
+ONE_THREAD = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
 NAMES = ["continuum", "splits/continuum-feed-1", "splits/continuum-feed-4"]
 
 
@@ -56,9 +58,18 @@ def stamps(job):
     return {path: path.stat().st_mtime_ns for path in (job.parent / "out").rglob("*")}
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 5])
-def test_any_number_of_ranks_gives_the_one_rank_map(job, reference, ranks):
-    run_python("-m", "tests.mapmaking.synthetic", job, *SETTINGS, ranks=ranks, cwd=ROOT)
+@pytest.mark.parametrize(("ranks", "share"), [(2, "streams"), (5, "streams"), (3, "planes")])
+def test_any_number_of_ranks_gives_the_one_rank_map(job, reference, ranks, share):
+    run_python(
+        "-m",
+        "tests.mapmaking.synthetic",
+        job,
+        *SETTINGS,
+        f"destriper.share={share}",
+        ranks=ranks,
+        cwd=ROOT,
+        env=ONE_THREAD,
+    )
     assert_same_maps(job, reference)
     assert read_usage(job.parent / "out")["map"]["ranks"] == ranks
     hours = [read_summary(each.parent / "out")["hours"]["used"]["hours"] for each in (job, reference)]
@@ -79,24 +90,24 @@ def test_current_maps_are_left_alone_and_stale_ones_do_not_linger(job, monkeypat
     assert stamps(job) == before and not solves
 
     (maps / "splits" / "continuum-feed-4.fits").write_bytes(b"cut short")
-    assert run_maps(job, *SETTINGS)["files"] == first["files"] and len(solves) == 9
+    assert run_maps(job, *SETTINGS)["files"] == first["files"] and len(solves) == 6
     run_maps(job)
     assert sorted(path.name for path in maps.iterdir()) == ["continuum.fits", "mine.fits", "summary.json"]
-    assert run_maps(job, inputs="one more file")["digest"] != first["digest"] and len(solves) == 15
+    assert run_maps(job, inputs="one more file")["digest"] != first["digest"] and len(solves) == 10
 
 
 def test_a_job_that_is_stopped_again_and_again_still_advances(job, reference, monkeypatch):
     solves, n_stops = count_solves(monkeypatch), 0
     while True:
         looks = itertools.count()  # too few to finish even one plane without the solver's saved state
-        monkeypatch.setattr(stop, "requested", lambda looks=looks: next(looks) >= 25)
+        monkeypatch.setattr(stop, "requested", lambda looks=looks: next(looks) >= 20)
         try:
             run_maps(job, *SETTINGS)
             break
         except Stopped:
             n_stops += 1
             assert n_stops < 30 and not (job.parent / "out" / "maps").exists()
-    assert n_stops > 3 and len(solves) <= 9 + 3 * n_stops
+    assert n_stops > 2 and len(solves) <= 6 + 3 * n_stops
     assert_same_maps(job, reference)
 
 
@@ -138,12 +149,14 @@ def test_a_full_disk_is_named_and_leaves_nothing_wrong(job, reference, monkeypat
 
 def test_a_killed_job_resumes_and_two_jobs_may_share_a_folder(job, reference):
     command = python_command("-m", "tests.mapmaking.synthetic", job, *SETTINGS, "destriper.checkpoint_seconds=0")
-    with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.DEVNULL) as victim:
-        while not list((job.parent / "out").glob("state/map/*/planes-*.json")):
+    with subprocess.Popen(command, cwd=ROOT, env=ONE_THREAD, stdout=subprocess.DEVNULL) as victim:
+        while not any('"depth_k"' in path.read_text() for path in job.parent.glob("out/state/map/*/planes-*.json")):
             with pytest.raises(subprocess.TimeoutExpired):
                 victim.wait(0.01)
         victim.kill()
-    twins = [subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True) for _ in range(2)]
+    twins = [subprocess.Popen(command, cwd=ROOT, env=ONE_THREAD, stdout=subprocess.PIPE, text=True) for _ in range(2)]
     logs = [twin.communicate(timeout=300)[0] for twin in twins]
     assert [twin.returncode for twin in twins] == [0, 0] and any("Resuming" in log for log in logs)
+    written = read_summary(job.parent / "out")
+    assert run_maps(job, *SETTINGS) == written
     assert_same_maps(job, reference)

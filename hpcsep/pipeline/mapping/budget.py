@@ -24,7 +24,8 @@ _PER_PIXEL_TOUCHED = 200
 _PER_PIXEL_ON_ROOT = 130
 _PER_VOXEL_WRITTEN, _PER_VOXEL_SAVED = 16, 28
 
-_LARGEST_BATCH = 512e6  # more planes at once would save nothing
+_LARGEST_BATCH = 32  # planes: these make reads of a few MB, and more would only take memory
+_FEW_SAMPLES = 1_000_000  # a rank holds these in about 50 MB
 _LEAST_AUTOMATIC_BUDGET = 2e9
 _TYPICAL_FIELD_DEG2 = 4.0
 _TYPICAL_SIDEBANDS = 4
@@ -57,6 +58,13 @@ def memory_budget_bytes(job: Job, n_ranks: int) -> float:
     return max(node_bytes / on_node, min(_LEAST_AUTOMATIC_BUDGET, node_bytes / 2))
 
 
+def shares_planes(job: Job, n_ranks: int, unit_samples: int) -> bool:
+    """Whether each rank is to take all the streams and some of the planes."""
+    if job.destriper.share != "auto":
+        return job.destriper.share == "planes"
+    return n_ranks > 1 and job.bands.count > 1 and unit_samples < _FEW_SAMPLES
+
+
 def forecast(
     job: Job, n_ranks: int, unit_samples: int, *, n_pixels: int | None = None, n_feeds: int = 19
 ) -> MapForecast:
@@ -65,16 +73,17 @@ def forecast(
     if n_pixels is None:
         n_pixels = round(_TYPICAL_FIELD_DEG2 * (60 / settings.pixel_arcmin) ** 2)
         n_pixels = stated_grid(settings, (0, 0)).n_pixels if settings.size_deg else n_pixels
-    samples = -(-unit_samples // n_ranks)
-    observed = min(n_pixels, unit_samples // 4)
+    samples = unit_samples if shares_planes(job, n_ranks, unit_samples) else -(-unit_samples // n_ranks)
+    # Until the data are known, a map of a stated size is taken to be covered.
+    observed = min(n_pixels, unit_samples // 4) if unit_samples else n_pixels * bool(settings.size_deg)
     on_root = _PER_PIXEL_ON_ROOT + 60 * bool(settings.splits) + 24 * n_planes * settings.spectral_index
     plane_bytes = 4 * samples
     fixed = _PROCESS + samples * (_PER_SAMPLE_HELD + _PER_SAMPLE_SOLVING)
     fixed += max(min(observed, samples) * _PER_PIXEL_TOUCHED, observed * on_root)
-    room = min(memory_budget_bytes(job, n_ranks) - fixed, _LARGEST_BATCH)
-    batch = int(min(max(room // max(plane_bytes, 1), 1), n_planes))
+    room = 0.8 * memory_budget_bytes(job, n_ranks) - fixed
+    batch = int(min(max(room // max(plane_bytes, 1), 1), n_planes, _LARGEST_BATCH))
 
-    n_files = 1 + sum(n_feeds if split == "feed" else 2 for split in settings.splits)
+    n_files = 1 + sum({"feed": n_feeds, "feed-half": 2 * n_feeds}.get(split, 2) for split in settings.splits)
     all_planes = n_files * n_planes + 4 * _TYPICAL_SIDEBANDS * settings.terms + settings.spectral_index
     disk = all_planes * (observed if settings.projection == "healpix" else n_pixels) * _PER_VOXEL_WRITTEN
     memory = int(fixed + batch * plane_bytes), int(fixed + plane_bytes)

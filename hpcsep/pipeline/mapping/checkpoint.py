@@ -5,6 +5,7 @@ with one digest can only save the same planes twice.
 """
 
 import secrets
+import shutil
 import time
 import zipfile
 import zlib
@@ -19,6 +20,7 @@ from hpcsep.io.atomic import read_json, whole_file, write_json
 from hpcsep.mapmaking.plane import SolveWatcher
 from hpcsep.parallel import stop
 from hpcsep.parallel.team import Team
+from hpcsep.pipeline.lease import running_jobs
 
 PIXEL = np.dtype(
     [("pixel", "<i8"), *((name, "<f4") for name in ("map", "weight", "weight_white", "noise")), ("hits", "<i4")]
@@ -28,8 +30,18 @@ _MOST_UNSAVED_BYTES = 64e6
 _ITERATIONS_PER_LOOK = 10
 
 
+def state_folder(directory: Path) -> Path:
+    return directory / "state" / "map"
+
+
+def clear_state(directory: Path) -> None:
+    """For when the maps are finished. The state stays while another job may be using it."""
+    if len(running_jobs(directory)) <= 1:
+        shutil.rmtree(state_folder(directory), ignore_errors=True)
+
+
 class PlaneStore:
-    """Rank 0's finished planes: the observed pixels of each by name, and the figures of each finished step."""
+    """Finished planes: the observed pixels of each by name, and the figures of each finished step."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -38,7 +50,11 @@ class PlaneStore:
         self._unsaved: dict[str, np.ndarray] = {}
         self._unsaved_figures: dict[str, dict[str, Any]] = {}
         self._unsaved_bytes = 0
-        for index in sorted(folder.glob("planes-*.json")):
+        self.written: list[Path] = []  # the indexes of what this process has saved
+
+    def recover(self, indexes: list[Path]) -> None:
+        """Take in what others have saved, as far as it is whole."""
+        for index in indexes:
             self._recover(index)
         self.figures = {step: each for step, each in self.figures.items() if self._saved.keys() >= {*each["planes"]}}
 
@@ -60,14 +76,21 @@ class PlaneStore:
     def finish(self, step: str, names: list[str], figures: dict[str, Any]) -> None:
         self.figures[step] = self._unsaved_figures[step] = figures | {"planes": names}
 
+    def figures_of(self, step: str) -> dict[str, Any]:
+        if step not in self.figures:
+            raise self._gone()
+        return self.figures[step]
+
+    def _gone(self) -> HpcsepError:
+        return HpcsepError(f"Planes saved in {self.folder} have gone. Is another job mapping there? Run again.")
+
     def get(self, name: str) -> np.ndarray:
-        if name in self._unsaved:
-            return self._unsaved[name]
+        """A plane that has been saved."""
         path, start, count = self._saved[name]
         try:
             return np.fromfile(path, PIXEL, count, offset=start)
         except FileNotFoundError:
-            raise HpcsepError(f"{path} has gone: another job is mapping in this folder. Run again.") from None
+            raise self._gone() from None
 
     def save(self) -> None:
         if not (self._unsaved or self._unsaved_figures):
@@ -80,6 +103,7 @@ class PlaneStore:
                 checksum = zlib.crc32(pixels.data, checksum)
         content = {"planes": places, "figures": self._unsaved_figures, "crc32": checksum}
         write_json(path.with_suffix(".json"), *_FORMAT, content)
+        self.written.append(path.with_suffix(".json"))
         self._saved |= {name: (path, *place) for name, place in places.items()}
         self._unsaved, self._unsaved_figures, self._unsaved_bytes = {}, {}, 0
 
@@ -90,14 +114,15 @@ class Checkpointer(SolveWatcher):
     Saved solutions are only where the solver starts, so it does no harm if some are missing or older than others.
     """
 
-    def __init__(self, folder: Path, team: Team, store: PlaneStore | None, interval_seconds: float) -> None:
+    def __init__(self, path: Path, team: Team, store: PlaneStore | None, interval_seconds: float) -> None:
         self._team, self._store, self._interval_seconds = team, store, interval_seconds
-        self._path = folder / f"solver-v{_FORMAT[1]}-{team.rank}-of-{team.size}.npz"
+        self._path = path
         self._saved_at = time.monotonic()
         self._solutions: dict[str, np.ndarray] = {}
         self.scope = ""  # the plane that is being solved
         with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), np.load(self._path) as saved:
-            self._solutions = dict(saved)
+            if np.array_equal(saved.get("format_version"), _FORMAT[1]):
+                self._solutions = {name: saved[name] for name in saved if name != "format_version"}
 
     def start(self, name: str, proposed: np.ndarray) -> np.ndarray:
         saved = self._solutions.get(f"{self.scope} {name}")
@@ -119,10 +144,9 @@ class Checkpointer(SolveWatcher):
             return
         if self._solutions:
             with whole_file(self._path) as temporary, temporary.open("wb") as file:
-                np.savez(file, **self._solutions)  # type: ignore[arg-type]
+                np.savez(file, format_version=_FORMAT[1], **self._solutions)  # type: ignore[arg-type]
         if self._store:
             self._store.save()
         self._saved_at = time.monotonic()
         if must_stop:
-            self._team.barrier()
             raise Stopped("Stopped on request while mapping, with the state saved. Run the same command to go on.")

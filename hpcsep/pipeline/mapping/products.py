@@ -46,7 +46,7 @@ class Product:
     splits: list[Split]
 
     def steps(self, store: PlaneStore) -> list[dict[str, Any]]:
-        return [store.figures[plane_name(self.name, plane)] for plane in range(self.frequency_ghz.size)]
+        return [store.figures_of(plane_name(self.name, plane)) for plane in range(self.frequency_ghz.size)]
 
 
 def list_products(job: Job, splits: list[Split], sideband_ghz: list[float]) -> list[Product]:
@@ -96,7 +96,6 @@ class Publisher:
             shutil.rmtree(self._staging, ignore_errors=True)
         summary = json.loads(json.dumps(summary | {"files": self._files}))
         write_summary(self._job.output.directory, summary)
-        shutil.rmtree(self._store.folder.parent, ignore_errors=True)
         return summary
 
     def _write_product(self, product: Product) -> None:

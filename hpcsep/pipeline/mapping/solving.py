@@ -26,8 +26,9 @@ def part_name(product: str, split: str, part: str) -> str:
     return f"splits/{product}-{split}-{part}"
 
 
-def plane_settings(job: Job) -> PlaneSettings:
-    return PlaneSettings(**job.destriper.model_dump(exclude={"checkpoint_seconds"}), bin_white=job.science == "lim")
+def plane_settings(job: Job, may_bin: bool) -> PlaneSettings:
+    settings = job.destriper.model_dump(exclude={"checkpoint_seconds", "share"})
+    return PlaneSettings(**settings, bin_white=may_bin and job.science == "lim")
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class PlaneSolver:
         store: PlaneStore | None,
         checkpointer: Checkpointer,
     ) -> None:
-        """`store` is rank 0's, and None on the others."""
+        """`store` is None on all ranks but the exchange's first."""
         self._streams, self._exchange, self._grid = streams, exchange, grid
         self._store, self._checkpointer = store, checkpointer
         self._positions = grid.positions(exchange.root_pixels)
@@ -79,14 +80,14 @@ class PlaneSolver:
         maps = self._exchange.gather(solved.maps.astype(np.float32, copy=False))
         solved = replace(solved, maps=np.empty(0))
         places = np.flatnonzero(maps[2])
-        maps = maps[:, places]
+        maps = maps.take(places, axis=1)
         sky, white_weight, hits, noise_maps = maps[0], maps[1], maps[2], maps[4:]
         pixels = np.zeros(places.size, PIXEL)
         pixels["pixel"], pixels["weight_white"], pixels["hits"] = self._exchange.root_pixels[places], white_weight, hits
         weight = white_weight
         if places.size and not solved.binned:
             for each in noise_maps:
-                each -= statistics.tilt(each, white_weight, self._positions[:, places])
+                each -= statistics.tilt(each, white_weight, self._positions.take(places, axis=1))
             weight = statistics.true_weight(white_weight, noise_maps)
             sky -= statistics.zero_level(sky, weight)
             pixels["noise"] = noise_maps[0] if len(noise_maps) else 0
@@ -103,7 +104,7 @@ class PlaneSolver:
         # Parts cross a bright source's pixels at different places, and differ there for that reason alone.
         weight = 1 / (1 / part.pixels["weight"] + full.subpixel_variance[places])
         if is_tilted:
-            difference -= statistics.tilt(difference, weight, self._positions[:, part.places])
+            difference -= statistics.tilt(difference, weight, self._positions.take(part.places, axis=1))
         null.add(places, difference, weight, 3 * is_tilted)
 
     def _figures(self, solved: SolvedPlane, full: _Finished) -> dict[str, Any]:
@@ -114,14 +115,14 @@ class PlaneSolver:
             # The rms over the map, with each pixel counted by its weight.
             figures["depth_k"] = float(np.sqrt(weight.size / weight.sum(dtype=float)))
             figures["white_depth_k"] = float(np.sqrt(weight.size / white_weight.sum(dtype=float)))
-            positions, pixel_arcmin = self._positions[:, full.places], self._grid.pixel_arcmin
+            positions, pixel_arcmin = self._positions.take(full.places, axis=1), self._grid.pixel_arcmin
             figures["noise_power"] = statistics.noise_power(full.noise_maps, white_weight, positions, pixel_arcmin)
         return figures
 
 
 def _thinned(history: list[float]) -> list[list[float]]:
-    iterations = np.unique(np.linspace(0, len(history) - 1, min(len(history), _HISTORY_POINTS)).astype(int))
-    return [[int(iteration) + 1, float(f"{history[iteration]:.3g}")] for iteration in iterations]
+    iterations = range(len(history))[:: -(len(history) // _HISTORY_POINTS + 1)][::-1]
+    return [[iteration + 1, float(f"{history[iteration]:.3g}")] for iteration in iterations]
 
 
 def worst_report(steps: list[dict[str, Any]], name: str | None = None) -> SolverReport:

@@ -1,6 +1,7 @@
-"""Dividing the data into parts whose noise is independent. Only `feed` divides a scan."""
+"""Dividing the data into parts whose noise is independent. Only the splits by feed divide a scan."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -19,6 +20,11 @@ def divide(name: str, catalogue: Catalogue, kept: np.ndarray) -> Split:
     if name == "feed":
         feeds, part = np.unique(catalogue.unit_feed[kept], return_inverse=True)
         return Split(name, {str(feed): f"feed {feed}" for feed in feeds}, part.astype(np.int8))
+    if name == "feed-half":
+        feeds_alone, halves = divide("feed", catalogue, kept), divide("half", catalogue, kept)
+        pairs = product(feeds_alone.parts.items(), halves.parts.items())
+        parts = {feed + half: f"{which}, {when}" for (feed, which), (half, when) in pairs}
+        return Split(name, parts, 2 * feeds_alone.unit_part + halves.unit_part)
 
     scans, first_unit, scan_of_unit = np.unique(catalogue.unit_scan[kept], return_index=True, return_inverse=True)
     mjd, n_units = catalogue.scans["mjd_middle"][scans], np.bincount(scan_of_unit)

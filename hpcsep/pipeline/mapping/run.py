@@ -1,0 +1,161 @@
+"""From a selection of units to published maps, on the ranks that have work.
+
+The ranks share out the streams and solve every plane together. On data so few that their messages would cost more than
+their arithmetic, each rank takes all the streams instead, and they share out the planes.
+"""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcsep.errors import HpcsepError, Stopped
+from hpcsep.job import Job
+from hpcsep.mapmaking.grid import FlatGrid, Grid
+from hpcsep.mapmaking.streams import Streams
+from hpcsep.parallel.pixels import PixelExchange
+from hpcsep.parallel.team import Team
+from hpcsep.pipeline.corrections import Corrections
+from hpcsep.pipeline.mapping import budget, geometry
+from hpcsep.pipeline.mapping.checkpoint import Checkpointer, PlaneStore, state_folder
+from hpcsep.pipeline.mapping.hours import USED, Hours
+from hpcsep.pipeline.mapping.loading import BANDS, OFF_GRID, Loader
+from hpcsep.pipeline.mapping.products import Product, Publisher, current_summary, list_products
+from hpcsep.pipeline.mapping.selection import Selection, no_data
+from hpcsep.pipeline.mapping.solving import PlaneSolver, plane_name, plane_settings
+from hpcsep.pipeline.mapping.summary import summarise
+from hpcsep.pipeline.progress import Progress
+from hpcsep.pipeline.provenance import digest
+from hpcsep.pipeline.usage import Usage
+
+
+class Run:
+    def __init__(
+        self,
+        job: Job,
+        key: str,
+        selection: Selection,
+        corrections: Corrections,
+        team: Team,
+        by_planes: bool,
+        usage: Usage,
+    ) -> None:
+        self._job, self._key, self._selection, self._team, self._usage = job, key, selection, team, usage
+        self._solvers = Team() if by_planes else team  # the ranks that solve one plane together
+        shares = selection.share(self._solvers.rank, self._solvers.size)
+        self._loader = Loader(job, shares, selection.field, corrections, usage)
+
+    def make(self, progress: Progress) -> dict[str, Any]:
+        """Collective. Returns the summary."""
+        job, team, usage = self._job, self._team, self._usage
+        with usage.step("pointing"):
+            grid = self._choose_grid()
+            batch_size = team.on_root(lambda: self._batch_size(grid))
+            streams = self._loader.streams(grid)
+        hours, unreadable, sideband_ghz = self._take_stock(grid)
+        products = list_products(job, self._selection.splits, sideband_ghz)
+
+        name = digest([self._key, sorted(unreadable)])
+        if name != team.broadcast(name):
+            raise HpcsepError(
+                f"Some ranks cannot read Level-2 files in {job.output.directory} that others can. Run again."
+            )
+        folder = state_folder(job.output.directory) / name
+        store = PlaneStore(folder)
+        if team.is_root:
+            store.recover(sorted(folder.glob("planes-*.json")))
+        with usage.step("solve"):
+            self._solve(products, streams, grid, store, batch_size, progress)
+        del streams
+
+        with usage.step("write"):
+            return team.on_root(lambda: self._publish(products, grid, store, hours, unreadable))
+
+    def _publish(
+        self, products: list[Product], grid: Grid, store: PlaneStore, hours: Hours, unreadable: dict[str, str]
+    ) -> dict[str, Any]:
+        if twins := current_summary(self._job.output.directory, self._key):  # a like job has finished meanwhile
+            return twins
+        summary = {"digest": self._key} | summarise(self._selection, grid, products, store, hours, unreadable)
+        with self._usage.io():
+            return Publisher(self._job, self._key, grid, self._selection.field, store).publish(products, summary)
+
+    def _choose_grid(self) -> Grid:
+        settings, field = self._job.map, self._selection.field
+        grid = geometry.stated_grid(settings, field.center_deg, field.spread_deg)
+        if settings.size_deg or not isinstance(grid, FlatGrid):
+            return grid
+        reach = self._team.reduce(self._loader.reach(grid), "max")
+        return geometry.enclosing(grid, reach, keep_center=bool(settings.center_deg or field.target))
+
+    def _batch_size(self, grid: Grid) -> int:
+        job, n_ranks, selection = self._job, self._team.size, self._selection
+        total = int(selection.unit_samples.sum())
+        budget.check_fits(job, n_ranks, total, grid, np.unique(selection.unit_feed).size)
+        return budget.forecast(job, n_ranks, total, n_pixels=grid.n_pixels).planes_per_batch
+
+    def _take_stock(self, grid: Grid) -> tuple[Hours, dict[str, str], list[float]]:
+        """The hours and the unreadable files of all the streams, and the sidebands' frequencies."""
+        loader, hours, unreadable, sideband_ghz = self._loader, self._selection.hours, dict[str, str](), list[float]()
+        everyones = self._solvers.allgather((loader.hours, loader.unreadable, loader.sideband_ghz))
+        for its_hours, its_files, its_ghz in everyones:
+            hours.merge(its_hours)
+            unreadable |= its_files
+            sideband_ghz = sideband_ghz or its_ghz
+        if not hours.of(USED):
+            remedy = next(iter(unreadable.values()), "`hpcsep status` and `hpcsep inspect` tell why they were flagged.")
+            if hours.of(OFF_GRID):
+                remedy = (
+                    f"The grid is centred on {list(grid.center_deg)} ({grid.frame}), and no sample falls on it. "
+                    "Check map.frame, map.center_deg and map.size_deg, or leave the last two out."
+                )
+            raise no_data(hours, remedy)
+        return hours, unreadable, sideband_ghz
+
+    def _solve(
+        self,
+        products: list[Product],
+        streams: Streams,
+        grid: Grid,
+        store: PlaneStore,
+        batch_size: int,
+        progress: Progress,
+    ) -> None:
+        """Afterwards rank 0's store has every plane."""
+        job, team, solvers = self._job, self._team, self._solvers
+        done = team.broadcast(set(store.figures))
+        if done:
+            progress.say(f"Resuming the maps after {len(done)} finished planes.")
+        wanted = [self._my_planes(product, done) for product in products]
+        my_store = store if solvers.is_root else None
+        solutions = store.folder / f"solver-{team.rank}-of-{team.size}.npz"
+        checkpointer = Checkpointer(solutions, solvers, my_store, job.destriper.checkpoint_seconds)
+        solver = PlaneSolver(streams, PixelExchange(solvers, streams.pixels), grid, my_store, checkpointer)
+        stopped: Stopped | None = None
+        try:
+            with progress.counting("Mapping planes", sum(map(len, wanted))) as advance:
+                for product, planes in zip(products, wanted, strict=True):
+                    settings = plane_settings(job, may_bin=product.quantity == BANDS)
+                    splits = [replace(each, unit_part=each.unit_part[self._loader.units]) for each in product.splits]
+                    for plane, data in self._loader.planes(product.quantity, planes, batch_size):
+                        solver.solve(product.name, plane, data, settings, splits)
+                        advance(1)
+        except Stopped as error:
+            stopped = error
+        store.save()
+        self._hand_in(store, stopped)
+
+    def _my_planes(self, product: Product, done: set[str]) -> list[int]:
+        left = [plane for plane in range(product.frequency_ghz.size) if plane_name(product.name, plane) not in done]
+        if self._solvers is self._team:
+            return left
+        return np.array_split(np.array(left, int), self._team.size)[self._team.rank].tolist()
+
+    def _hand_in(self, store: PlaneStore, stopped: Stopped | None) -> None:
+        # Files are passed by name: a shared file system may be slow to list another node's new ones.
+        everyones: list[tuple[Stopped | None, list[Path]]] = self._team.allgather((stopped, store.written))
+        if error := next((error for error, _ in everyones if error), None):
+            raise error
+        if self._team.is_root:
+            store.recover([index for _, indexes in everyones[1:] for index in indexes])
