@@ -25,3 +25,4 @@ def test_the_demo_leaves_a_better_map_and_a_picture(tmp_path):
     assert fits.getdata(folder / "out" / "maps" / "continuum.fits", "MAP").shape[0] == 4
     assert (folder / "before-and-after.png").read_bytes().startswith(b"\x89PNG")
     assert progress.lines[-1].endswith(str(folder / "out" / "report" / "index.html"))
+    assert "<html" in (folder / "out" / "report" / "index.html").read_text(encoding="utf-8")
