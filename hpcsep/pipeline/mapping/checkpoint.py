@@ -5,7 +5,6 @@ with one digest can only save the same planes twice.
 """
 
 import secrets
-import shutil
 import time
 import zipfile
 import zlib
@@ -20,7 +19,6 @@ from hpcsep.io.atomic import read_json, whole_file, write_json
 from hpcsep.mapmaking.plane import SolveWatcher
 from hpcsep.parallel import stop
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline.lease import running_jobs
 
 PIXEL = np.dtype(
     [("pixel", "<i8"), *((name, "<f4") for name in ("map", "weight", "weight_white", "noise")), ("hits", "<i4")]
@@ -28,16 +26,6 @@ PIXEL = np.dtype(
 _FORMAT = ("hpcsep-map-checkpoint", 1)
 _MOST_UNSAVED_BYTES = 64e6
 _ITERATIONS_PER_LOOK = 10
-
-
-def state_folder(directory: Path) -> Path:
-    return directory / "state" / "map"
-
-
-def clear_state(directory: Path) -> None:
-    """For when the maps are finished. The state stays while another job may be using it."""
-    if len(running_jobs(directory)) <= 1:
-        shutil.rmtree(state_folder(directory), ignore_errors=True)
 
 
 class PlaneStore:

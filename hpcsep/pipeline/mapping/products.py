@@ -6,14 +6,13 @@ import shutil
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpcsep.io.atomic import write_error
 from hpcsep.io.fits_maps import Axes, Cards, Layer, Planes, write_map
-from hpcsep.io.map_summary import read_summary, summary_path, write_summary
+from hpcsep.io.map_summary import summary_path, write_summary
 from hpcsep.job import Job
 from hpcsep.mapmaking import spectral_index, statistics
 from hpcsep.mapmaking.grid import FlatGrid, Grid
@@ -59,21 +58,6 @@ def list_products(job: Job, splits: list[Split], sideband_ghz: list[float]) -> l
         unit = "K/GHz" if term == "slope" else "K"
         products.append(Product(f"terms/{term}", term, np.array(sideband_ghz), step_ghz, unit, []))
     return products
-
-
-def current_summary(directory: Path, digest: str) -> dict[str, Any] | None:
-    """The summary, if it and all its files were made with this digest from every Level-2 file."""
-    summary = read_summary(directory)
-    if not summary or summary.get("digest") != digest or summary["unreadable"]["count"]:
-        return None
-    for entry in summary["files"]:
-        try:
-            with (directory / entry["path"]).open("rb") as file:
-                if digest.encode() not in file.read(2880) or file.seek(0, 2) != entry["bytes"]:
-                    return None
-        except OSError:
-            return None
-    return summary
 
 
 class Publisher:

@@ -12,22 +12,25 @@ import numpy as np
 
 from hpcsep.errors import HpcsepError, Stopped
 from hpcsep.job import Job
-from hpcsep.mapmaking.grid import FlatGrid, Grid
+from hpcsep.mapmaking.grid import FlatGrid, Grid, HealpixGrid
 from hpcsep.mapmaking.streams import Streams
 from hpcsep.parallel.pixels import PixelExchange
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline.corrections import Corrections
 from hpcsep.pipeline.mapping import budget, geometry
-from hpcsep.pipeline.mapping.checkpoint import Checkpointer, PlaneStore, state_folder
+from hpcsep.pipeline.mapping.checkpoint import Checkpointer, PlaneStore
 from hpcsep.pipeline.mapping.hours import USED, Hours
 from hpcsep.pipeline.mapping.loading import BANDS, OFF_GRID, Loader
-from hpcsep.pipeline.mapping.products import Product, Publisher, current_summary, list_products
+from hpcsep.pipeline.mapping.products import Product, Publisher, list_products
 from hpcsep.pipeline.mapping.selection import Selection, no_data
 from hpcsep.pipeline.mapping.solving import PlaneSolver, plane_name, plane_settings
+from hpcsep.pipeline.mapping.state import current_summary, state_folder
 from hpcsep.pipeline.mapping.summary import summarise
 from hpcsep.pipeline.progress import Progress
 from hpcsep.pipeline.provenance import digest
 from hpcsep.pipeline.usage import Usage
+
+_SCAN_WIDTH_DEG = 3.0
 
 
 class Run:
@@ -92,6 +95,8 @@ class Run:
     def _batch_size(self, grid: Grid) -> int:
         job, n_ranks, selection = self._job, self._team.size, self._selection
         total = int(selection.unit_samples.sum())
+        if isinstance(grid, HealpixGrid) and not grid.size_deg:  # only the observed part of the sphere takes room
+            grid = replace(grid, size_deg=(selection.field.spread_deg + _SCAN_WIDTH_DEG,) * 2)
         budget.check_fits(job, n_ranks, total, grid, np.unique(selection.unit_feed).size)
         return budget.forecast(job, n_ranks, total, n_pixels=grid.n_pixels).planes_per_batch
 

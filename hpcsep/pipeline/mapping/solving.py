@@ -83,7 +83,8 @@ class PlaneSolver:
         maps = maps.take(places, axis=1)
         sky, white_weight, hits, noise_maps = maps[0], maps[1], maps[2], maps[4:]
         pixels = np.zeros(places.size, PIXEL)
-        pixels["pixel"], pixels["weight_white"], pixels["hits"] = self._exchange.root_pixels[places], white_weight, hits
+        pixels["pixel"], pixels["weight_white"] = self._exchange.root_pixels[places], white_weight
+        pixels["hits"] = np.minimum(hits, 2e9)  # the most that the file holds
         weight = white_weight
         if places.size and not solved.binned:
             for each in noise_maps:

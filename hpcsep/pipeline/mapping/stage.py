@@ -11,10 +11,8 @@ from hpcsep.model.records import ScanRecord
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline.corrections import Corrections
 from hpcsep.pipeline.mapping import budget
-from hpcsep.pipeline.mapping.checkpoint import clear_state
-from hpcsep.pipeline.mapping.products import current_summary
-from hpcsep.pipeline.mapping.run import Run
 from hpcsep.pipeline.mapping.selection import select
+from hpcsep.pipeline.mapping.state import clear_state, current_summary
 from hpcsep.pipeline.progress import Progress
 from hpcsep.pipeline.provenance import digest
 from hpcsep.pipeline.usage import Usage
@@ -41,6 +39,8 @@ def make_maps(
     outcome: dict[str, Any] | HpcsepError = {}
     # Ranks that would get no work would only slow every sum, so they wait.
     if workers := team.first(job.bands.count if by_planes else selection.unit_scan.size):
+        from hpcsep.pipeline.mapping.run import Run
+
         try:
             outcome = Run(job, key, selection, corrections, workers, by_planes, usage).make(progress)
         except (Stopped, JobError) as error:  # which all workers raise together
