@@ -13,7 +13,7 @@ import pytest
 
 from tests.support import ROOT
 
-TUTORIALS = ["galactic.md"]
+TUTORIALS = ["galactic.md", "lim.md"]
 INTERPRETERS = {"sh": ["bash", "-euo", "pipefail", "-c"], "python": [sys.executable, "-c"]}
 
 

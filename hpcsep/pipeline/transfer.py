@@ -47,6 +47,7 @@ def measure_transfer(job: Job, team: Team, progress: Progress) -> None:
         plain = _variant(job, work / "plain")
         progress.say(f"Transfer function, run 1 of {n_runs + 1}: without a signal.")
         _run(plain, job, team, progress)
+        team.on_root(lambda: _require_pairs(plain))
         injected = []
         for index in range(n_runs):
             progress.say(f"Transfer function, run {index + 2} of {n_runs + 1}: with a signal.")
@@ -58,7 +59,7 @@ def measure_transfer(job: Job, team: Team, progress: Progress) -> None:
 
 def _variant(job: Job, directory: Path, sky: Path | None = None) -> Job:
     """The job with only the maps that the comparison needs. Corrections are for real sky, not for injected."""
-    splits = (crossing.crossed_split(job) or "feed",) if job.science == "lim" else ()
+    splits = (crossing.crossed_split(job) or "half",) if job.science == "lim" else ()
     maps = {"splits": splits, "terms": False, "spectral_index": False, "corrections": None, "unit": "k"}
     maps |= {"track": "none", "projection": "auto" if job.map.projection == "healpix" else job.map.projection}
     changes = {
@@ -111,6 +112,16 @@ def _run(job: Job, priors_from: Job, team: Team, progress: Progress) -> None:
         stages.reduce(job, team, progress)
         stages.make_maps(job, team, progress)
     team.on_root(lambda: shutil.rmtree(job.output.directory / "level2", ignore_errors=True))
+
+
+def _require_pairs(plain: Job) -> None:
+    """A split that gives no cross-spectrum is refused before the runs with a signal are spent on it."""
+    for split in plain.map.splits:
+        with (
+            crossing.open_parts(plain.output.directory, split) as parts,
+            parts.modes(crossing.chosen_planes(plain), parts.whole.observed_box(), parts.kelvin),
+        ):
+            pass
 
 
 def _draw_sky(run: Job, plain: Job, realisation: int) -> None:

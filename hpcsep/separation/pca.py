@@ -120,7 +120,7 @@ class _Blocks:
     def waves(self) -> np.ndarray:
         """(row, mode): the spectra of the modes that pass all three tests, in units of each row's noise."""
         search, n_lines, accepted, last_power = self._search, 0, self._spectra, 0.0
-        n_blocks = np.count_nonzero(self._root.any(axis=0))
+        n_blocks = int(self._root.any(axis=0).sum())
         while n_blocks >= _FEWEST_BLOCKS and (n_rows := int(self.fitted.sum())) > search.line_bands:
             noise_power = (np.sqrt(n_rows) + np.sqrt(n_blocks)) ** 2
             power, spectrum = self._leading_mode(noise_power)

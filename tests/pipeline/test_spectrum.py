@@ -12,7 +12,6 @@ from hpcsep.pipeline.power_spectrum import measure_spectrum, spectrum_paths
 from hpcsep.pipeline.progress import Progress
 from tests.pipeline.test_injection import blob, write_sky
 from tests.simulated import simulate
-from tests.support import hpcsep
 
 CO_K = 0.03
 # A sideband and a half, to save time.
@@ -75,13 +74,6 @@ def test_the_cube_loses_its_continuum_and_keeps_the_rest(blank):
     table = Table.read(blank.parent / "out/transfer/transfer.ecsv")
     assert np.all(table["power"][table["k_par_low"] == 0] < 0.2)
     assert np.median(table["power"][table["k_par_low"] > 0.1]) == pytest.approx(0.95, abs=0.05)
-
-
-def test_the_command_prints_and_plots(blank):
-    call(stages.reduce, blank, *CUBE)
-    done = hpcsep("spectrum", blank, *(f"--set={each}" for each in CUBE), ranks=2)
-    assert "Chi-square against zero" in done.stdout
-    assert (blank.parent / "out/spectrum/spectrum.png").stat().st_size > 10_000
 
 
 @pytest.mark.parametrize(

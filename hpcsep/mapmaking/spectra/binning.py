@@ -112,6 +112,6 @@ def bandpowers(measured: CellPower, response: np.ndarray, label: np.ndarray) -> 
     factors = inside * cells.n_modes * response
     factors /= np.sum(factors * response, axis=(1, 2), keepdims=True)
     errors = factors * measured.scatter / np.sqrt(cells.n_modes)
-    covariance = np.tensordot(errors, cells.correlation @ errors, [(1, 2), (1, 2)])
+    covariance = np.tensordot(errors, cells.correlation @ errors, ((1, 2), (1, 2)))
     power, n_modes = np.sum(factors * measured.power, axis=(1, 2)), np.sum(inside * cells.n_modes, axis=(1, 2))
     return Bandpowers(bins, power, covariance, 1 / factors.sum(axis=(1, 2)), n_modes, factors * response)

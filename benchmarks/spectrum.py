@@ -1,0 +1,88 @@
+"""The figures of docs/signal-loss.md: python -m benchmarks.spectrum [waves] [speed] [recovery]"""
+
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from hpcsep.io.fits_maps import read_map
+from hpcsep.io.tables import SPECTRUM, read_table
+from hpcsep.job import Job, load_job
+from hpcsep.parallel.team import Team
+from hpcsep.pipeline import simulating, stages
+from hpcsep.pipeline.power_spectrum import measure_spectrum, spectrum_paths
+from hpcsep.pipeline.progress import Progress
+from hpcsep.pipeline.transfer import measure_transfer, table_path
+from hpcsep.pipeline.usage import read_usage
+from hpcsep.simulation.settings import check_settings
+
+FIELD = {"science": "lim", "sky": "empty", "scan_seconds": 60, "feeds": [1, 2, 5], "channels": 128, "throw_deg": 0.4}
+WAVE_K, CO_K, N_REALISATIONS = 0.3, 0.02, 10
+QUIET = Team(), Progress()
+
+
+def simulated(folder: Path, *overrides: str, **settings: object) -> Job:
+    shutil.rmtree(folder, ignore_errors=True)
+    return load_job(simulating.simulate(folder, check_settings(FIELD | settings), *QUIET).job, overrides)
+
+
+def waves(folder: Path) -> None:
+    """What waves leave in the cube, against the same noise without them."""
+    both, cubes = {"standing_wave_k": WAVE_K, "feed_standing_wave_k": WAVE_K}, {}
+    for name, pca, settings in (("none", "true", {}), ("without PCA", "false", both), ("with PCA", "true", both)):
+        job = simulated(folder / name, f"pca.enabled={pca}", **settings)
+        stages.reduce(job, *QUIET)
+        stages.make_maps(job, *QUIET)
+        cubes[name] = read_map(job.output.directory / "maps" / "cube.fits")
+    clean = cubes.pop("none")
+    for name, cube in cubes.items():
+        print(f"{name}: waves of {np.nanstd((cube.map - clean.map) * np.sqrt(clean.weight)):.2f} × a voxel's noise")
+
+
+def speed(folder: Path) -> None:
+    """On scans of full size, best of three."""
+    full = {"observations": 1, "scans": 1, "scan_seconds": 300, "channels": 1024}
+    for wave_k in (0, WAVE_K):
+        job, seconds = simulated(folder / "speed", **full, standing_wave_k=wave_k, feed_standing_wave_k=wave_k), []
+        for _ in range(3):
+            shutil.rmtree(job.output.directory, ignore_errors=True)
+            stages.reduce(job, *QUIET)
+            usage = read_usage(job.output.directory)["reduce"]
+            seconds.append([usage["step_seconds"]["pca"], usage["wall_seconds"] - usage["step_seconds"]["pca"]])
+        pca, rest = np.min(seconds, axis=0)
+        print(f"waves of {wave_k} K: PCA takes {pca / rest:.2f} × the rest of reduce")
+
+
+def recovery(folder: Path) -> None:
+    """Independent skies, noise and waves, all corrected with one transfer function from yet other data."""
+    options = "map.splits=feed-half", "spectrum.bins=8", "transfer.realisations=3"
+    blank = simulated(folder / "blank", *options, standing_wave_k=WAVE_K)
+    measure_transfer(blank, *QUIET)
+    for co_k in (CO_K, 0):
+        tables = []
+        for seed in range(2, 2 + N_REALISATIONS):
+            borrowed = f"spectrum.transfer={table_path(blank)}"
+            job = simulated(folder / "one", *options, borrowed, standing_wave_k=WAVE_K, co_k=co_k, seed=seed)
+            stages.reduce(job, *QUIET)
+            measure_spectrum(job, *QUIET)
+            tables.append(read_table(spectrum_paths(job)[0], SPECTRUM))
+        unit = (1e6 * CO_K) ** 2 * tables[0].meta["voxel_mpc3"]
+        k, power, error = (np.array([table[name] for table in tables]) for name in ("k", "power", "error"))
+        print(f"A field of {co_k} K, in units of the power of one of {CO_K} K")
+        print("  k      ", k.mean(axis=0).round(2))
+        print("  mean   ", (power.mean(axis=0) / unit).round(3))
+        print("  its error, from the scatter", (power.std(axis=0, ddof=1) / unit / len(k) ** 0.5).round(3))
+        print(f"  all bins {np.average(power.mean(axis=0), weights=error.mean(axis=0) ** -2) / unit:.4f}")
+        print(f"  rms of (found - true) / error {np.sqrt(np.mean(((power - unit * (co_k > 0)) / error) ** 2)):.2f}")
+        print(f"  mean chi-square against zero {np.mean([t.meta['chi2_of_zero'] for t in tables]):.1f}", flush=True)
+
+
+if __name__ == "__main__":
+    studies = {study.__name__: study for study in (waves, speed, recovery)}
+    if unknown := set(sys.argv[1:]) - set(studies):
+        sys.exit(f"Unknown: {', '.join(sorted(unknown))}. {__doc__}")
+    for chosen in sys.argv[1:] or studies:
+        with tempfile.TemporaryDirectory() as scratch:
+            studies[chosen](Path(scratch))
