@@ -85,7 +85,7 @@ def model(scratch: Path) -> Iterator[str]:
 
     work = season.selection.work * (FILES // _SAMPLE_FILES)
     for science in ("galactic", "lim"):
-        settings = f"science={science}", f"output.directory={science}"
+        settings = f"science={science}", f"output.directory={science}", "destriper.share=streams"
         reducing.reduce(small, *settings)
         hpcsep("map", small, *(f"--set={each}" for each in settings), ranks=2)
         measured = read_usage(small.with_name(science))["map"]

@@ -14,7 +14,7 @@ from hpcsep.pipeline.selection import Work
 from hpcsep.separation.spectra import BIN_CENTRES_HZ
 
 # Seconds on one core of a recent server. A sample is one feed's; a value is one band of a sample.
-START_SECONDS = 3.0
+START_SECONDS = 4.0
 READ_SECONDS_PER_BYTE = 0.3e-9  # from memory: no file system is faster
 _REDUCE_PER_BYTE = 0.6e-9
 _INFLATE_PER_BYTE = 1.3e-9
