@@ -13,10 +13,11 @@ _FEEDS_PER_SCAN, _FEWEST_SCANS = 19, 4
 _ALONE_CHI2 = 50.0
 
 
-def is_present(destriper: Destriper, templates: Templates, cleaned: np.ndarray, team: Team) -> bool:
+def is_present(destriper: Destriper, templates: Templates, cleaned: np.ndarray, excess: np.ndarray, team: Team) -> bool:
     """Whether visits that `destriper` has cleaned still follow azimuth, in one stream or in all together. Collective.
 
     This is a score test. Offsets hide much of any pick-up, so what is left is judged against what they would leave.
+    `excess` is how far each stream's noise may exceed what the destriper assumes.
     """
     overlap = templates.project(cleaned, destriper.mean_map(cleaned))[1][:, 1:]
     no_offsets, information = np.zeros(destriper.visits.n_offsets), np.empty_like(overlap)
@@ -25,7 +26,7 @@ def is_present(destriper: Destriper, templates: Templates, cleaned: np.ndarray, 
         amplitudes[:, 1 + order] = 1
         information[:, order] = destriper.leftover(templates.expand(no_offsets, amplitudes), templates.stream_starts)
     informed = information > 1e-6 * templates.precision[:, 1:]
-    chi2 = overlap**2 * inverse(information) * informed
+    chi2 = overlap**2 * inverse(information * excess[:, None]) * informed
     # The orders are not independent in one stream, so its largest stands for it, with room for a season's streams.
     alone = np.sum(chi2.max(axis=1) > _ALONE_CHI2)
     pooled = team.reduce(np.array([chi2.sum(axis=0), informed.sum(axis=0), np.full(chi2.shape[1], alone)]))

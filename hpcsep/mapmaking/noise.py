@@ -24,6 +24,11 @@ class NoiseModel:
     white_variance: np.ndarray  # (stream,) per sample
     log_drift: np.ndarray  # (stream, bin): the log of the power above the white level
 
+    @property
+    def fast_excess(self) -> np.ndarray:
+        """The power just too fast for offsets to follow, over the white level."""
+        return 1 + np.exp(self.log_drift[:, int(_bin_place(np.array(0.5)))]) / self.white_variance
+
     def offset_prior(self, layout: Layout) -> OffsetPrior:
         chains = layout.chains
         place = _bin_place(np.maximum(chains.cycles_per_offset, 2.0**_LOWEST))

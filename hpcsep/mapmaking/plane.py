@@ -120,7 +120,7 @@ class _PlaneFit:
         """One round."""
         layout, exchange, left = self._layout, self._exchange, self._left
         chains = (each[::2] for each in left.chains(self._streams, layout))
-        model = noise.fit_noise(chains, layout.baseline_length, self._least_variance)
+        model = self._noise = noise.fit_noise(chains, layout.baseline_length, self._least_variance)
         visit_variance = layout.per_visit(model.white_variance) / layout.count
         self._plain = layout.visits(1 / visit_variance)
         self.white_weight = exchange.total(self._plain.bin_offsets(np.ones(self._offsets.size)))
@@ -156,8 +156,8 @@ class _PlaneFit:
         squares, count = team.reduce(np.array([data @ data, data.size]))
         wide = np.full((len(self._streams), settings.ground_order), max(squares / max(count, 1), 1e-60))
         trial = self._templates(self._destriper.visits, wide)
-        cleaned = self._less_sky - self._stripes
-        if settings.ground == "auto" and not ground.is_present(self._destriper, trial, cleaned, team):
+        evidence = self._less_sky - self._stripes, self._noise.fast_excess
+        if settings.ground == "auto" and not ground.is_present(self._destriper, trial, *evidence, team):
             return False
         self._ground_variance = wide
         self._amplitudes = np.hstack([self._amplitudes, np.zeros_like(wide)])

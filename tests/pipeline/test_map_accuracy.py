@@ -207,6 +207,8 @@ def test_a_map_follows_jupiter(tmp_path):
         offsets = sky.offsets_deg(scan.ra_deg, scan.dec_deg, *season.center_deg)
         scan.ra_deg, scan.dec_deg = sky.displaced(*sky.body_icrs("jupiter", scan.mjd)[:2], *offsets)
         scan.record.source = "Jupiter"
+        for unit, ra, dec in zip(scan.record.units, scan.ra_deg, scan.dec_deg, strict=True):
+            unit.ra_deg, unit.dec_deg = ra[0], dec[0]
     found = mapped(tmp_path, season, scans=scans)
     season.center_deg = tuple(map(float, sky.body_icrs("jupiter", scans[0].record.mjd_middle)[:2]))
     assert (
@@ -215,6 +217,8 @@ def test_a_map_follows_jupiter(tmp_path):
     )
     assert fit(found, season.truth(found))[0] == pytest.approx(1, abs=0.02)
     assert centroid_arcmin(found, season.center_deg) == pytest.approx([0, 0], abs=0.1)
+    fixed = run_maps(tmp_path / "job.toml", f"map.center_deg={list(season.center_deg)}")
+    assert fixed["grid"]["track"] is None and any('map.track = "jupiter"' in each for each in fixed["warnings"])
 
 
 def test_dated_corrections_undo_a_drifting_flux_scale_and_a_pointing_offset(tmp_path):

@@ -1,19 +1,20 @@
 """From a job's [map] table, and the data where it is silent, to a grid."""
 
 from dataclasses import dataclass, replace
-from typing import Literal, get_args
+from typing import Literal
 
 import numpy as np
 
 from hpcsep.errors import JobError
 from hpcsep.job import Job
-from hpcsep.job.mapping import Map, Target
+from hpcsep.job.mapping import Map
 from hpcsep.mapmaking.grid import FlatGrid, Frame, Grid, HealpixGrid
 from hpcsep.pipeline.mapping.catalogue import Catalogue
 
 _WIDEST_AUTOMATIC_TAN_DEG = 30.0
 _HIGHEST_CAR_CENTRE_DEG = 85.0
 _CENTRE_DECIMALS = 4
+_ON_TARGET_DEG = 5.0
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Field:
     center_deg: tuple[float, float]  # in `frame`
     spread_deg: float  # twice the distance to the farthest unit
     target: str | None  # the moving body that is held at the centre
+    smeared: str | None  # one that was observed and is not held, though the job does not say so
     mjd_range: tuple[float, float]
 
     def to_frame(self, ra_deg: np.ndarray, dec_deg: np.ndarray, mjd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -46,7 +48,8 @@ def survey_field(job: Job, catalogue: Catalogue, kept: np.ndarray) -> Field:
     from hpcsep.numerics import sky
 
     settings, sources, mjd = job.map, catalogue.source_names(kept), catalogue.per_unit("mjd_middle")[kept]
-    target = _target(settings, sources)
+    body = _observed_body(sources, catalogue, kept[0])
+    target = {"auto": None if settings.center_deg else body, "none": None}.get(settings.track, settings.track)
     if target:
         lon, lat = _from_icrs(settings.frame, *sky.body_icrs(target, mjd.min(keepdims=True))[:2])
     else:
@@ -55,15 +58,20 @@ def survey_field(job: Job, catalogue: Catalogue, kept: np.ndarray) -> Field:
     spread_deg = 0.0 if target else 2 * float(sky.separation_deg(lon, lat, *center).max())
     half_day = catalogue.per_unit("seconds")[kept] / 2 / 86400
     mjd_range = float(np.min(mjd - half_day)), float(np.max(mjd + half_day))
-    return Field(sources, settings.frame, (center[0] % 360, center[1]), spread_deg, target, mjd_range)
+    smeared = body if settings.track == "auto" and not target else None
+    return Field(sources, settings.frame, (center[0] % 360, center[1]), spread_deg, target, smeared, mjd_range)
 
 
-def _target(settings: Map, sources: list[str]) -> str | None:
-    if settings.track != "auto":
-        return None if settings.track == "none" else settings.track
+def _observed_body(sources: list[str], catalogue: Catalogue, unit: int) -> str | None:
+    """The moving body that the data are named after and point at."""
+    from hpcsep.numerics import sky
+
     names = {source.partition(",")[0].strip().lower() for source in sources}
-    is_body = len(names) == 1 and names <= set(get_args(Target)) - {"auto", "none"}
-    return names.pop() if is_body and not settings.center_deg else None
+    if len(names) > 1 or (name := names.pop()) not in sky.BODIES:
+        return None
+    ra, dec, _ = sky.body_icrs(name, catalogue.scans["mjd_middle"][catalogue.unit_scan[unit]])
+    distance = sky.separation_deg(ra, dec, catalogue.units["ra_deg"][unit], catalogue.units["dec_deg"][unit])
+    return name if distance < _ON_TARGET_DEG else None
 
 
 def _middle(lon_deg: np.ndarray, lat_deg: np.ndarray) -> tuple[float, float]:

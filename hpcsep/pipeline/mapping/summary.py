@@ -49,7 +49,10 @@ def summarise(
         "splits": {split.name: _null_test(split, steps, selection) for split in selection.splits},
         "noise_power": _mean_noise_power(steps),
     }
-    return summary | {"warnings": _warnings(summary, hours)}
+    warnings = _warnings(summary, hours)
+    if field.smeared:
+        warnings.append(f'The source moves across this map. Set map.track = "{field.smeared}" to follow it, or "none".')
+    return summary | {"warnings": warnings}
 
 
 def _describe(grid: Grid) -> dict[str, Any]:
