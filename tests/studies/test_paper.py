@@ -22,7 +22,7 @@ def read_rows(directory):
 @pytest.fixture(scope="module")
 def directory(tmp_path_factory):
     folder = tmp_path_factory.mktemp("paper")
-    hpcsep("paper", folder, "--quick", ranks=2)
+    reproduce(Bench(folder, quick=True), Team(), Progress())
     return folder
 
 
@@ -41,8 +41,8 @@ def test_every_experiment_leaves_its_rows_and_figures_and_no_scratch(directory, 
     assert "All scans are simulated" in table
 
 
-def test_one_rank_gives_the_same_values(found, tmp_path):
-    reproduce(Bench(tmp_path, quick=True), Team(), Progress(), ["weather"])
+def test_the_command_on_two_ranks_gives_the_same_values(found, tmp_path):
+    hpcsep("paper", tmp_path, "--quick", "--only", "weather", ranks=2)
     assert read_rows(tmp_path)["weather"] == pytest.approx(found["weather"], rel=1e-4)
 
 

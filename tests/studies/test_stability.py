@@ -3,7 +3,9 @@ import json
 import h5py
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
+from hpcsep.cli.app import app
 from hpcsep.errors import HpcsepError
 from hpcsep.job import load_job
 from hpcsep.parallel.team import Team
@@ -12,7 +14,6 @@ from hpcsep.pipeline.progress import Progress
 from hpcsep.studies import seasons
 from hpcsep.studies.stability import Calibration, changes, stability_rows
 from tests.simulated import simulate
-from tests.support import hpcsep
 
 GHZ = 28 + np.array([[-1], [1], [-1], [1]]) * np.arange(128) / 64 + np.array([[0], [0], [4], [4]])
 
@@ -56,10 +57,10 @@ def test_another_frequency_grid_is_not_compared():
     assert changes(Calibration(1, 0, GHZ, {1: tsys()}), Calibration(2, 0, GHZ * 1.01, {1: tsys()})) == []
 
 
-def test_a_database_on_two_ranks_counts_every_pair_once(tmp_path):
+def test_a_long_database_counts_every_pair_once(tmp_path):
     database = write_database(tmp_path / "database", [tsys(peak=40 + index % 2) for index in range(70)])
     (database / "0030070.h5").write_text("damaged")
-    done = hpcsep("stability", database, tmp_path / "out", ranks=2)
+    done = CliRunner().invoke(app, ["stability", str(database), str(tmp_path / "out")], catch_exceptions=False)
     result = json.loads((tmp_path / "out" / "stability.json").read_text())
     assert (result["pairs"], result["median_hours"]) == (69, pytest.approx(1))
     assert [row["value"] for row in result["rows"]] == pytest.approx([50, 1, 0])

@@ -42,7 +42,7 @@ def measure(bench: Bench, trial: int) -> list[Outcome]:
     outcomes = []
     with bench.observed(seed=600 + trial, sky_seed=1, scan_seconds=bench.size(120, 60), **FAINT_SKY, **sizes) as field:
         for name, (_, _, changes) in _METHODS.items():
-            job = field.reduce(name, changes)
+            job = field.reduce(name, changes | bench.size({}, {"destriper.noise_draws": 0}))
             found = field.map(job)
             bands = [found.plane(index).levelled() for index in range(len(found.kelvin))]
             power = np.array([band.error_power(_SCALES_ARCMIN, _HALF_WIDTH_ARCMIN) for band in bands])
