@@ -13,7 +13,7 @@ paper: $(VENV)/.has-mpich
 	$(BIN)/mpiexec -n $(RANKS) $(BIN)/hpcsep paper paper
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(PYTEST_ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(PYTEST_ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
