@@ -20,7 +20,7 @@ _FIT_TOLERANCE = 1e-5
 _GAP = 1.2  # in power, to the next mode
 _TOWERING = 4.0  # times what all the remaining variance could give by chance: such a mode needs no gap
 _LINE_CONTRAST = 5.0  # in power, over the strongest band beyond a line's width; a ripple has 1, and noise about 3
-_SHADOW_CONTRAST = 25.0  # the same, for a line over its own shadow
+_RIPPLE_CONTRAST = 1.5
 _MOST_LINES = 16
 _FEWEST_BLOCKS = 16
 
@@ -100,6 +100,7 @@ class _Blocks:
         self._stretch = np.repeat(np.arange(len(sizes)), sizes)
         self._band = np.concatenate([each.first_band + np.arange(len(each.data)) for each in stretches])
         self._live = np.concatenate([(each.weight > 0) & each.good.any() for each in stretches])
+        self._variance = np.concatenate([1 / np.where(each.weight > 0, each.weight, np.inf) for each in stretches])
         self._sums = np.empty((sum(sizes), n_blocks), np.float32)
         self._root = np.empty((len(sizes), n_blocks), np.float32)
         for each, own, root in zip(stretches, self.rows, self._root, strict=True):
@@ -143,13 +144,22 @@ class _Blocks:
         return accepted
 
     def without_lines(self, spectra: np.ndarray) -> np.ndarray:
-        """Fitting the continuum spreads a bright line's shadow over its sideband. That mode must spare the line."""
-        lines = np.array([self._lines(spectrum, _SHADOW_CONTRAST) & self.line_bands for spectrum in spectra.T])
-        return spectra * ~lines[:, self._band].T
+        """Fitting the continuum spreads a bright line's shadow over its sideband. That mode must spare the line.
+
+        Shadows mix, so a band that towers over any mode keeps only those in which it is like the other bands.
+        """
+        towering, high = (
+            np.array([self._lines(spectrum, contrast) for spectrum in spectra.T])
+            for contrast in (_LINE_CONTRAST, _RIPPLE_CONTRAST)
+        )
+        return spectra * ~(high & towering.any(axis=0) & self.line_bands)[:, self._band].T
 
     def _lines(self, spectrum: np.ndarray, contrast: float = _LINE_CONTRAST) -> np.ndarray:
-        power = np.bincount(self._band, spectrum**2, self.line_bands.size)
-        return power > contrast * np.sort(power)[-min(self._search.line_bands + 1, power.size)]
+        """The bands that stand out both against their noise and in K: a quiet or a noisy band does only one."""
+        size, scaled = self.line_bands.size, (spectrum**2, spectrum**2 * self._variance)
+        power = np.array([np.bincount(self._band, each, size) for each in scaled])
+        others = np.sort(power * ~self.line_bands)[:, -min(self._search.line_bands + 1, size), None]
+        return np.all(power > contrast * others, axis=0)
 
     def _covariance_times(self, spectrum: np.ndarray) -> np.ndarray:
         """R Rᵀ times a spectrum, where R is what the model leaves."""

@@ -102,11 +102,15 @@ def test_lines_far_brighter_than_a_wave_do_not_hide_it():
     assert cleaned[0, lines.max(axis=1) < 0.1].std() < 1.01
 
 
-def test_a_line_survives_the_removal_of_its_shadow():
+@pytest.mark.parametrize("bands", [[30], [12.4, 30, 47.7, 80.5, 101, 117.2]])
+@pytest.mark.parametrize("peak", [10, 30, 200])
+def test_each_line_survives_the_removal_of_its_shadow(bands, peak):
     rng = np.random.default_rng(5)
-    bright = line(rng, 30, 200)
-    shadow = -bright.sum(axis=0) / 64 * (np.arange(BANDS) < 64)[:, None]
-    assert share_kept(clean(noise(rng) + bright + shadow)[0], bright) > 0.95
+    lines = [line(rng, band, peak) for band in bands]
+    sidebands = sum(lines).reshape(2, 64, SAMPLES)
+    seen = (sidebands - sidebands.mean(axis=1, keepdims=True)).reshape(BANDS, SAMPLES)
+    cleaned = clean(noise(rng) + seen)[0]
+    assert min(share_kept(cleaned, each) / share_kept(seen, each) for each in lines) > 0.95
 
 
 @pytest.mark.parametrize("rms", [0.3, 3])
