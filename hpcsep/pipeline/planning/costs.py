@@ -41,6 +41,7 @@ _FILE_OVERHEAD = 12e3
 _RECORD = 800  # of a unit, once in Level 2 and once in the ledger
 _PART_PER_SAMPLE = 170
 _PACKED_SHARE = 0.62
+_USUAL_BUDGET_GB = 3.5  # up to this, the map stage takes several planes at once
 _PLENTY_GB = 1e6
 
 
@@ -101,9 +102,9 @@ def _reduce_memory(job: Job, work: Work) -> float:
     return _PROCESS + one_unit + (max(buffers, merged) if merged > 64e6 else buffers + merged)
 
 
-def _with_budget(job: Job) -> Job:
+def _with_budget(job: Job, unstated_gb: float) -> Job:
     """The map stage's budget will be what Slurm gives it, whatever the machine that plans has."""
-    budget_gb = job.map.memory_gb or job.slurm.resources("map").memory_gb or _PLENTY_GB
+    budget_gb = job.map.memory_gb or job.slurm.resources("map").memory_gb or unstated_gb
     return job.model_copy(update={"map": job.map.model_copy(update={"memory_gb": budget_gb})})
 
 
@@ -111,7 +112,7 @@ class Costs:
     """The forecasts for a selection, of which `pending` is still to be reduced."""
 
     def __init__(self, job: Job, work: list[Work], pending: list[Work], read_seconds_per_byte: float) -> None:
-        self.job, self._budgeted = job, _with_budget(job)
+        self.job = job
         self.n_units = sum(each.n_units for each in work)
         self.n_pending = sum(each.n_units for each in pending)
         self.unit_samples = sum(map(_unit_samples, work))
@@ -150,12 +151,14 @@ class Costs:
         return self.reduce(ranks, min(self.n_feeds * self.job.separation.prior_scans / max(self.n_pending, 1), 1))
 
     def map_needs(self, ranks: int) -> mapping.MapForecast:
-        return mapping.forecast(self._budgeted, ranks, self.unit_samples, n_feeds=self.n_feeds)
+        return mapping.forecast(
+            _with_budget(self.job, _USUAL_BUDGET_GB), ranks, self.unit_samples, n_feeds=self.n_feeds
+        )
 
     def map_refusal(self, ranks: int) -> str:
         """Why the map stage would refuse to start on this many ranks, if it would."""
         try:
-            mapping.check_fits(self._budgeted, ranks, self.unit_samples, n_feeds=self.n_feeds)
+            mapping.check_fits(_with_budget(self.job, _PLENTY_GB), ranks, self.unit_samples, n_feeds=self.n_feeds)
         except JobError as error:
             return str(error)
         return ""
