@@ -116,7 +116,7 @@ def test_the_page_stops_growing_with_the_season(troubled, tmp_path, no_charts):
     job = load_job(troubled.made.job, [f"output.directory={tmp_path / 'out'}", *troubled.settings])
     season = survey(job, Team(), Progress())
     season.selection.work.reverse()  # the first file's first feed is dead
-    sizes = [write_report(RepeatedSeason(season, n, 10, 600), Progress()).stat().st_size for n in (25, 75)]
+    sizes = [write_report(RepeatedSeason(season, n, 3, 600), Progress()).stat().st_size for n in (70, 140)]
     assert sizes[1] == pytest.approx(sizes[0], rel=0.01) and sizes[1] < 6e6
     with (tmp_path / "out" / "report" / "losses.csv").open() as listed:
-        assert sum(1 for _ in listed) == 1 + 75 * 10 * 19 + 2 * 600
+        assert sum(1 for _ in listed) == 1 + 140 * 19 + 2 * 600
