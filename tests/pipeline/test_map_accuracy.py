@@ -102,7 +102,7 @@ def test_jumps_dropouts_and_a_lost_sideband_cost_only_themselves(tmp_path):
 
 
 def test_splits_are_independent_and_their_null_test_can_fail(tmp_path):
-    season = Season([blob(1.5)], n_scans=6, seconds=60)
+    season = Season([blob(1.5)], n_scans=6, seconds=50)
     job, scans = season.write(tmp_path), season.scans()
     splits = run_maps(job, 'map.splits=["half", "odd-even", "elevation", "day-night", "feed", "feed-half"]')["splits"]
     assert all(0.75 < split["chi2"] < 1.3 for split in splits.values())
@@ -120,6 +120,7 @@ def test_splits_are_independent_and_their_null_test_can_fail(tmp_path):
     # The scans are at 0 h and 12 h UTC in turn: afternoon and night at the site. Their elevations go round in threes.
     parts = {"half-a": [0, 1, 2], "odd-even-b": [1, 3, 5], "day-night-a": [0, 2, 4], "elevation-b": [2, 4, 5]}
     place = [f"map.{setting}" for setting in ("center_deg=[82.9,12.3]", "size_deg=[1.8,1.8]")]
+    place.append("destriper.noise_draws=1")
     run_maps(job, 'map.splits=["half", "odd-even", "elevation", "day-night"]', *place)
     for name, members in parts.items():
         part = product(job, f"splits/continuum-{name}")

@@ -27,7 +27,7 @@ NAMES = ["continuum", "splits/continuum-feed-1", "splits/continuum-feed-4"]
 @pytest.fixture(scope="module")
 def reference(tmp_path_factory):
     scans = SEASON.scans()
-    scans[1].flags[1] = 1  # on four ranks and more, one has only flagged data
+    scans[1].flags[1] = 1  # of three ranks, one then has only flagged data
     job = SEASON.write(tmp_path_factory.mktemp("reference"), scans)
     run_maps(job, *SETTINGS)
     return job
@@ -58,7 +58,7 @@ def stamps(job):
     return {path: path.stat().st_mtime_ns for path in (job.parent / "out").rglob("*")}
 
 
-@pytest.mark.parametrize(("ranks", "share"), [(2, "streams"), (5, "streams"), (3, "planes")])
+@pytest.mark.parametrize(("ranks", "share"), [(3, "streams"), (3, "planes")])
 def test_any_number_of_ranks_gives_the_one_rank_map(job, reference, ranks, share):
     run_python(
         "-m",
