@@ -1,0 +1,5 @@
+"""Tests use one thread, as a rank does."""
+
+from hpcsep.parallel import threads
+
+threads.limit_threads()
