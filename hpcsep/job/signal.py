@@ -21,7 +21,7 @@ def _in_order(limits: tuple | None) -> tuple | None:
 
 
 class Pca(Section):
-    enabled: bool = Field(False, description="remove standing waves by principal components; true for LIM")
+    enabled: bool = Field(False, description="remove standing waves from bands of up to 0.125 GHz; true for LIM")
     most_modes: Modes = Field(12, description="removed across the feeds of a scan")
     most_feed_modes: Modes = Field(12, description="then removed from each feed")
     threshold: Annotated[Number, Field(ge=1, le=1e6)] = Field(

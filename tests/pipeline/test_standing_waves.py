@@ -62,6 +62,13 @@ def test_bright_lines_are_kept(tmp_path):
     assert reduce(job).scans[0].data_k[bright].sum() / raw.data_k[bright].sum() > 0.97
 
 
+@pytest.mark.parametrize("width_ghz", [0.125, 0.5])
+def test_a_line_is_kept_in_wide_bands(width_ghz, tmp_path):
+    job = simulate(tmp_path, **QUIET, scans=1, sources=[{"peak_k": 3.0, "line_ghz": 27.3, "size_arcmin": 5}]).job
+    raw, cleaned = (reduce(job, f"bands.width_ghz={width_ghz}", f"pca.enabled={on}") for on in ("false", "true"))
+    assert cleaned.scans[0].data_k.max() > 0.97 * raw.scans[0].data_k.max() > 0.2
+
+
 def test_galactic_jobs_have_no_pca(rippled, tmp_path):
     scans = reduce(rippled.job, "science=galactic", "bands.width_ghz=0.125", f"output.directory={tmp_path}").scans
     assert not any(each.pca_modes for scan in scans for each in (scan.record, *scan.record.units))

@@ -9,6 +9,9 @@ from hpcsep.model.scan import ReducedScan
 from hpcsep.numerics.series import segment_slices
 from hpcsep.separation.pca import Search, Stretch, remove_modes
 
+# In wider bands a line is hardly stronger than the shadow that the continuum's fit leaves of it, and passes for a wave.
+_WIDEST_BAND_GHZ = 0.125
+
 
 def _stretches(scan: ReducedScan, row: int) -> list[Stretch]:
     weight = scan.weight[row]
@@ -25,6 +28,8 @@ def _stretches(scan: ReducedScan, row: int) -> list[Stretch]:
 def remove_standing_waves(job: Job, scan: ReducedScan) -> None:
     """Clean `scan.data_k` in place, and record how many modes went."""
     settings, record = job.pca, scan.record
+    if job.bands.width_ghz > _WIDEST_BAND_GHZ:
+        return
     search = Search(
         most_modes=settings.most_modes if scan.feeds.size > 1 else 0,
         threshold=settings.threshold,
