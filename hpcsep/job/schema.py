@@ -43,7 +43,7 @@ class Job(Section):
     @model_validator(mode="before")
     @classmethod
     def _fill_defaults(cls, tables: dict[str, Any]) -> dict[str, Any]:
-        filled = {"input": {}, "output": {}} | tables
+        filled: dict[str, Any] = {"input": {}, "output": {}} | tables
         if str(tables.get("science", "")).strip().lower() == "lim":
             for name, defaults in _LIM_DEFAULTS.items():
                 given = filled.get(name, {})

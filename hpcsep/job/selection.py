@@ -31,4 +31,4 @@ class Input(Section):
 
 
 class Output(Section):
-    directory: JobPath = Field("out", validate_default=True, description="holds every product")  # type: ignore[assignment]
+    directory: JobPath = Field("out", validate_default=True, description="holds every product")

@@ -55,4 +55,5 @@ class Observation:
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Observation":
         scans, vanes = [ScanSpan(**s) for s in fields["scans"]], [VaneEvent(**v) for v in fields["vanes"]]
-        return cls(**fields | {"scans": scans, "vanes": vanes})
+        nested: dict[str, Any] = {"scans": scans, "vanes": vanes}
+        return cls(**fields | nested)

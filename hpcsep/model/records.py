@@ -64,4 +64,5 @@ class ScanRecord:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "ScanRecord":
-        return cls(**fields | {"units": [UnitRecord(**unit) for unit in fields["units"]]})
+        nested: dict[str, Any] = {"units": [UnitRecord(**unit) for unit in fields["units"]]}
+        return cls(**fields | nested)
