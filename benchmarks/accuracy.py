@@ -27,6 +27,7 @@ CASES: dict[str, tuple[str, list[list[str]]]] = {
     "vane-error": ("--vane-error 1", [*SCOPES[:2], NO_SELF_CALIBRATION, SCOPES[1] + NO_SELF_CALIBRATION]),
     "feeds-2-5-6": ("--feeds 2 5 6", SCOPES[:2]),
     "vane-error-2-5-6": ("--feeds 2 5 6 --vane-error 1", [*SCOPES[:2], SCOPES[1] + NO_SELF_CALIBRATION]),
+    "vane-error-seed-2": ("--seed 2 --feeds 2 5 6 --vane-error 1", SCOPES[:2]),
     "december": ("--seed 7 --calibration 0025911 --feeds 3 10 18 --center 283 -2", [[]]),
 }
 
@@ -60,11 +61,11 @@ def show(label: str, figures: dict) -> None:
 
 
 def damaged(kit: Path) -> None:
-    """Each of the kit's faults in turn, in the first of two files."""
+    """Each of the kit's faults in turn, in the second of two files: alone, it leaves holes that the scorer refuses."""
     lines = python(kit / "damage.py", "--list").splitlines()
     with observed(kit, "") as folder:
         show("no fault", score(kit, folder, []))
-        victim = min(folder.rglob("*.hd5"))
+        victim = max(folder.rglob("*.hd5"))
         original = shutil.copy(victim, folder / "original")
         for fault in (name for line in lines for name in line.partition(":")[0].split(", ")):
             shutil.copy(original, victim)

@@ -16,10 +16,14 @@ from hpcsep.separation.spectra import GainSpectra
 _LEAK_RANGE = (-2.0, 0.95)
 _ROUNDS = 3
 # The size of the Tsys error is unknown, so the fit is averaged over these, half of the prior weight going to none.
-# Size 1 is the paper's: 1% of noise and a 2% standing wave, which add 0.3 to the z of 1024 channels.
-_ERROR_SIZES = np.array([0, 0.03, 0.1, 0.3, 1, 3, 10])
-_SIZE_WEIGHTS = np.array([6, 1, 1, 1, 1, 1, 1]) / 12
-_FALSE_Z = 0.3
+# Size 1 is the paper's: 1% of noise and a 2% standing wave, which add 0.3 to the z of 1024 channels, and scatter the
+# leak by 0.025 / √z. Wrong spikes leak a share of their own: under 1% when COMAP's are one channel off.
+_ERROR_SIZES = {0.03: 1 / 6, 0.1: 1 / 6, 0.3: 1 / 6, 1: 1 / 6, 3: 1 / 6, 10: 1 / 6}
+_SPIKE_LEAKS = {0.01: 0.7, 0.03: 0.2, 0.1: 0.07, 0.3: 0.03}
+_SIZE, _SPIKE_LEAK, _PRIOR_WEIGHT = np.array(
+    [(0, 0, 1), *((size, leak, p * q) for size, p in _ERROR_SIZES.items() for leak, q in _SPIKE_LEAKS.items())]
+).T[..., None]
+_FALSE_Z, _CHANCE_LEAK = 0.3, 0.03
 
 
 @dataclass(frozen=True)
@@ -57,31 +61,32 @@ def _moments(spectra: GainSpectra, prior: FeedPrior, leak: np.ndarray) -> tuple[
     return observed, response, np.einsum("fij,f->ij", weighted, sky_share * power / 2)
 
 
-def _leak_prior(size: float, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Mean and covariance of the leaks.
+def _outer(rows: np.ndarray) -> np.ndarray:
+    return rows[:, :, None] * rows[:, None, :]
 
-    Noise and standing waves leak c/z, where c is the z that they themselves make. Displaced spikes leak a share that
-    does not depend on z. Chance overlaps of the error with the spikes scatter the leak by about 1/√z.
+
+def _leak_priors(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Mean and covariance of the leaks, for each kind of error.
+
+    Noise and standing waves leak c/z, where c is the z that they themselves make, and their chance overlaps with the
+    spikes scatter that. Displaced spikes leak a share that does not depend on z.
     """
-    diluted, displaced = np.minimum(size * _FALSE_Z / z, 1), np.full(z.size, 0.03 * size)
-    scatter = (diluted / 2) ** 2 + displaced**2 + size * 0.05**2 / z
-    covariance = np.outer(diluted, diluted) / 2 + np.outer(displaced, displaced) + np.diag(scatter)
-    return diluted + displaced / 2, covariance
+    diluted, displaced = np.minimum(_SIZE * _FALSE_Z / z, 1), _SPIKE_LEAK * np.ones(z.size)
+    scatter = (diluted / 10) ** 2 + (displaced / 2) ** 2 + _SIZE * _CHANCE_LEAK**2 / z
+    return diluted + displaced / 2, _outer(diluted) / 2 + _outer(displaced) + scatter[:, :, None] * np.eye(z.size)
 
 
 def _posterior(observed: np.ndarray, response: np.ndarray, covariance: np.ndarray, z: np.ndarray) -> Leak:
-    means, variances, evidence = [], [], []
-    for size in _ERROR_SIZES:
-        centre, spread = _leak_prior(size, z)
-        scatter, surprise = covariance + response @ spread @ response.T, observed - response @ centre
-        inverse = np.linalg.inv(scatter)
-        update = spread @ response.T @ inverse
-        means.append(centre + update @ surprise)
-        variances.append(np.diag(spread - update @ response @ spread))
-        evidence.append(-(surprise @ inverse @ surprise + np.linalg.slogdet(scatter)[1]) / 2)
-    weights = _SIZE_WEIGHTS * np.exp(np.array(evidence) - max(evidence))
+    centre, spread = _leak_priors(z)
+    scatter, surprise = covariance + response @ spread @ response.T, observed - centre @ response.T
+    inverse = np.linalg.inv(scatter)
+    update = spread @ response.T @ inverse
+    means = centre + np.einsum("kij,kj->ki", update, surprise)
+    variances = np.einsum("kii->ki", spread - update @ response @ spread)
+    evidence = -(np.einsum("ki,kij,kj->k", surprise, inverse, surprise) + np.linalg.slogdet(scatter)[1]) / 2
+    weights = _PRIOR_WEIGHT[:, 0] * np.exp(evidence - evidence.max())
     share = np.average(means, axis=0, weights=weights)
-    variance = np.average(variances + (np.array(means) - share) ** 2, axis=0, weights=weights)
+    variance = np.average(variances + (means - share) ** 2, axis=0, weights=weights)
     return Leak(share.clip(*_LEAK_RANGE), np.sqrt(np.maximum(variance, 0)))
 
 
