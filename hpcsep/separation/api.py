@@ -20,6 +20,8 @@ from hpcsep.separation.templates import MIN_CHANNELS, Templates
 
 # Noiseless data would make the solve singular; this is the rounding of float32 power.
 _LEAST_SIGMA = 1e-7
+# A band that is wider was given in Hz, and its slope would round the continuum out of the fit.
+_WIDEST_GHZ = 1e5
 
 AtmosphereChoice = AtmospherePrior | tuple[GainPrior, GainPrior] | Literal["fit"] | bool | None
 
@@ -63,8 +65,8 @@ def separate(
     """Fit d = gain + (continuum + slope × (ν − mean ν)) / Tsys to normalised data, P / level − 1.
 
     `data` is (channel, sample) or a whole feed, (sideband, channel, sample). `tsys` (K) and `freq_ghz` have its shape
-    without the samples. A channel is left out if its Tsys is not positive and finite, or if its data are not finite
-    where the others' are. `flags` is true for samples to ignore: (sample,) or (sideband, sample).
+    without the samples. A channel is left out if its Tsys is not positive and finite, or if its data, unlike the
+    others', are missing or constant. `flags` is true for samples to ignore: (sample,) or (sideband, sample).
 
     `prior=None` fits each sample alone, and "fit" fits the prior to these data. `gain_scope` is "band" (a gain per
     sideband), "feed" (one gain) or "auto" (a shared part plus one per sideband, in shares fitted to the data unless
@@ -146,6 +148,8 @@ def _as_feed(
             raise ValueError(f"{name} has the shape {values.shape}, but data of {data.shape} need {data.shape[:-1]}")
     if not np.isfinite(frequency_ghz).all():
         raise ValueError("freq_ghz should be finite")
+    if (width := np.ptp(frequency_ghz)) > _WIDEST_GHZ:
+        raise ValueError(f"freq_ghz should be in GHz, but its values span {width:.3g}")
     good = np.ones((len(feed), data.shape[-1]), bool)
     if flags is not None:
         if np.shape(flags) not in (good.shape, good.shape[1:]):
@@ -158,7 +162,8 @@ def _project_sideband(
     data: np.ndarray, tsys_k: np.ndarray, frequency_ghz: np.ndarray, good: np.ndarray
 ) -> tuple[np.ndarray, Templates]:
     """The three series and their templates. Samples that turn out unusable are cleared from `good`."""
-    templates = Templates.build(tsys_k, frequency_ghz, np.isfinite(tsys_k) & (tsys_k > 0))
+    calibrated = np.isfinite(tsys_k) & (tsys_k > 0)
+    templates = Templates.build(tsys_k, frequency_ghz, calibrated & ~_stuck(data, calibrated, good))
     series = _apply(templates, data)
     if not np.all(np.isfinite(series) | ~good):
         channels, samples = cheapest_cover(~np.isfinite(data) & good & templates.used[:, None])
@@ -167,6 +172,17 @@ def _project_sideband(
         series = _apply(templates, data)
     good &= templates.used.any()
     return series, templates
+
+
+def _stuck(data: np.ndarray, used: np.ndarray, good: np.ndarray) -> np.ndarray:
+    """The channels that never change. If most do not, the data are noiseless rather than dead, and none counts."""
+    if not good.any():
+        return np.zeros_like(used)
+    first, last = data[:, good.argmax()], data[:, -1 - good[::-1].argmax()]
+    stuck = used & (first == last)
+    for channel in np.flatnonzero(stuck):
+        stuck[channel] = np.all((data[channel] == first[channel]) | ~good)
+    return stuck & (2 * stuck.sum() < used.sum())
 
 
 def _apply(templates: Templates, data: np.ndarray) -> np.ndarray:

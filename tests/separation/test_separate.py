@@ -146,3 +146,18 @@ def test_wrong_arguments_are_named(change, message):
     feed = observe(12, n=20, sidebands=1)
     with pytest.raises(ValueError, match=message):
         separate(**{"data": feed.data[0], "tsys": feed.tsys[0], "freq_ghz": feed.ghz[0]} | change)
+
+
+def test_a_channel_that_was_filled_with_zeros_is_left_out():
+    feed = observe(8, sidebands=1)
+    spike = feed.tsys[0].argmax()
+    feed.data[0, spike] = 0
+    found = run(feed)
+    feed.tsys[0, spike] = np.nan
+    np.testing.assert_array_equal(found.continuum, run(feed).continuum)
+
+
+def test_frequencies_in_hz_are_refused():
+    feed = observe(8, n=50, sidebands=1)
+    with pytest.raises(ValueError, match="should be in GHz"):
+        separate(feed.data, feed.tsys, feed.ghz * 1e9)
