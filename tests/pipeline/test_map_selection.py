@@ -186,3 +186,19 @@ def test_a_wrong_file_of_corrections_is_named(tmp_path, content):
         (tmp_path / "fix.json").write_text(text)
     with pytest.raises(JobError, match=r"fix\.json"):
         check_fits(load_job(SMALL.write(tmp_path, []), ["map.corrections=fix.json"]), 1)
+
+
+@pytest.mark.parametrize(("n_scans", "is_loose"), [(1, True), (3, False)])
+def test_a_gradient_that_one_scan_angle_cannot_tell_from_airmass_is_warned_of(tmp_path, n_scans, is_loose):
+    summary = run_maps(SMALL.write(tmp_path, SMALL.scans()[:n_scans]))
+    assert any("gradient" in warning for warning in summary["warnings"]) == is_loose
+
+
+def test_a_map_of_several_fields_is_warned_of_unless_the_job_chose_them(tmp_path):
+    scans = SMALL.scans()
+    for scan, source in zip(scans, ("co2", "co2f", "co6"), strict=True):
+        scan.record.source = source
+    job, records = SMALL.write(tmp_path, scans), [scan.record for scan in scans]
+    assert "mixes the sources co2, co2f, co6" in run_maps(job)["warnings"][-1]
+    assert not select(load_job(job, ["input.sources=*"]), records).field.mixed
+    assert not select(load_job(job), records[:2]).field.mixed

@@ -10,6 +10,7 @@ from hpcsep.job import Job
 from hpcsep.job.mapping import Map
 from hpcsep.mapmaking.grid import FlatGrid, Frame, Grid, HealpixGrid
 from hpcsep.pipeline.mapping.catalogue import Catalogue
+from hpcsep.pipeline.selection import field_name
 
 _WIDEST_AUTOMATIC_TAN_DEG = 30.0
 _HIGHEST_CAR_CENTRE_DEG = 85.0
@@ -28,6 +29,7 @@ class Field:
     target: str | None  # the moving body that is held at the centre
     smeared: str | None  # one that was observed and is not held, though the job does not say so
     mjd_range: tuple[float, float]
+    mixed: bool  # there are several fields, and the job has neither chosen them nor bounded the map
 
     def to_frame(self, ra_deg: np.ndarray, dec_deg: np.ndarray, mjd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if not self.target:
@@ -59,7 +61,8 @@ def survey_field(job: Job, catalogue: Catalogue, kept: np.ndarray) -> Field:
     half_day = catalogue.per_unit("seconds")[kept] / 2 / 86400
     mjd_range = float(np.min(mjd - half_day)), float(np.max(mjd + half_day))
     smeared = body if settings.track == "auto" and not target else None
-    return Field(sources, settings.frame, (center[0] % 360, center[1]), spread_deg, target, smeared, mjd_range)
+    mixed = len(set(map(field_name, sources))) > 1 and not (job.input.sources or settings.size_deg)
+    return Field(sources, settings.frame, (center[0] % 360, center[1]), spread_deg, target, smeared, mjd_range, mixed)
 
 
 def _observed_body(sources: list[str], catalogue: Catalogue, unit: int) -> str | None:

@@ -39,6 +39,7 @@ class _Finished:
     places: np.ndarray  # among the pixels that any rank holds
     noise_maps: np.ndarray
     subpixel_variance: np.ndarray
+    gradient_error_k: float  # the rms over the map of the gradient that noise alone gives it
 
 
 class PlaneSolver:
@@ -85,17 +86,19 @@ class PlaneSolver:
         pixels = np.zeros(places.size, PIXEL)
         pixels["pixel"], pixels["weight_white"] = self._exchange.root_pixels[places], white_weight
         pixels["hits"] = np.minimum(hits, 2e9)  # the most that the file holds
-        weight = white_weight
+        weight, gradient_variance = white_weight, 0.0
         if places.size and not solved.binned:
             for each in noise_maps:
-                each -= statistics.tilt(each, white_weight, self._positions.take(places, axis=1))
+                tilt = statistics.tilt(each, white_weight, self._positions.take(places, axis=1))
+                gradient_variance += float(tilt.var(dtype=float)) / len(noise_maps)
+                each -= tilt
             weight = statistics.true_weight(white_weight, noise_maps)
             sky -= statistics.zero_level(sky, weight)
             pixels["noise"] = noise_maps[0] if len(noise_maps) else 0
         pixels["map"], pixels["weight"] = sky, weight
         if self._store:
             self._store.add(name, pixels)
-        return solved, _Finished(pixels, places, noise_maps, maps[3:4].sum(axis=0))
+        return solved, _Finished(pixels, places, noise_maps, maps[3:4].sum(axis=0), gradient_variance**0.5)
 
     def _compare(self, part: _Finished, full: _Finished, null: statistics.NullTest, is_tilted: bool) -> None:
         if not part.places.size:
@@ -116,6 +119,7 @@ class PlaneSolver:
             # The rms over the map, with each pixel counted by its weight.
             figures["depth_k"] = float(np.sqrt(weight.size / weight.sum(dtype=float)))
             figures["white_depth_k"] = float(np.sqrt(weight.size / white_weight.sum(dtype=float)))
+            figures["gradient_error_k"] = full.gradient_error_k
             positions, pixel_arcmin = self._positions.take(full.places, axis=1), self._grid.pixel_arcmin
             figures["noise_power"] = statistics.noise_power(full.noise_maps, white_weight, positions, pixel_arcmin)
         return figures

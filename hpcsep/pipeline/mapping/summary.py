@@ -14,6 +14,7 @@ from hpcsep.pipeline.mapping.solving import worst_report
 from hpcsep.pipeline.mapping.splits import Split
 
 _MOST_LISTED = 50
+_MOST_NAMED = 5
 _NOTABLE_OFF_GRID = 0.05
 _FAILED_NULL = 1.5
 
@@ -44,6 +45,7 @@ def summarise(
         "unreadable": {"count": len(unreadable), "files": [{"level2": name, "reason": why} for name, why in listed]},
         "depth_k": _median(steps, "depth_k"),
         "white_depth_k": _median(steps, "white_depth_k"),
+        "gradient_error_k": _median(steps, "gradient_error_k"),
         "planes": {"frequency_ghz": products[0].frequency_ghz.tolist()}
         | {key: [step.get(key) for step in steps] for key in ("depth_k", "pixels", "hits", "binned", "ground_rms_k")},
         "splits": {split.name: _null_test(split, steps, selection) for split in selection.splits},
@@ -52,6 +54,9 @@ def summarise(
     warnings = _warnings(summary, hours)
     if field.smeared:
         warnings.append(f'The source moves across this map. Set map.track = "{field.smeared}" to follow it, or "none".')
+    if field.mixed:
+        names = ", ".join(field.sources[:_MOST_NAMED]) + ", ..." * (len(field.sources) > _MOST_NAMED)
+        warnings.append(f'This map mixes the sources {names}. Choose with input.sources; "*" takes them all.')
     return summary | {"warnings": warnings}
 
 
@@ -105,6 +110,11 @@ def _warnings(summary: dict[str, Any], hours: Hours) -> list[str]:
         warnings.append(
             f"{cut['hours']:.3g} feed-hours in the map would fail the usual cut on {cut['cause']}. "
             f"Set {cut['key']} = {cut['usual']} to drop them."
+        )
+    if summary["gradient_error_k"] > summary["depth_k"]:
+        warnings.append(
+            f"The gradient across the map is poorly known: it adds about {1e3 * summary['gradient_error_k']:.3g} mK "
+            "rms that WEIGHT leaves out. Fit a plane along with your sources, or add scans at another angle."
         )
     for name, test in summary["splits"].items():
         if test["chi2"] is None:
