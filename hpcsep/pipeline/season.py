@@ -62,6 +62,13 @@ class Season:
         partial = [self.store.level2_bytes(work) for work in self.pending]
         return digest([[work.key for work in self.selection.work], sizes, partial])
 
+    def orphans(self) -> list[int]:
+        """The obsids that have Level 2 here, and no Level-1 file among the inputs any more."""
+        selection = self.selection
+        known = {work.observation.obsid for work in selection.work}
+        known |= {each.obsid for each in selection.left_out + selection.rejected if each.obsid is not None}
+        return sorted(self.store.obsids() - known)
+
     def require_work(self) -> None:
         selection = self.selection
         if selection.work:

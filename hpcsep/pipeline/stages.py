@@ -86,6 +86,11 @@ def _map(season: Season, team: Team, progress: Progress) -> None:
                     "Run `hpcsep reduce` first, or `hpcsep run`."
                 )
             progress.warn(f"{len(pending)} observations are not fully reduced; the map has only the finished scans.")
+        if orphans := season.orphans():
+            progress.warn(
+                "Observations that were reduced here but are no longer in input.level1 are not in the map: "
+                f"{len(orphans)}, from obsid {orphans[0]}. Restore their files, or delete their folders in level2/."
+            )
         return season.digest()
 
     mapping.make_maps(season.job, season.records, team.on_root(inputs_digest), team, progress)

@@ -77,7 +77,7 @@ def status_lines(status: dict[str, Any], most: int) -> list[str]:
     lines += _listed("Partial losses and notes", status["losses"], status["n_losses"], most)
     lines += _listed("Rejected", status["failures"], len(status["failures"]), most)
     if lost:
-        shares = ", ".join(f"{cause} {100 * each / hours:.2g}%" for cause, each in lost.items())
+        shares = ", ".join(f"{cause} {float(f'{100 * each / hours:.2g}'):g}%" for cause, each in lost.items())
         lines.append(f"Lost in reduction, of {hours:.3g} feed-hours: {shares}")
     if status["unconverged_units"]:
         lines.append(f"The gain fit did not converge in {status['unconverged_units']} units.")

@@ -121,6 +121,11 @@ class Store:
     def level2_folder(self, work: Work) -> Path:
         return self.directory / "level2" / work.key
 
+    def obsids(self) -> set[int]:
+        """Of all the Level 2 in the folder, current or not."""
+        prefixes = (folder.name.partition("-")[0] for folder in (self.directory / "level2").glob("*"))
+        return {int(prefix) for prefix in prefixes if prefix.isdecimal()}
+
     def level2(self, work: Work, scan: ScanSpan) -> Path:
         return self.level2_folder(work) / f"scan{scan.number:03d}-{self.stamp(work)}.h5"
 

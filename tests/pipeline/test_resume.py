@@ -14,6 +14,7 @@ from hpcsep.pipeline import stages
 from hpcsep.pipeline.lease import leased
 from hpcsep.pipeline.progress import Progress
 from hpcsep.pipeline.reduction import worker
+from hpcsep.pipeline.season import survey
 from tests.pipeline.reducing import copy_of, level2_times, look, reduce
 from tests.simulated import simulate
 
@@ -149,6 +150,21 @@ def test_level2_stays_usable_once_level1_is_archived(season, tmp_path):
     assert len(look(season[0]).scans) == 4
     with pytest.raises(JobError, match="matches no Level-1 file"):
         reduce(season[0])
+
+
+def test_a_map_warns_of_the_observations_whose_level1_is_gone(season):
+    reduce(season[0])
+    assert not survey(load_job(season[0], ["input.obsids=[20002, 20002]"]), Team(), Progress()).orphans()
+    season[1][0].unlink()
+    progress, warnings = Progress(), []
+    progress.warn = warnings.append
+    stages.make_maps(load_job(season[0], ["destriper.noise_draws=0"]), Team(), progress)
+    assert "not in the map: 1, from obsid 20001" in warnings[0]
+
+
+def test_a_loss_of_everything_is_told_in_plain_words(season):
+    with pytest.raises(HpcsepError, match=r"(?s)every sample is flagged: trimmed.*trimmed 100%"):
+        reduce(season[0], "flagging.trim_start_seconds=100")
 
 
 def test_a_job_with_other_settings_is_kept_out_while_one_runs(season):

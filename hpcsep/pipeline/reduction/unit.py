@@ -52,7 +52,8 @@ class UnitSummariser:
         segment = samples.flag_and_split(self._job, flags, total, series[:, 0], mjd, angles_deg, self._rate_hz)
         shares, notes = losses.account(channel_flags, flags, {index: each.cause for index, each in lost.items()})
         if np.mean(flags[list(live)] == 0) < _LEAST_GOOD_SHARE:
-            raise Unusable(max(shares, key=shares.__getitem__), "nearly every sample is flagged: " + "; ".join(notes))
+            cause = max(shares, key=shares.__getitem__)
+            raise Unusable(cause, f"nearly every sample is flagged: {'; '.join(notes) or cause}")
 
         summary = self._summary(series, flags == 0, live)
         record = self._record(live, angles_deg, summary)
