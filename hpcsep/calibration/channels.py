@@ -63,11 +63,11 @@ def _unexplained(relative: np.ndarray, shapes: np.ndarray) -> np.ndarray:
 def drift_flags(
     blocks: Blocks, level: np.ndarray, used: np.ndarray, shapes: np.ndarray, keep_lines: bool
 ) -> tuple[np.ndarray, float]:
-    """Flag the channels that wander on their own, and give the model's χ² per degree of freedom on the rest.
+    """Flag the channels that wander on their own, and give the white variance that the rest's misfit amounts to.
 
     `shapes` (term, channel) are the spectra of the model's terms.
     """
-    flags, kept, chi2 = np.zeros(used.size, np.uint16), np.flatnonzero(used), 0.0
+    flags, kept, misfit = np.zeros(used.size, np.uint16), np.flatnonzero(used), 0.0
     scale = (1 / level).astype(np.float32)
     n_blocks = blocks.means.shape[1]
     for _ in range(_ROUNDS if n_blocks > 7 else 0):
@@ -77,7 +77,7 @@ def drift_flags(
         some = kept[:: max(kept.size // 16, 1)]
         white = max(median(blocks.variances[some] * scale[some, None] ** 2) / blocks.length, 1e-14)
         power = squares.mean(axis=1)
-        chi2 = power.mean() / white * kept.size / (kept.size - len(shapes)) * n_blocks / (n_blocks - 4)
+        misfit = power.mean() * blocks.length * kept.size / (kept.size - len(shapes)) * n_blocks / (n_blocks - 4)
         usual = max(white, median(power))
         wandering = np.count_nonzero(squares > 3.5**2 * usual, axis=1) > _WANDERING_SHARE * n_blocks
         strong = squares.max(axis=1) > max((_MOST_WITH_LINES if keep_lines else _MOST_WITHOUT) ** 2, 64 * usual)
@@ -87,4 +87,4 @@ def drift_flags(
         worst = suspect & (power >= power[suspect].max() / 10)
         flags[kept[worst]] = np.where(wandering[worst], ChannelFlag.CORRELATED, ChannelFlag.INTERFERENCE)
         kept = kept[~worst]
-    return flags, float(chi2)
+    return flags, float(misfit)

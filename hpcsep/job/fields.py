@@ -23,6 +23,10 @@ def _as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _as_pair(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value, value]
+
+
 def _refuse_boolean(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("should be a number, not true or false")
@@ -43,6 +47,7 @@ def anchor(path: Path, info: ValidationInfo) -> Path:
 
 Choice = Annotated[Item, BeforeValidator(_as_choice)]  # Choice[Literal["a", "b"]] takes any letter case
 Many = Annotated[tuple[Item, ...], BeforeValidator(_as_list)]  # one value stands for a list of one
+Pair = Annotated[tuple[Item, Item], BeforeValidator(_as_pair)]  # one value stands for both
 JobPath = Annotated[Path, BeforeValidator(_refuse_blank), AfterValidator(anchor)]
 Number = Annotated[float, BeforeValidator(_refuse_boolean)]
 Integer = Annotated[int, BeforeValidator(_refuse_boolean)]

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from hpcsep.job.fields import Choice, Count, Integer, JobPath, Many, NonNegative, Number, Positive, Section
+from hpcsep.job.fields import Choice, Count, Integer, JobPath, Many, NonNegative, Number, Pair, Positive, Section
 
 Latitude = Annotated[Number, Field(ge=-90, le=90)]
 Split = Literal["half", "odd-even", "elevation", "day-night", "feed", "feed-half"]
@@ -17,7 +17,7 @@ class Map(Section):
         "auto", description="auto is TAN up to 30° across, and CAR beyond"
     )
     center_deg: tuple[Number, Latitude] | None = Field(None, description="longitude and latitude; else the data's")
-    size_deg: tuple[Positive, Positive] | None = Field(None, description="width and height; else the data's extent")
+    size_deg: Pair[Positive] | None = Field(None, description="width and height; else the data's extent")
     pixel_arcmin: Annotated[Number, Field(ge=1e-3, le=3600)] = Field(
         2.0, description="a pixel's side; HEALPix takes the nearest nside"
     )

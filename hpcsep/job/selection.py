@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
-from hpcsep.job.fields import Choice, Integer, JobPath, Many, Section
+from hpcsep.job.fields import Choice, Integer, JobPath, Many, Pair, Section
 
 Feed = Annotated[Integer, Field(ge=1, le=19)]
 ScanType = Literal["lissajous", "raster", "constant-elevation", "circular", "ground", "stationary", "sky-dip", "other"]
@@ -14,13 +14,14 @@ ScanType = Literal["lissajous", "raster", "constant-elevation", "circular", "gro
 class Input(Section):
     level1: Many[JobPath] = Field(min_length=1, description="files, folders (searched recursively) or globs")
     sources: Many[str] = Field((), description="field names, in any case and with * wildcards; empty takes all")
-    obsids: tuple[Integer, Integer] | None = Field(None, description="first and last obsid")
-    dates: tuple[date, date] | None = Field(None, description="first and last UTC day")
+    obsids: Pair[Integer] | None = Field(None, description="first and last obsid")
+    dates: Pair[date] | None = Field(None, description="first and last UTC day")
     feeds: Many[Feed] = Field((), description="feed numbers; empty takes all")
     scan_types: Many[Choice[ScanType]] = Field((), description="empty takes all but sky dips")
     exclude: JobPath | None = Field(None, description="a list of obsids, feeds and sidebands to leave out")
     runlist: JobPath | None = Field(None, description="an Oslo runlist; only its scans are taken")
     engineering: bool = Field(False, description="take engineering runs too")
+    keep_archived: bool = Field(False, description="keep reduced observations that are no longer among the input files")
 
     @field_validator("obsids", "dates")
     @classmethod

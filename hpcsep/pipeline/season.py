@@ -36,6 +36,15 @@ class Season:
         found = ((work.key, self.store.ledger(work)) for work in self.selection.work)
         self.ledgers = {key: ledger for key, ledger in found if ledger}
 
+    def leave_out_unfinished(self, paths: set[str]) -> None:
+        """For files that are gone, and so can no longer be reduced."""
+        reason = "its Level 1 is gone from the inputs, and it has no Level 2 made with these settings"
+        lost = [work for work in self.pending if work.path in paths]
+        self.selection.work = [w for w in self.selection.work if w.key in self.ledgers or w.path not in paths]
+        self.selection.left_out += [
+            Omission(w.path, w.observation.obsid, "archived", reason, w.n_units, w.feed_seconds) for w in lost
+        ]
+
     @property
     def pending(self) -> list[Work]:
         return [work for work in self.selection.work if work.key not in self.ledgers]
@@ -101,12 +110,18 @@ def survey(
     entries = catalogue.entries(paths, team, progress, save=save, retry_failed=retry_failed)
 
     def choose() -> None:
-        known = entries or (catalogue.remembered() if archived else [])
+        gone = []
+        if job.input.keep_archived or (archived and not entries):
+            present = {entry.obsid for entry in entries}
+            gone = [entry for entry in catalogue.remembered() if entry.obsid not in present]
+        known = entries + gone
         if not known:
             raise _unmatched(job, unmatched)
         season.selection = select(job, known)
         season.selection.left_out += [Omission(str(p), None, "no match", "it matches no file") for p in unmatched]
         season.refresh()
+        if job.input.keep_archived:
+            season.leave_out_unfinished({entry.path for entry in gone})
 
     team.on_root(choose)
     return season

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 from hpcsep.errors import HpcsepError, JobError
 from hpcsep.job import Job
@@ -54,7 +55,7 @@ def _reduce(
     mine = season.selection.work[shard[0] :: shard[1]]
     for work in mine:
         ledger = season.ledgers.get(work.key)
-        if ledger and ledger.failures and (retry_failed or ledger.transient):
+        if ledger and ledger.failures and (retry_failed or ledger.transient) and Path(work.path).exists():
             season.store.reopen(work, season.ledgers.pop(work.key))
     if team.broadcast(any(work.key not in season.ledgers for work in mine)):
         from hpcsep.pipeline.reduction.stage import reduce_pending
@@ -89,7 +90,7 @@ def _map(season: Season, team: Team, progress: Progress) -> None:
         if orphans := season.orphans():
             progress.warn(
                 "Observations that were reduced here but are no longer in input.level1 are not in the map: "
-                f"{len(orphans)}, from obsid {orphans[0]}. Restore their files, or delete their folders in level2/."
+                f"{len(orphans)}, from obsid {orphans[0]}. input.keep_archived = true keeps them."
             )
         return season.digest()
 

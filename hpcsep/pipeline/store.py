@@ -165,7 +165,8 @@ class Store:
         ledger = Ledger.of(self.stamp(work), records, self.level2_bytes(work))
         lines = "".join(json.dumps(record.to_json()) + "\n" for record in records)
         write_text(self._ledger(work), json.dumps([*_LEDGER, len(lines), vars(ledger)]) + "\n" + lines)
-        for path in self.level2_folder(work).glob("scan*.h5"):
+        # A reduction that gave nothing, as with a wrong setting, supersedes nothing.
+        for path in self.level2_folder(work).glob("scan*.h5") if ledger.n_done else ():
             if path.name not in ledger.level2_bytes:
                 path.unlink(missing_ok=True)
 

@@ -39,6 +39,11 @@ def test_other_ways_to_save_it_give_the_same_job(path, raw):
     assert load_job(path.with_name("other.toml")).resolved() == load_job(path).resolved()
 
 
+def test_one_value_stands_for_a_pair(path):
+    job = load_job(path, ["map.size_deg=2", "input.obsids=7"])
+    assert (job.map.size_deg, job.input.obsids) == ((2, 2), (7, 7))
+
+
 def test_science_picks_defaults_and_paths_follow_the_job_file(path):
     job = load_job(path, ["output.directory=~/maps"])
     assert (job.bands.count, job.calibration.normalisation) == (256, "highpass")

@@ -101,6 +101,7 @@ def test_clean_data_lose_only_the_fixed_cuts_and_the_blind_feed(clean):
     assert clean.scans[0].feeds.tolist() == [1, 2]
     assert np.flatnonzero(clean.scans[0].channel_flags[0, 0]).tolist() == [0, 64]
     assert not clean.told
+    assert clean.unit().fit_chi2 == pytest.approx(1, abs=0.06)
 
 
 def test_tsys_is_the_true_one_spikes_and_all(simulation, clean):

@@ -173,3 +173,26 @@ def test_a_job_with_other_settings_is_kept_out_while_one_runs(season):
             reduce(season[0], "separation.model=none")
         assert reduce(season[0]).status["running"][0]["stage"] == "run"
     assert reduce(season[0], "separation.model=none").status["running"] == []
+
+
+def test_a_season_can_be_reduced_in_batches(season, tmp_path):
+    keep, (first, second) = "input.keep_archived=true", season[1]
+    second.rename(tmp_path / "waiting")
+    reduce(season[0], keep)
+    before = level2_times(tmp_path)
+    first.unlink()
+    (tmp_path / "waiting").rename(second)
+    assert reduce(season[0], keep, retry_failed=True).status["units"] == {"done": 8, "failed": 0, "pending": 0}
+    changed = reduce(season[0], keep, "separation.model=none")
+    assert changed.status["units"] == {"done": 4, "failed": 0, "pending": 0}
+    assert "its Level 1 is gone" in changed.told
+    assert before.items() < level2_times(tmp_path).items()
+
+
+def test_a_setting_that_ruins_every_unit_loses_no_level2(season, tmp_path):
+    reduce(season[0])
+    before = level2_times(tmp_path)
+    with pytest.raises(HpcsepError, match="no usable data"):
+        reduce(season[0], "calibration.database=job.toml")
+    assert reduce(season[0]).status["units"]["done"] == 8
+    assert level2_times(tmp_path) == before

@@ -81,7 +81,7 @@ def select(job: Job, records: Iterable[ScanRecord]) -> Selection:
     sidebands, unset_cuts = apply_cuts(job, catalogue, hours)
     kept = np.flatnonzero(sidebands)
     if not kept.size:
-        raise no_data(hours, "Loosen the job's [cuts].")
+        raise no_data(hours, "Loosen or remove those cuts in the job's [cuts] table.")
 
     scan, feed = catalogue.unit_scan[kept], catalogue.unit_feed[kept]
     neighbourhood = np.zeros(len(catalogue.level2))

@@ -91,7 +91,7 @@ def summarise_sideband(
         flags[linear.find_spikes(tsys.kelvin, frequency_ghz, flags == 0)] = ChannelFlag.TSYS_SPIKE
     templates = Templates.build(tsys.kelvin, frequency_ghz, _require_channels(flags))
     keep_lines = job.science == "lim" or job.bands.width_ghz < _CONTINUUM_BAND_GHZ
-    drifting, fit_chi2 = channels.drift_flags(blocks, level, templates.used, templates.shapes, keep_lines)
+    drifting, misfit = channels.drift_flags(blocks, level, templates.used, templates.shapes, keep_lines)
     if job.flagging.enabled and drifting.any():
         flags |= drifting
         templates = Templates.build(tsys.kelvin, frequency_ghz, _require_channels(flags))
@@ -103,4 +103,4 @@ def summarise_sideband(
     dropouts[1:] |= ~np.diff(series[:2]).any(axis=0)  # a spectrum that repeats exactly is no new measurement
     if not (sigma := white_noise(power, 1 / level, templates, ~dropouts)) > 0:
         raise Unusable("dead", "it is dead: the power has no noise")
-    return Sideband(series, dropouts, binned_k[:-1], binning, shapes, templates, tsys, sigma, fit_chi2)
+    return Sideband(series, dropouts, binned_k[:-1], binning, shapes, templates, tsys, sigma, misfit / sigma**2)
