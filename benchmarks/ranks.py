@@ -1,4 +1,4 @@
-"""Run under mpiexec: the best times of both stages, start-up apart, and of every rank copying memory at once."""
+"""Run under mpiexec with JOB STAGE: the best times of the stage, and of all ranks copying and computing at once."""
 
 import json
 import shutil
@@ -27,11 +27,12 @@ def together(function, removed=None):
     return seconds(lambda: (function(), team.barrier()))
 
 
+stage, product = {"reduce": (stages.reduce, ""), "map": (stages.make_maps, "maps")}[sys.argv[2]]
 best = best_of(
-    6,
-    lambda: together(lambda: stages.reduce(job, team, Progress()), job.output.directory),
-    lambda: together(lambda: stages.make_maps(job, team, Progress())),
+    6 if sys.argv[2] == "reduce" else 3,
+    lambda: together(lambda: stage(job, team, Progress()), job.output.directory / product),
     lambda: together(lambda: [np.copyto(target, source) for _ in range(8)]),
+    lambda: together(lambda: [np.fft.rfft(source[:8192]).size for _ in range(8000)]),
 )
 if team.is_root:
-    print(json.dumps(dict(zip(("reduce", "map", "copy"), best, strict=True))))
+    print(json.dumps(best))

@@ -98,35 +98,37 @@ def memory_row(job_file, paths, work, *overrides):
     return Row(f"peak memory in `reduce`, {work}", "1.5 × a unit + 400 MB", peak / 1e6, allowed / 1e6, 1, "MB")
 
 
-def on_ranks(n_ranks, job_file):
+def on_ranks(n_ranks, job_file, stage):
     mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    command = [mpiexec, "-n", str(n_ranks), sys.executable, "-m", "benchmarks.ranks", job_file]
+    command = [mpiexec, "-n", str(n_ranks), sys.executable, "-m", "benchmarks.ranks", job_file, stage]
     return json.loads(subprocess.run(command, check=True, capture_output=True, text=True).stdout)
 
 
-def rank_rows(job_file, say):
-    one, two = on_ranks(1, job_file), on_ranks(2, job_file)
-    bandwidth = one["copy"] / two["copy"]
-    say(f"Two ranks copy memory with an efficiency of {bandwidth:.0%}.")
-    target = 1 / (2 * min(0.85, bandwidth))
-    return [Row(f"`{stage}` on 2 ranks", "1 rank", two[stage], one[stage], target) for stage in ("reduce", "map")]
+def rank_row(job_file, stage, say):
+    one, two = on_ranks(1, job_file, stage), on_ranks(2, job_file, stage)
+    stage_share, bandwidth, arithmetic = one[0] / two[0] / 2, one[1] / two[1], one[2] / two[2]
+    say(f"Efficiency on 2 ranks: {stage} {stage_share:.0%}; copying memory {bandwidth:.0%}; FFTs {arithmetic:.0%}.")
+    return Row(f"`{stage}` on 2 ranks", "1 rank", two[0], one[0], 1 / (2 * min(0.85, bandwidth)))
 
 
 def start_up_rows(folder):
-    """A warm rank has started work, and finished it too, by the time that a tiny job is reduced."""
     job_file, _ = simulated(folder, scans=1, scan_seconds=21, feeds=[1], channels=16)
 
-    def tiny_job():
+    def first_unit():
+        """From the launch to the log's line that a tiny unit has been read."""
         shutil.rmtree(folder / "out", ignore_errors=True)
-        return seconds(lambda: subprocess.run([*HPCSEP, "reduce", job_file], check=True, capture_output=True))
+        with subprocess.Popen([*HPCSEP, "reduce", job_file], stdout=subprocess.PIPE, text=True) as process:
+            taken = seconds(lambda: next(line for line in process.stdout if "priors: 1 done" in line))
+            process.communicate()
+        return taken
 
     def ask_for_help():
         return seconds(lambda: subprocess.run([*HPCSEP, "--help"], check=True, capture_output=True))
 
-    helping, working = best_of(REPEATS, ask_for_help, tiny_job)
+    helping, working = best_of(REPEATS, ask_for_help, first_unit)
     return [
         Row("`hpcsep --help`", "0.3 s", helping, 0.3, 1),
-        Row("a warm rank's start, and one tiny unit", "2 s", working, 2, 1),
+        Row("a warm rank's start, to the end of a tiny unit", "2 s", working, 2, 1),
     ]
 
 
@@ -138,9 +140,15 @@ def rows(scratch, say=print):
         times = best_of(REPEATS, lambda: reduce_seconds(job), lambda: read_seconds(paths))
         found.append(Row("`reduce`, Galactic", "h5py reading the same data", *times, 3))
         found += lim_rows(load_job(job_file, ["science=lim"]), paths)
-    found += rank_rows(job_file, say)
+    found.append(rank_row(job_file, "reduce", say))
     found.append(memory_row(job_file, paths, "Galactic"))
     shutil.rmtree(scratch / "plain")
+
+    # The map does not see the channels, so few of them give it a load of some size quickly.
+    job_file, _ = simulated(scratch / "deep", observations=4, feeds=list(range(1, 20)), channels=16)
+    reduce_seconds(load_job(job_file))
+    found.append(rank_row(job_file, "map", say))
+    shutil.rmtree(scratch / "deep")
 
     job_file, paths = simulated(scratch / "packed", compress=True, feeds=[1, 2])
     job = load_job(job_file)

@@ -90,19 +90,22 @@ def _residual_steps(
     power: np.ndarray, channels: np.ndarray, scale: np.ndarray, basis: np.ndarray, starts: np.ndarray, length: int
 ) -> np.ndarray:
     """(window, step): the squared steps summed over the channels, less their parts along an orthonormal basis."""
-    sums = np.zeros((4, starts.size * length))
+    size = starts.size * length
+    # Apart, so that the compiler knows that they do not overlap.
+    steps, total = np.empty(size), np.zeros(size)
+    along_a, along_b, along_c = np.zeros(size), np.zeros(size), np.zeros(size)
     for index, channel in enumerate(channels):
-        a, b, c = basis[index]
+        factor, a, b, c = scale[index], basis[index, 0], basis[index, 1], basis[index, 2]
         for window, start in enumerate(starts):
-            values, first = power[channel, start : start + length + 1], window * length
-            total, along_a, along_b, along_c = sums[0, first:], sums[1, first:], sums[2, first:], sums[3, first:]
+            here, following, target = power[channel, start:], power[channel, start + 1 :], steps[window * length :]
             for t in range(length):
-                step = (np.float64(values[t + 1]) - values[t]) * scale[index]
-                total[t] += step * step
-                along_a[t] += a * step
-                along_b[t] += b * step
-                along_c[t] += c * step
-    return (sums[0] - sums[1] ** 2 - sums[2] ** 2 - sums[3] ** 2).reshape(starts.size, length)
+                target[t] = (np.float64(following[t]) - here[t]) * factor
+        for t in range(size):
+            total[t] += steps[t] * steps[t]
+            along_a[t] += a * steps[t]
+            along_b[t] += b * steps[t]
+            along_c[t] += c * steps[t]
+    return (total - along_a**2 - along_b**2 - along_c**2).reshape(starts.size, length)
 
 
 def _window_starts(pairs: np.ndarray, length: int) -> np.ndarray:

@@ -37,14 +37,19 @@ class WienerFit:
     report: SolverReport
 
 
+@lru_cache(maxsize=16)
+def _smooth_law(slope: float, length: int, n_samples: int) -> np.ndarray:
+    """P = (cycles per sample)^slope, flattened for a scan of `n_samples`, at the modes of a transform of `length`."""
+    return np.maximum(np.fft.rfftfreq(length), 1 / (FLAT_BELOW_SCANS * n_samples)) ** slope
+
+
 @lru_cache(maxsize=32)
 def _unit_spectra(slope: float, n_samples: int) -> tuple[np.ndarray, np.ndarray]:
     """For P = (cycles per sample)^slope: the modes of the padded Toeplitz matrix, and the smooth law at those modes."""
-    floor = 1 / (FLAT_BELOW_SCANS * n_samples)
     long, padded = fft.transform(2 * FLAT_BELOW_SCANS * n_samples), fft.transform(2 * n_samples)
-    covariance = long.inverse(np.maximum(np.fft.rfftfreq(long.length), floor) ** slope, padded.length // 2 + 1)
+    covariance = long.inverse(_smooth_law(slope, long.length, n_samples), padded.length // 2 + 1)
     wrapped = np.concatenate([covariance, covariance[-2:0:-1]])
-    return padded.forward(wrapped).real.copy(), np.maximum(np.fft.rfftfreq(padded.length), floor) ** slope
+    return padded.forward(wrapped).real.copy(), _smooth_law(slope, padded.length, n_samples)
 
 
 @lru_cache(maxsize=32)
@@ -98,10 +103,11 @@ class _OneSeries:
         prior = components[0].prior
         exact, law = _unit_spectra(prior.slope, n_samples)
         scale = self.mixing.item() ** 2 * float(prior.power(np.array(rate_hz), rate_hz))
-        # Float32 will do for the preconditioner unless the spectrum is very steep.
+        # The preconditioner needs little padding, and float32 will do for it unless the spectrum is very steep.
         rough = np.float32 if scale * law[0] < 1e5 else np.float64
-        self._exact, self._rough = fft.transform(2 * n_samples), fft.transform(2 * n_samples, rough)
+        self._exact, self._rough = fft.transform(2 * n_samples), fft.transform(n_samples + n_samples // 16, rough)
         self._response = self._exact.as_response(1 + scale * exact)
+        law = _smooth_law(prior.slope, self._rough.length, n_samples)
         self._inverse_response = self._rough.as_response(1 / (1 + scale * law))
 
     def components(self, dual: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from hpcsep.pipeline.reduction.worker import Close, Finish, Solve, Summarise, Ta
 from hpcsep.pipeline.selection import Work
 from hpcsep.pipeline.store import Store
 
-_TASKS_PER_RANK = 3  # with fewer, some ranks would idle at the end
+_TASKS_PER_RANK = 2  # with fewer, some ranks would idle at the end
 _MOST_SCANS_PER_TASK = 16  # so that a stop signal is obeyed within a minute or so
 
 
