@@ -36,7 +36,8 @@ def test_galactic_sky_and_several_faults_at_once(tmp_path):
         clean = scored(tmp_path)
         assert clean["amplitude"] == pytest.approx(1, abs=0.015)
         assert clean["offset_arcmin"] < 0.25
-        faults = ["vane-overshoot", "glitches", "gain-jump", "interference", "dropout", "nan-channels", "one-vane"]
+        # The kit sizes its first two faults by the hot samples, which each later one would hide from it.
+        faults = ["glitches", "vane-overshoot", "gain-jump", "interference", "dropout", "nan-channels", "one-vane"]
         run_python(KIT / "damage.py", min(tmp_path.rglob("*.hd5")), *faults, "old-attributes", "few-datasets")
         damaged = scored(tmp_path)
         assert damaged["amplitude"] == pytest.approx(clean["amplitude"], rel=0.01)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcsep.model.flags import SampleFlag
-from hpcsep.numerics.series import MAD_TO_SIGMA, median, running_median
+from hpcsep.numerics.series import MAD_TO_SIGMA, median, robust_sigma, running_median, runs
 
 _LONGEST_GLITCH_SECONDS = 1.0
 _SETTLING_SECONDS = 0.5
@@ -11,6 +11,8 @@ _GUARD_SAMPLES = 1
 # A Gaussian of height A and width s samples bends its steps by at most 0.69 A / s³; this allows twice as much.
 _BEAM_SHARPNESS = 1.4
 _MOST_SKY_LEAK = 0.7
+_SIDE_SAMPLES = 5
+_MOST_GAPS = 200
 _LEAST_STEP = 1e-6  # float32 rounding
 _SATURATION = 1.5  # of the level: the vane, the Sun or a transmitter
 
@@ -71,3 +73,21 @@ def find_glitches(
             _mark(flags, jumps, steps, edges[sharp], rate_hz)
     flags[np.any(total > _SATURATION, axis=0)] |= np.uint8(SampleFlag.GLITCH)
     return flags, sorted(jumps)
+
+
+def hidden_jumps(total: np.ndarray, gain: np.ndarray, flagged: np.ndarray, threshold: float) -> list[int]:
+    """The samples after those flagged stretches across which the level has stepped, as no sky could make it."""
+    mean, good, jumps = total.mean(axis=0), np.flatnonzero(~flagged), []
+    series = np.vstack([gain, total - mean, mean])
+    for start, stop in runs(flagged)[:_MOST_GAPS]:
+        place = int(np.searchsorted(good, start))
+        if not _SIDE_SAMPLES <= place <= good.size - _SIDE_SAMPLES:
+            continue
+        before, after = good[place - _SIDE_SAMPLES : place], good[place : place + _SIDE_SAMPLES]
+        steps = np.abs(np.median(series[:, after], axis=1) - np.median(series[:, before], axis=1))
+        lag = min(stop - start + _SIDE_SAMPLES, good.size // 2)
+        some = np.arange(0, good.size - lag, good.size // 500 + 1)
+        usual = [max(robust_sigma(row[good[some + lag]] - row[good[some]]), _LEAST_STEP) for row in series[:-1]]
+        if np.any(steps[:-1] > threshold * np.array(usual) + steps[-1] / 2):
+            jumps.append(stop)
+    return jumps

@@ -304,6 +304,18 @@ def test_a_jump_starts_a_new_segment(damaged, clean, middle, sidebands, factor):
     assert misfit(result, clean) < 0.4
 
 
+@pytest.mark.parametrize(("length", "factor"), [(100, np.nan), (1, 1.6)], ids=["dropout", "glitch"])
+def test_a_jump_that_hides_behind_another_fault(damaged, clean, middle, length, factor):
+    def both(file):
+        scaling(np.s_[0, 1, :, middle:], 1.02)(file)
+        scaling(np.s_[0, :, :, middle : middle + length], factor)(file)
+
+    result = damaged(both)
+    assert result.scans[0].segment.max(axis=1).tolist() == [1, 0]
+    assert "jump" in result.told
+    assert misfit(result, clean) < 0.4
+
+
 def test_a_large_jump_between_the_vane_events_leaves_each_scan_its_own_calibration(damaged, clean, simulation):
     between = simulation.truth.feed(1).scan_samples(1).stop + 70
     result = damaged(scaling(np.s_[0, 1, :, between:], 1.4))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcsep.calibration import pointing, timeline
-from hpcsep.calibration.glitches import find_glitches
+from hpcsep.calibration.glitches import find_glitches, hidden_jumps
 from hpcsep.job import Job
 from hpcsep.model.flags import SampleFlag
 from hpcsep.numerics.series import mirror_sources, runs, segment_slices
@@ -60,6 +60,11 @@ def flag_and_split(
         adjacent[:, gaps - 1] = False
         width = pointing.beam_samples(angles_deg["ra"], angles_deg["dec"], job.instrument.beam_arcmin)
         found, jumps = find_glitches(total[live], gain[live], adjacent, width, rate_hz, job.flagging.glitch_sigma)
+        flagged = missing.any(axis=0) | (found > 0)
+        for sample in hidden_jumps(total[live], gain[live], flagged, job.flagging.glitch_sigma):
+            if not (found[sample - 1] & SampleFlag.JUMP or starts[sample]):
+                found[sample] |= np.uint8(SampleFlag.JUMP)
+                jumps.append(sample)
         flags |= found
     starts[jumps] = True
     segment = np.cumsum(starts, dtype=np.int32)
