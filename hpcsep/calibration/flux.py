@@ -8,7 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
+from hpcsep.model.site import FWHM_PER_SIGMA
+
 _SEARCH_BEAMS = 2.0  # how far from its expected place the source is sought
 _REACH_BEAMS = 4.5  # how far from it samples are fitted
 _LONGEST_PASS_SECONDS = 4.0
@@ -85,7 +86,7 @@ def _gaussian(parameters: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarra
 
 def _first_guess(data: np.ndarray, x: np.ndarray, y: np.ndarray, baselines: _Baselines, beam: float) -> np.ndarray:
     """The best match to a plain beam, on a grid of half a beam."""
-    sigma, best = beam / _FWHM_PER_SIGMA, (0.0, 0.0, 0.0, 0.0)
+    sigma, best = beam / FWHM_PER_SIGMA, (0.0, 0.0, 0.0, 0.0)
     places = np.arange(-_SEARCH_BEAMS, _SEARCH_BEAMS + 0.1, 0.5) * beam
     across, up = (np.exp(-0.5 * ((axis - places[:, None]) / sigma) ** 2) for axis in (x, y))
     for y0, row in zip(places, up, strict=True):
@@ -151,8 +152,8 @@ def fit_source(
         offset_arcmin=(x0, y0),
         offset_error_arcmin=(float(errors[1]), float(errors[2])),
         fwhm_arcmin=(
-            float(_FWHM_PER_SIGMA * np.exp(log_x) * np.hypot(1, shear)),
-            float(_FWHM_PER_SIGMA * np.exp(log_y)),
+            float(FWHM_PER_SIGMA * np.exp(log_x) * np.hypot(1, shear)),
+            float(FWHM_PER_SIGMA * np.exp(log_y)),
         ),
         rms_k=rms_k,
     )

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from hpcsep.model.site import FWHM_PER_SIGMA
+
 _FASTEST_DEG_PER_S = 10.0  # the drives reach 1°/s; a scan near the zenith is no faster on the sky
 _LEAST_SPEED_DEG = 1e-4
 
@@ -45,7 +47,7 @@ def beam_samples(ra_deg: np.ndarray, dec_deg: np.ndarray, beam_arcmin: float) ->
     """The beam's σ in samples, at the scan's top speed."""
     steps = _steps_deg(ra_deg, dec_deg)
     fastest = np.quantile(steps[:: max(steps.size // 1000, 1)], 0.98)
-    return float(beam_arcmin / 60 / np.sqrt(8 * np.log(2)) / max(fastest, _LEAST_SPEED_DEG))
+    return float(beam_arcmin / 60 / FWHM_PER_SIGMA / max(fastest, _LEAST_SPEED_DEG))
 
 
 def near_turns(az_deg: np.ndarray, n_samples: int) -> np.ndarray:

@@ -22,6 +22,15 @@ def write_error(path: Path, error: BaseException) -> HpcsepError:
     )
 
 
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Report a failure of the file system as one to write `path`."""
+    try:
+        yield
+    except OSError as error:
+        raise write_error(path, error) from error
+
+
 def temporary_name(path: Path) -> Path:
     return path.with_name(f".{path.name}.{secrets.token_hex(6)}{TEMPORARY_SUFFIX}")
 
@@ -30,7 +39,7 @@ def temporary_name(path: Path) -> Path:
 def whole_file(path: Path, *, replace: bool = True) -> Iterator[Path]:
     """Give a temporary name to write to, which becomes `path` on success. Without `replace`, the first writer wins."""
     temporary = temporary_name(path)
-    try:
+    with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield temporary
@@ -42,8 +51,6 @@ def whole_file(path: Path, *, replace: bool = True) -> Iterator[Path]:
                 _publish_once(temporary, path)
         finally:
             temporary.unlink(missing_ok=True)
-    except OSError as error:
-        raise write_error(path, error) from error
 
 
 def _flush(path: Path) -> None:

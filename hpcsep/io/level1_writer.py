@@ -4,8 +4,7 @@ One process lays the file out under a temporary name. Any process then writes an
 their place, and all else goes to a part file. One process at last folds the parts in and gives the file its name.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -13,7 +12,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from hpcsep.io.atomic import TEMPORARY_SUFFIX, write_error
+from hpcsep.io.atomic import TEMPORARY_SUFFIX, writing
 
 _TOD = "spectrometer/tod"
 _BAND_NAMES = (b"A:LSB", b"A:USB", b"B:LSB", b"B:USB")
@@ -45,7 +44,7 @@ class Level1Draft:
     def create(cls, path: Path, header: Level1Header, chunk_samples: int | None = None) -> "Level1Draft":
         """Lay the file out: contiguous, or compressed as the archive's are in chunks of `chunk_samples`."""
         shape = (header.feeds.size, *header.frequency_ghz.shape, header.mjd.size)
-        with _writing(path):
+        with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             with h5py.File(_temporary(path), "w", locking=False) as file:
                 file.create_group("comap").attrs.update(header.attributes)
@@ -65,7 +64,7 @@ class Level1Draft:
         """`blocks` are (sideband, channel, sample) in order of time, a chunk each if the file is compressed."""
         _, n_sidebands, n_channels, n_samples = self.shape
         band_average, total = np.empty((n_sidebands, n_samples), np.float32), np.zeros((n_sidebands, n_channels))
-        with _writing(self.path), h5py.File(_temporary(self.path, row), "w", locking=False) as part:
+        with writing(self.path), h5py.File(_temporary(self.path, row), "w", locking=False) as part:
             chunks, start, chunk_samples = part.create_group("chunks"), 0, 0
             for block in blocks:
                 chunk_samples = chunk_samples or block.shape[2]
@@ -88,7 +87,7 @@ class Level1Draft:
 
     def finish(self) -> None:
         """Call once every feed has been written."""
-        with _writing(self.path):
+        with writing(self.path):
             with h5py.File(_temporary(self.path), "r+", locking=False) as file:
                 for row in range(self.shape[0]):
                     with h5py.File(_temporary(self.path, row), "r", locking=False) as part:
@@ -108,14 +107,6 @@ class Level1Draft:
 def _temporary(path: Path, row: int | None = None) -> Path:
     # The name is the same on every run, so a run that was killed leaves nothing that the next does not replace.
     return path.with_name(f".{path.name}{'' if row is None else f'.{row}'}{TEMPORARY_SUFFIX}")
-
-
-@contextmanager
-def _writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise write_error(path, error) from error
 
 
 def _packed(block: np.ndarray, chunk_samples: int) -> np.ndarray:

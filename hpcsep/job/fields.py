@@ -45,6 +45,15 @@ def anchor(path: Path, info: ValidationInfo) -> Path:
     return Path(os.path.normpath(folder / os.path.expanduser(path)))  # noqa: PTH111  (never raises)
 
 
+def word_or_file(value: Any, info: ValidationInfo, words: tuple[str, ...], kind_of_file: str) -> str | Path:
+    """One of `words` in any letter case, or else a path."""
+    if not isinstance(value, str | Path):
+        choices = ", ".join(f'"{word}"' for word in words)
+        raise ValueError(f"should be {choices} or the path of {kind_of_file}")
+    word = str(value).strip().lower()
+    return word if word in words else anchor(Path(value), info)
+
+
 Choice = Annotated[Item, BeforeValidator(_as_choice)]  # Choice[Literal["a", "b"]] takes any letter case
 Many = Annotated[tuple[Item, ...], BeforeValidator(_as_list)]  # one value stands for a list of one
 Pair = Annotated[tuple[Item, Item], BeforeValidator(_as_pair)]  # one value stands for both

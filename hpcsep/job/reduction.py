@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
-from hpcsep.job.fields import Choice, Count, Integer, JobPath, NonNegative, Number, Positive, Section, anchor
+from hpcsep.job.fields import Choice, Count, Integer, JobPath, NonNegative, Number, Positive, Section, word_or_file
 
 MAX_BANDS = 4096
 
@@ -60,10 +60,7 @@ class Separation(Section):
     @field_validator("prior", mode="plain", json_schema_input_type=str)
     @classmethod
     def _word_or_file(cls, value: Any, info: ValidationInfo) -> str | Path:
-        if not isinstance(value, str | Path):
-            raise ValueError('should be "fit", "none" or the path of a file of priors')
-        word = str(value).strip().lower()
-        return word if word in ("fit", "none") else anchor(Path(value), info)
+        return word_or_file(value, info, ("fit", "none"), "a file of priors")
 
 
 class Bands(Section):

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, ValidationInfo, field_validator
 
-from hpcsep.job.fields import Choice, Count, Integer, JobPath, NonNegative, Number, Positive, Section, anchor
+from hpcsep.job.fields import Choice, Count, Integer, JobPath, NonNegative, Number, Positive, Section, word_or_file
 
 Modes = Annotated[Integer, Field(ge=0, le=64)]
 Bins = Annotated[Integer, Field(ge=1, le=64)]
@@ -76,7 +76,4 @@ class Spectrum(Section):
     @field_validator("transfer", mode="plain", json_schema_input_type=str)
     @classmethod
     def _word_or_file(cls, value: Any, info: ValidationInfo) -> str | Path:
-        if not isinstance(value, str | Path):
-            raise ValueError('should be "own", "none" or the path of a table from `hpcsep transfer`')
-        word = str(value).strip().lower()
-        return word if word in ("own", "none") else anchor(Path(value), info)
+        return word_or_file(value, info, ("own", "none"), "a table from `hpcsep transfer`")

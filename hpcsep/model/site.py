@@ -1,10 +1,13 @@
 """The COMAP Pathfinder: where it stands, and the conventions of its control system."""
 
+import math
+
 LONGITUDE_DEG = -118.28222
 LATITUDE_DEG = 37.23389
 HEIGHT_M = 1222.0
 
 BEAM_FWHM_ARCMIN = 4.5
+FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 SKY_FEEDS = range(1, 20)
 BLIND_FEED = 20
 CMB_K = 2.725

@@ -10,9 +10,9 @@ from scipy import fft
 from hpcsep.errors import JobError
 from hpcsep.io.sky_image import SkyImage
 from hpcsep.model import site
+from hpcsep.model.site import FWHM_PER_SIGMA
 from hpcsep.numerics.sky import offsets_deg
 
-FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 REFERENCE_GHZ = 30.0
 CO_EDGES_GHZ = np.linspace(26, 34, 257)
 CO_VOXEL_ARCMIN = 2.0

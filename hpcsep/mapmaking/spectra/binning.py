@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcsep.mapmaking.spectra.cross import CellPower, Cells
 from hpcsep.mapmaking.spectra.rings import log_edges, ring_bins
+from hpcsep.model.site import FWHM_PER_SIGMA
 
 _LIGHT_KMS = 299792.458
 _ALIASES = np.arange(-200, 201)[:, None]
@@ -41,7 +42,7 @@ def channel_window(cycles_per_ghz: np.ndarray, plane_ghz: float, middle_ghz: flo
 
     The average damps a wave by sinc², but folds shorter waves onto it. For narrow lines the two cancel exactly.
     """
-    sigma_planes = line_kms / _LIGHT_KMS * middle_ghz / plane_ghz / np.sqrt(8 * np.log(2))
+    sigma_planes = line_kms / _LIGHT_KMS * middle_ghz / plane_ghz / FWHM_PER_SIGMA
     cycles = cycles_per_ghz * plane_ghz
     shares = np.sinc(cycles + _ALIASES) ** 2
     damping = np.exp(-((2 * np.pi * sigma_planes) ** 2) * ((cycles + _ALIASES) ** 2 - cycles**2))

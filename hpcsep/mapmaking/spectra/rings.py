@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 from scipy import fft
 
+from hpcsep.model.site import FWHM_PER_SIGMA
+
 _MOST_RINGS = 48
-_FWHM_PER_SIGMA = np.sqrt(8 * np.log(2))
 _ALIASES = np.arange(-3, 4)[:, None]
 
 
@@ -24,7 +25,7 @@ def ring_bins(edges_per_arcmin: np.ndarray, most_bins: int) -> np.ndarray:
 
 def beam_and_pixel(shape: tuple[int, int], beam_pixels: float) -> np.ndarray:
     """The power that is left of a white sky, aliases included, in the modes of a real FFT."""
-    sigma = beam_pixels / _FWHM_PER_SIGMA
+    sigma = beam_pixels / FWHM_PER_SIGMA
     rows, columns = (
         np.sum(np.sinc(cycles + _ALIASES) ** 2 * np.exp(-((2 * np.pi * sigma * (cycles + _ALIASES)) ** 2)), axis=0)
         for cycles in (fft.fftfreq(shape[0]), fft.rfftfreq(shape[1]))

@@ -156,7 +156,8 @@ class Worker:
         solutions = self._solutions(work)
         if 4 * len(units) * self.job.bands.count * scan.n_samples > _SMALL_SCAN_BYTES:
             self._buffers.release()
-        settings = {name: self.job.resolved()[name] for name in ("science", *REDUCTION_TABLES)}
+        resolved = self.job.resolved()
+        settings = {name: resolved[name] for name in ("science", *REDUCTION_TABLES)}
         made_with = {"settings": settings, "priors": self.store.priors, "versions": provenance.versions()}
         reduced = scans.empty_scan(self.job, work, record, made_with)
         for feed in reduced.feeds.tolist():
