@@ -7,9 +7,9 @@ import numpy as np
 from hpcsep.io.corrections import read_corrections
 from hpcsep.job import load_job
 from hpcsep.model.calibrators import NAMES
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline.flux_calibration import calibrate
-from hpcsep.pipeline.progress import Progress
 from tests.simulated import simulate
 
 GAIN, OFFSETS, SEEDS = 1.1, {1: (1.0, 0.0), 2: (0.0, -1.0)}, (11, 12, 13)

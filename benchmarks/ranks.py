@@ -13,8 +13,8 @@ import numpy as np  # noqa: E402
 
 from hpcsep.job import load_job  # noqa: E402
 from hpcsep.parallel import launch  # noqa: E402
+from hpcsep.parallel.progress import Progress  # noqa: E402
 from hpcsep.pipeline import stages  # noqa: E402
-from hpcsep.pipeline.progress import Progress  # noqa: E402
 
 team, job = launch.join(), load_job(sys.argv[1])
 source, target = np.ones((2, 1 << 25))

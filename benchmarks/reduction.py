@@ -11,13 +11,13 @@ import h5py
 from benchmarks.timing import Row, best_of, one_core, seconds
 from hpcsep import GainPrior, separate
 from hpcsep.job import load_job
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
-from hpcsep.pipeline.catalogue import describe
-from hpcsep.pipeline.progress import Progress
 from hpcsep.pipeline.simulating import simulate
-from hpcsep.pipeline.usage import read_usage
 from hpcsep.simulation.settings import check_settings
+from hpcsep.store.catalogue import describe
+from hpcsep.store.usage import read_usage
 
 DATA = {"observations": 1, "scans": 2, "scan_seconds": 300, "feeds": [1, 2, 5, 9]}
 REPEATS = 5

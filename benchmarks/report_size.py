@@ -11,12 +11,12 @@ from pathlib import Path
 from hpcsep.io.map_summary import read_summary
 from hpcsep.job import load_job
 from hpcsep.mapmaking.grid import FlatGrid
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
-from hpcsep.pipeline.progress import Progress
 from hpcsep.pipeline.season import survey
-from hpcsep.pipeline.usage import peak_memory_bytes
 from hpcsep.report.page import write_page
+from hpcsep.store.usage import peak_memory_bytes
 from tests.report.large import RepeatedSeason, write_noise
 from tests.simulated import simulate
 

@@ -21,7 +21,7 @@ from collections.abc import Iterator  # noqa: E402
 from pathlib import Path  # noqa: E402
 
 from benchmarks.season_model import model  # noqa: E402
-from hpcsep.pipeline.usage import read_usage  # noqa: E402
+from hpcsep.store.usage import read_usage  # noqa: E402
 from tests.pipeline import interrupting, reducing, synthetic_season  # noqa: E402
 from tests.simulated import simulate  # noqa: E402
 from tests.support import hpcsep, run_python  # noqa: E402

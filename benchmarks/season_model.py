@@ -53,19 +53,19 @@ def _queue_traffic(season) -> tuple[float, float]:
 
 def _selection_seconds(season) -> float:
     """Rank 0 alone reads every record before the map stage starts."""
-    from hpcsep.pipeline.mapping.catalogue import Catalogue
     from hpcsep.pipeline.mapping.hours import Hours
+    from hpcsep.pipeline.mapping.unit_table import UnitTable
 
     started = time.process_time()
-    Catalogue.collect(season.records(), Hours())
+    UnitTable.collect(season.records(), Hours())
     return (time.process_time() - started) * FILES / len(season.selection.work)
 
 
 def model(scratch: Path) -> Iterator[str]:
     """A MODEL, not a measurement, of 5,000 compressed files and one 2° × 2° field on 1,000 ranks."""
+    from hpcsep.cluster.costs import READ_SECONDS_PER_BYTE, Costs
     from hpcsep.job import load_job
-    from hpcsep.pipeline.planning.costs import READ_SECONDS_PER_BYTE, Costs
-    from hpcsep.pipeline.usage import read_usage
+    from hpcsep.store.usage import read_usage
     from tests.pipeline import reducing, synthetic_season
     from tests.simulated import simulate
     from tests.support import ROOT, hpcsep, run_python

@@ -10,13 +10,13 @@ import numpy as np
 from hpcsep.io.fits_maps import read_map
 from hpcsep.io.tables import SPECTRUM, read_table
 from hpcsep.job import Job, load_job
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import simulating, stages
 from hpcsep.pipeline.power_spectrum import measure_spectrum, spectrum_paths
-from hpcsep.pipeline.progress import Progress
 from hpcsep.pipeline.transfer import measure_transfer, table_path
-from hpcsep.pipeline.usage import read_usage
 from hpcsep.simulation.settings import check_settings
+from hpcsep.store.usage import read_usage
 
 FIELD = {"science": "lim", "sky": "empty", "scan_seconds": 60, "feeds": [1, 2, 5], "channels": 128, "throw_deg": 0.4}
 WAVE_K, CO_K, N_REALISATIONS = 0.3, 0.02, 10

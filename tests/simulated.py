@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import simulating
-from hpcsep.pipeline.progress import Progress
 from hpcsep.simulation.settings import check_settings
 
 TINY = {"observations": 1, "scans": 2, "scan_seconds": 40, "feeds": [1, 2], "channels": 64, "throw_deg": 0.3}

@@ -5,7 +5,7 @@ import re
 import pytest
 
 from hpcsep.job import load_job
-from hpcsep.numerics.sky import icrs_to_galactic
+from hpcsep.numerics.astrometry import icrs_to_galactic
 from hpcsep.pipeline.mapping.geometry import stated_grid
 from tests.support import ROOT
 

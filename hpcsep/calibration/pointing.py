@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcsep.model.site import FWHM_PER_SIGMA
+from hpcsep.model.constants import FWHM_PER_SIGMA
 
 _FASTEST_DEG_PER_S = 10.0  # the drives reach 1°/s; a scan near the zenith is no faster on the sky
 _LEAST_SPEED_DEG = 1e-4

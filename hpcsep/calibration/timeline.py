@@ -4,7 +4,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from hpcsep.model import site
+from hpcsep.instruments.comap import telescope
+from hpcsep.model.constants import SECONDS_PER_DAY
 from hpcsep.model.observation import ScanSpan
 from hpcsep.numerics.series import runs
 
@@ -16,7 +17,7 @@ _SCANNING = 1
 _GAP_STEPS = 1.5
 _SPLITTING_GAP_SECONDS = 60.0
 _VANE_MARGIN_SECONDS = 1.0
-_ANY_SCAN_BIT = sum(site.SCAN_TYPE_BITS.values()) | site.ENGINEERING_BIT
+_ANY_SCAN_BIT = sum(telescope.SCAN_TYPE_BITS.values()) | telescope.ENGINEERING_BIT
 
 Readings = tuple[np.ndarray, np.ndarray]  # times (MJD, rising) and values
 
@@ -43,12 +44,12 @@ def sample_rate_hz(mjd: np.ndarray) -> float:
     if not steps.size or not (median := np.median(steps)) > 0:
         return 0.0
     usual = steps[np.abs(steps - median) <= median / 2]
-    return float(1 / (site.SECONDS_PER_DAY * (usual.mean() if usual.size else median)))
+    return float(1 / (SECONDS_PER_DAY * (usual.mean() if usual.size else median)))
 
 
 def gap_starts(mjd: np.ndarray, rate_hz: float) -> np.ndarray:
     """The samples that do not follow on from the one before."""
-    steps = np.diff(mjd) * site.SECONDS_PER_DAY * rate_hz
+    steps = np.diff(mjd) * SECONDS_PER_DAY * rate_hz
     return np.flatnonzero((steps > _GAP_STEPS) | (steps < 0)) + 1
 
 
@@ -78,7 +79,7 @@ def merged_features(mjd: np.ndarray, own: np.ndarray | None, logged: Readings) -
     if own is None:
         return borrowed
     features = as_bits(own)
-    for bits in (site.VANE_BIT, _ANY_SCAN_BIT):
+    for bits in (telescope.VANE_BIT, _ANY_SCAN_BIT):
         if not np.any(features & bits):
             features |= borrowed & bits
     return features
@@ -88,7 +89,7 @@ def find_vanes(features: np.ndarray, rate_hz: float) -> list[tuple[int, int]]:
     """The (start, stop) of each vane event, with a margin for the lag between the clocks."""
     events: list[tuple[int, int]] = []
     margin = round(_VANE_MARGIN_SECONDS * rate_hz)
-    for start, stop in runs(features & site.VANE_BIT):
+    for start, stop in runs(features & telescope.VANE_BIT):
         events.append((events.pop()[0] if events and start - events[-1][1] <= 2 * margin else start, stop))
     long = [(start, stop) for start, stop in events if stop - start >= MIN_VANE_SECONDS * rate_hz]
     return [(max(start - margin, 0), min(stop + margin, features.size)) for start, stop in long]
@@ -106,7 +107,7 @@ def _scanning(mjd: np.ndarray, features: np.ndarray, tracker: Readings) -> np.nd
 
 def _scan_type(features: np.ndarray) -> str:
     some = features[:: max(features.size // 100, 1)]
-    return next((name for name, bit in site.SCAN_TYPE_BITS.items() if np.mean((some & bit) > 0) > 0.5), "other")
+    return next((name for name, bit in telescope.SCAN_TYPE_BITS.items() if np.mean((some & bit) > 0) > 0.5), "other")
 
 
 def find_scans(
@@ -116,7 +117,7 @@ def find_scans(
     scanning = _scanning(mjd, features, tracker)
     for start, stop in vanes:
         scanning[start:stop] = False
-    pauses = np.flatnonzero(np.abs(np.diff(mjd)) * site.SECONDS_PER_DAY > _SPLITTING_GAP_SECONDS) + 1
+    pauses = np.flatnonzero(np.abs(np.diff(mjd)) * SECONDS_PER_DAY > _SPLITTING_GAP_SECONDS) + 1
     scans: list[ScanSpan] = []
     for first, last in runs(scanning):
         for begin, end in pairwise([first, *pauses[(pauses > first) & (pauses < last)].tolist(), last]):

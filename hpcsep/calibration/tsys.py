@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcsep.calibration.vane import HotLoad
-from hpcsep.model.site import CMB_K, SECONDS_PER_DAY
+from hpcsep.model.constants import CMB_K, SECONDS_PER_DAY
 from hpcsep.numerics.series import median
 
 MIN_HOT_RATIO = 2.1  # less means that the vane missed the feed, or that Tsys is above 260 K

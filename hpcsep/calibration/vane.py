@@ -24,7 +24,7 @@ class HotLoad:
     event: int  # 0 for the file's first
 
 
-def band_power(power: np.ndarray) -> np.ndarray:
+def total_power(power: np.ndarray) -> np.ndarray:
     """A series that follows all channels of (sideband, channel, sample), whatever a few of them do; 0 in dropouts."""
     rows = power.reshape(-1, power.shape[-1])
     rows = rows[len(rows) // _WATCHED_CHANNELS // 2 :: max(len(rows) // _WATCHED_CHANNELS, 1) | 1]

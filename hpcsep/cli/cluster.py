@@ -15,7 +15,7 @@ from hpcsep.errors import JobError
 
 if TYPE_CHECKING:
     from hpcsep.job import Job
-    from hpcsep.pipeline.progress import Progress
+    from hpcsep.parallel.progress import Progress
 
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Print the batch scripts; write and queue nothing.")]
 
@@ -30,7 +30,8 @@ def plan(
 ) -> None:
     """Show what is selected, and forecast its time, memory and disk."""
     with job_ranks(job_file, overrides) as (job, team, progress):
-        from hpcsep.pipeline.planning import make_plan, plan_lines
+        from hpcsep.cluster.plan import make_plan
+        from hpcsep.cluster.wording import plan_lines
         from hpcsep.pipeline.season import survey
 
         season = survey(job, team, WarningsOnly() if as_json else progress, archived=True)
@@ -41,14 +42,14 @@ def plan(
 
 def _print_template(asked: bool) -> None:
     if asked:
-        from hpcsep.pipeline.submitting import plain_template
+        from hpcsep.cluster.scripts import plain_template
 
         show(plain_template().rstrip())
         raise typer.Exit
 
 
 def _hand_over(job: Job, scripts: dict[str, str], progress: Progress, *, dry_run: bool, queue: bool = True) -> None:
-    from hpcsep.pipeline.submitting import queue_in_turn, write_scripts
+    from hpcsep.cluster.sbatch import queue_in_turn, write_scripts
 
     if dry_run:
         sys.stdout.buffer.write("\n".join(scripts.values()).encode())  # as it would be written, so that it can be run
@@ -75,7 +76,8 @@ def submit(
 ) -> None:
     """Queue the priors, reduce, map and report on Slurm, each after the last."""
     with job_ranks(job_file, overrides) as (job, team, progress):
-        from hpcsep.pipeline.submitting import stage_allocations, stage_scripts
+        from hpcsep.cluster.scripts import stage_scripts
+        from hpcsep.cluster.sizing import stage_allocations
 
         progress = WarningsOnly() if dry_run else progress
         allocations = stage_allocations(job, stages.replace(",", " ").split(), team, progress, dry_run=dry_run)
@@ -105,7 +107,7 @@ def scaling(
     It starts its own ranks, slurm.ranks_per_node for each node: with srun inside an allocation, else with mpiexec.
     """
     with job_ranks(job_file, overrides) as (job, team, progress):
-        from hpcsep.studies import scaling as study
+        from hpcsep.cluster import scaling as study
 
         counts = _node_counts(nodes)
         if team.size > 1:

@@ -16,7 +16,7 @@ import typer
 
 from hpcsep.cli.console import ConsoleProgress, printable
 from hpcsep.errors import HpcsepError
-from hpcsep.pipeline.progress import Progress
+from hpcsep.parallel.progress import Progress
 
 if TYPE_CHECKING:
     from hpcsep.job import Job

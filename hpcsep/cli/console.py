@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from hpcsep.parallel.environment import launcher_rank
-from hpcsep.pipeline.progress import Progress
+from hpcsep.parallel.progress import Progress
 
 _LOG_INTERVAL_SECONDS = 30.0
 

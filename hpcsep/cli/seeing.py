@@ -8,7 +8,7 @@ import typer
 
 from hpcsep.cli.common import JobFile, Overrides, job_ranks, ranks
 from hpcsep.cli.console import show
-from hpcsep.pipeline.progress import Progress
+from hpcsep.parallel.progress import Progress
 
 
 def report(job_file: JobFile, overrides: Overrides = None) -> None:
@@ -35,7 +35,7 @@ def inspect(
     """Sum up one file, and tell what is wrong with it."""
     with ranks() as (team, progress):
         from hpcsep.job import load_job
-        from hpcsep.pipeline.inspection import chosen_scan, summarise_file
+        from hpcsep.report.inspection import chosen_scan, summarise_file
 
         path, picture = file.expanduser().absolute(), plot and plot.expanduser().absolute()
         job = team.on_root(lambda: load_job(job_file) if job_file else None)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from hpcsep.cli.common import JobFile, Overrides, job_ranks
-from hpcsep.pipeline.progress import Progress
+from hpcsep.parallel.progress import Progress
 
 if TYPE_CHECKING:
     from hpcsep.job import Job
@@ -34,7 +34,7 @@ def _show_transfer(job: Job, progress: Progress) -> None:
 
     from hpcsep.io.tables import TRANSFER, read_table
     from hpcsep.pipeline.transfer import table_path
-    from hpcsep.studies.signal_figures import plot_transfer
+    from hpcsep.report.signal_figures import plot_transfer
 
     path = table_path(job)
     table = read_table(path, TRANSFER)
@@ -52,7 +52,7 @@ def _show_transfer(job: Job, progress: Progress) -> None:
 def _show_spectrum(job: Job, progress: Progress) -> None:
     from hpcsep.io.tables import SPECTRUM, read_table
     from hpcsep.pipeline.power_spectrum import spectrum_paths
-    from hpcsep.studies.signal_figures import plot_spectrum
+    from hpcsep.report.signal_figures import plot_spectrum
 
     paths = spectrum_paths(job)
     table, cylindrical = (read_table(path, SPECTRUM) for path in paths)

@@ -63,7 +63,7 @@ def status(
 ) -> None:
     """Show what is done, failed and pending, and why."""
     with job_ranks(job_file, overrides) as (job, team, _):
-        from hpcsep.pipeline.progress import Progress
+        from hpcsep.parallel.progress import Progress
         from hpcsep.pipeline.season import survey
         from hpcsep.pipeline.status import season_status, status_lines
 

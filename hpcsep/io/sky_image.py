@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpcsep.errors import JobError
-from hpcsep.numerics.sky import use_offline_astropy
+from hpcsep.numerics.astrometry import use_offline_astropy
 
 if TYPE_CHECKING:
     from astropy.io.fits import Header

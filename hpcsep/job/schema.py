@@ -6,8 +6,8 @@ from typing import Any, Literal
 from pydantic import Field, PrivateAttr, model_validator
 
 from hpcsep.job.fields import Choice, Section
-from hpcsep.job.mapping import Cuts, Destriper, Map
-from hpcsep.job.reduction import Bands, Calibration, Flagging, Instrument, Separation
+from hpcsep.job.map_settings import Cuts, DestriperSettings, Map
+from hpcsep.job.reduce_settings import Bands, CalibrationSettings, Flagging, InstrumentSettings, SeparationSettings
 from hpcsep.job.selection import Input, Output
 from hpcsep.job.signal import Injection, Pca, Spectrum, Transfer
 from hpcsep.job.slurm import Slurm
@@ -23,16 +23,16 @@ class Job(Section):
     science: Choice[Literal["galactic", "lim"]] = Field("galactic", description="picks the other defaults")
     input: Input
     output: Output
-    instrument: Instrument = Instrument()
-    calibration: Calibration = Calibration()
+    instrument: InstrumentSettings = InstrumentSettings()
+    calibration: CalibrationSettings = CalibrationSettings()
     flagging: Flagging = Flagging()
-    separation: Separation = Separation()
+    separation: SeparationSettings = SeparationSettings()
     bands: Bands = Bands()
     pca: Pca = Pca()
     injection: Injection = Injection()
     cuts: Cuts = Cuts()
     map: Map = Map()
-    destriper: Destriper = Destriper()
+    destriper: DestriperSettings = DestriperSettings()
     transfer: Transfer = Transfer()
     spectrum: Spectrum = Spectrum()
     slurm: Slurm = Slurm()

@@ -125,7 +125,7 @@ class HealpixGrid:
     def positions(self, pixels: np.ndarray) -> np.ndarray:
         from astropy_healpix import healpix_to_lonlat
 
-        from hpcsep.numerics.sky import offsets_deg
+        from hpcsep.numerics.astrometry import offsets_deg
 
         lon, lat = healpix_to_lonlat(pixels, self.nside, order="nested")
         return np.array(offsets_deg(lon.deg, lat.deg, *self.center_deg), np.float32) * (60 / self.pixel_arcmin)

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpcsep.model.observation import Site
+
 _LIGHT_M_PER_S = 299792458.0
 _BOLTZMANN_J_PER_K = 1.380649e-23
 _JANSKY = 1e-26
@@ -47,19 +49,19 @@ def beam_solid_angle_sr(fwhm_arcmin: ArrayLike) -> np.ndarray:
     return np.pi / (4 * np.log(2)) * np.radians(np.asarray(fwhm_arcmin) / 60) ** 2
 
 
-def position_deg(name: str, mjd: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+def position_deg(name: str, mjd: ArrayLike, site: Site | None = None) -> tuple[np.ndarray, np.ndarray]:
     """ICRS right ascension and declination at each time."""
     if name == JUPITER:
-        from hpcsep.numerics.sky import body_icrs
+        from hpcsep.numerics.astrometry import body_icrs
 
-        return body_icrs(name, mjd)[:2]
+        return body_icrs(name, mjd, site)[:2]
     return np.full(np.shape(mjd), FIXED[name].ra_deg), np.full(np.shape(mjd), FIXED[name].dec_deg)
 
 
 def flux_jy(name: str, frequency_ghz: ArrayLike, mjd: float) -> np.ndarray:
     ghz = np.asarray(frequency_ghz, float)
     if name == JUPITER:
-        from hpcsep.numerics.sky import body_icrs
+        from hpcsep.numerics.astrometry import body_icrs
 
         disc_sr = _JUPITER_SR_AT_1_AU / body_icrs(name, mjd)[2] ** 2
         return 145.0 * (ghz / 30) ** 0.2824 * jansky_per_kelvin(ghz, disc_sr)

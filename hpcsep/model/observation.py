@@ -1,7 +1,23 @@
-"""What a Level-1 file holds, as far as its metadata tell."""
+"""What a raw file holds, as far as its metadata tell."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
+
+# Each polarisation has an amplifier of its own, and so counts as a feed: 1001 is the second polarisation of feed 1.
+POLARISATION_STEP = 1000
+
+
+def feed_number(horn: int, polarisation: int = 0) -> int:
+    """The feed number of one polarisation (from 0) of one horn (from 1)."""
+    return horn + POLARISATION_STEP * polarisation
+
+
+class Site(NamedTuple):
+    """Where a telescope stands: geodetic longitude (east is positive), latitude and height."""
+
+    longitude_deg: float
+    latitude_deg: float
+    height_m: float
 
 
 @dataclass(frozen=True)
@@ -28,6 +44,8 @@ class VaneEvent:
 
 @dataclass(frozen=True)
 class Observation:
+    """One file, or one section of a file that holds several sources or set-ups."""
+
     obsid: int
     source: str
     engineering: bool
@@ -41,6 +59,13 @@ class Observation:
     scans: list[ScanSpan]
     vanes: list[VaneEvent]
     notes: list[str] = field(default_factory=list)  # oddities that were worked around
+    instrument: str = ""  # the name of the `Instrument` that reads it
+    section: str = ""
+    telescope: str = ""  # as people call it
+    site: Site | None = None
+    sideband_ghz: list[list[float]] = field(default_factory=list)  # each sideband's lower and upper edge
+    beam_arcmin: float = 0.0  # FWHM at the middle frequency; 0 if it is not known
+    calibration: str = ""  # what the file offers: "vane", "diode", "table", "diode of unknown temperature" or nothing
 
     def seconds(self, scan: ScanSpan) -> float:
         return scan.n_samples / self.sample_rate_hz
@@ -55,5 +80,9 @@ class Observation:
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Observation":
         scans, vanes = [ScanSpan(**s) for s in fields["scans"]], [VaneEvent(**v) for v in fields["vanes"]]
-        nested: dict[str, Any] = {"scans": scans, "vanes": vanes}
+        nested: dict[str, Any] = {"scans": scans, "vanes": vanes, "site": site_from_json(fields.get("site"))}
         return cls(**fields | nested)
+
+
+def site_from_json(numbers: list[float] | None) -> Site | None:
+    return Site(*numbers) if numbers else None

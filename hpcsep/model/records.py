@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from hpcsep.model.observation import Site, site_from_json
+
 
 @dataclass
 class UnitRecord:
@@ -54,6 +56,8 @@ class ScanRecord:
     sample_rate_hz: float
     units: list[UnitRecord] = field(default_factory=list)
     pca_modes: int = 0  # removed across the feeds
+    instrument: str = ""  # empty, like the site, only in version 1; see `hpcsep.store.migrations`
+    site: Site | None = None
 
     @property
     def mjd_middle(self) -> float:
@@ -65,4 +69,5 @@ class ScanRecord:
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "ScanRecord":
         nested: dict[str, Any] = {"units": [UnitRecord(**unit) for unit in fields["units"]]}
+        nested["site"] = site_from_json(fields.get("site"))
         return cls(**fields | nested)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from hpcsep.job import Job
 from hpcsep.model.records import ScanRecord, UnitRecord
-from hpcsep.pipeline.mapping.catalogue import Catalogue
 from hpcsep.pipeline.mapping.cuts import apply_cuts
 from hpcsep.pipeline.mapping.hours import Hours
+from hpcsep.pipeline.mapping.unit_table import UnitTable
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class CutUnits:
     @classmethod
     def of(cls, job: Job, records: list[ScanRecord]) -> "CutUnits":
         hours = Hours()
-        catalogue, kept = Catalogue.collect(records, hours), {}
+        catalogue, kept = UnitTable.collect(records, hours), {}
         if catalogue.units.size:
             scans = [records[index].scan for index in catalogue.unit_scan]
             units = zip(scans, catalogue.unit_feed.tolist(), strict=True)

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from hpcsep.io.level1 import SUFFIXES
+from hpcsep.instruments.comap.level1 import SUFFIXES
 
 
 def _under(folder: Path, skipped: set[str]) -> Iterator[Path]:

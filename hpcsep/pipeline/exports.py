@@ -14,16 +14,16 @@ from typing import Any
 import numpy as np
 
 from hpcsep.errors import HpcsepError, JobError
-from hpcsep.io import manchester_map, oslo_cube
+from hpcsep.instruments.comap import manchester_map, oslo_cube
 from hpcsep.job import Job
+from hpcsep.model.provenance import digest, versions
 from hpcsep.model.records import ScanRecord
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import mapping
-from hpcsep.pipeline.lease import leased
 from hpcsep.pipeline.mapping.selection import select
-from hpcsep.pipeline.progress import Progress
-from hpcsep.pipeline.provenance import digest, versions
 from hpcsep.pipeline.season import Season, survey
+from hpcsep.store.lease import leased
 
 FORMATS = ("oslo", "manchester")
 _OSLO_SPLITS = {"half": "half", "odd-even": "odde", "elevation": "elev", "day-night": "dayn"}

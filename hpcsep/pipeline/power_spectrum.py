@@ -5,15 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from hpcsep.analysis import crossing
+from hpcsep.analysis.spectra import binning
+from hpcsep.analysis.spectra.cross import CellPower, Cells, cell_power
 from hpcsep.errors import HpcsepError, JobError
 from hpcsep.io.tables import SPECTRUM, TRANSFER, Columns, Results, edge_columns, read_table, write_table
 from hpcsep.job import Job
-from hpcsep.mapmaking.spectra import binning
-from hpcsep.mapmaking.spectra.cross import CellPower, Cells, cell_power
+from hpcsep.model.provenance import versions
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline import crossing, stages
-from hpcsep.pipeline.progress import Progress
-from hpcsep.pipeline.provenance import versions
+from hpcsep.pipeline import stages
 from hpcsep.pipeline.transfer import table_path
 
 _UNIT = "uK2 Mpc3"

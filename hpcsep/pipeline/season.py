@@ -7,15 +7,16 @@ from pathlib import Path
 
 from hpcsep.errors import DataError, HpcsepError, JobError
 from hpcsep.job import Job
+from hpcsep.model.provenance import digest
 from hpcsep.model.records import ScanRecord
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline.catalogue import Catalogue
 from hpcsep.pipeline.discovery import find_files
-from hpcsep.pipeline.frozen_priors import current_priors, priors_stamp
-from hpcsep.pipeline.progress import Progress
-from hpcsep.pipeline.provenance import digest
 from hpcsep.pipeline.selection import Omission, Selection, Work, select
-from hpcsep.pipeline.store import Ledger, Store
+from hpcsep.store.catalogue import Catalogue
+from hpcsep.store.folder import Ledger, Store
+from hpcsep.store.migrations import current_record
+from hpcsep.store.priors import current_priors, priors_stamp
 
 _EXAMPLES = 5
 
@@ -52,13 +53,13 @@ class Season:
     def records_of(self, work: Work) -> Iterator[ScanRecord]:
         """The records of an observation's finished scans."""
         if work.key in self.ledgers:
-            yield from self.store.records(work)
+            yield from map(current_record, self.store.records(work))
             return
         for name in sorted(self.store.level2_bytes(work)):
             from hpcsep.io.level2 import open_scan
 
             with suppress(DataError, KeyError, ValueError), open_scan(self.store.level2_folder(work) / name) as file:
-                yield file.record
+                yield current_record(file.record)
 
     def records(self) -> Iterator[ScanRecord]:
         """Every finished scan, in order of time and one at a time: a season's records do not fit in memory."""

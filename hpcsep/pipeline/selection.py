@@ -7,14 +7,14 @@ from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from pathlib import Path
 
+from hpcsep.instruments.comap.runlist import parse_runlist
 from hpcsep.io.exclusions import parse_exclusions
-from hpcsep.io.runlist import parse_runlist
 from hpcsep.job import Job
 from hpcsep.job.loading import read_text
 from hpcsep.model.calibrators import calibrator_name
 from hpcsep.model.observation import Observation, ScanSpan
-from hpcsep.pipeline.catalogue import Entry
-from hpcsep.pipeline.provenance import digest
+from hpcsep.model.provenance import digest
+from hpcsep.store.catalogue import Entry
 
 _MJD_ZERO = date(1858, 11, 17)
 

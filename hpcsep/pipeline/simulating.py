@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcsep.errors import JobError
+from hpcsep.instruments.comap import telescope
+from hpcsep.instruments.comap.writer import Level1Draft
 from hpcsep.io.atomic import write_error, write_text
-from hpcsep.io.level1_writer import Level1Draft
-from hpcsep.model import site
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.queue import deal
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline.progress import Progress
 from hpcsep.simulation.housekeeping import level1_header
 from hpcsep.simulation.observation import BLOCK_SAMPLES, FeedObservation
 from hpcsep.simulation.receiver import build_receiver
@@ -142,4 +142,4 @@ frame = "icrs"
 center_deg = [{ra:.5f}, {dec:.5f}]
 size_deg = [{size_deg}, {size_deg}]
 pixel_arcmin = 2.0
-{beam if settings.beam_arcmin != site.BEAM_FWHM_ARCMIN else ""}"""
+{beam if settings.beam_arcmin != telescope.BEAM_FWHM_ARCMIN else ""}"""

@@ -7,13 +7,13 @@ from pathlib import Path
 
 from hpcsep.errors import HpcsepError, JobError
 from hpcsep.job import Job
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline.frozen_priors import current_priors, fits_priors, frozen_path
-from hpcsep.pipeline.lease import Lease, leased
-from hpcsep.pipeline.progress import Progress
 from hpcsep.pipeline.season import Season, survey
 from hpcsep.pipeline.status import season_status, status_lines
 from hpcsep.pipeline.tidying import sweep
+from hpcsep.store.lease import Lease, leased
+from hpcsep.store.priors import current_priors, fits_priors, frozen_path
 
 _EXAMPLES = 5
 

@@ -4,9 +4,9 @@ from collections import Counter
 from functools import partial
 from typing import Any
 
-from hpcsep.pipeline.lease import running_jobs
 from hpcsep.pipeline.season import Season
-from hpcsep.pipeline.store import Ledger
+from hpcsep.store.folder import Ledger
+from hpcsep.store.lease import running_jobs
 
 _MOST_LOSSES = 2000
 

@@ -10,6 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcsep.analysis import crossing
+from hpcsep.analysis.flat_map import main_map
+from hpcsep.analysis.injected_sky import write_gaussian_field
+from hpcsep.analysis.transfer_tables import cube_table, map_table
 from hpcsep.errors import JobError
 from hpcsep.io.atomic import write_text
 from hpcsep.io.map_summary import read_summary
@@ -17,17 +21,14 @@ from hpcsep.io.sky_image import read_sky_image
 from hpcsep.io.tables import TRANSFER, read_table, write_table
 from hpcsep.job import Job
 from hpcsep.job.signal import Injection
+from hpcsep.model.provenance import digest, versions
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline import crossing, stages
-from hpcsep.pipeline.flat_map import main_map
-from hpcsep.pipeline.frozen_priors import current_priors, frozen_path, priors_stamp
-from hpcsep.pipeline.injected_sky import write_gaussian_field
-from hpcsep.pipeline.lease import leased
-from hpcsep.pipeline.progress import Progress
-from hpcsep.pipeline.provenance import digest, versions
+from hpcsep.pipeline import stages
 from hpcsep.pipeline.season import survey
-from hpcsep.pipeline.store import content_stamp
-from hpcsep.pipeline.transfer_tables import cube_table, map_table
+from hpcsep.store.folder import content_stamp
+from hpcsep.store.lease import leased
+from hpcsep.store.priors import current_priors, frozen_path, priors_stamp
 
 
 def table_path(job: Job) -> Path:

@@ -14,16 +14,7 @@ from matplotlib.figure import Figure
 
 from hpcsep.io.priors import StoredPrior
 from hpcsep.report.spectra import Spectra
-from hpcsep.report.style import (
-    BLUE,
-    CHART_STYLE,
-    GREY,
-    ORANGE,
-    SIDEBAND_COLOURS,
-    feed_colour,
-    plain_log_axis,
-    utc,
-)
+from hpcsep.report.style import BLUE, CHART_STYLE, GREY, ORANGE, SIDEBAND_COLOURS, feed_colour, plain_log_axis, utc
 from hpcsep.report.tally import Sample
 
 _SIZE_INCHES = (5.6, 3.1)

@@ -13,11 +13,9 @@ from hpcsep.errors import DataError
 from hpcsep.io.atomic import whole_file, write_text
 from hpcsep.io.priors import StoredPrior
 from hpcsep.job import Job
-from hpcsep.pipeline.frozen_priors import current_priors
-from hpcsep.pipeline.progress import Progress
-from hpcsep.pipeline.provenance import versions
+from hpcsep.model.provenance import versions
+from hpcsep.parallel.progress import Progress
 from hpcsep.pipeline.season import Season
-from hpcsep.pipeline.usage import peak_memory_bytes, read_usage
 from hpcsep.report import charts, hours, text, worst
 from hpcsep.report.feeds import feed_figures, tsys_error_budget
 from hpcsep.report.losses import LossList
@@ -25,6 +23,8 @@ from hpcsep.report.spectra import Spectra, sample_spectra
 from hpcsep.report.style import feed_colour
 from hpcsep.report.tally import Tally
 from hpcsep.report.verdict import counted, judge
+from hpcsep.store.priors import current_priors
+from hpcsep.store.usage import peak_memory_bytes, read_usage
 
 _STALE = "The maps in this folder were made from other data or settings, and are not shown. Run `hpcsep map`."
 _STAGE_ORDER = ("reduce", "map")

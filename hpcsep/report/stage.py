@@ -6,12 +6,12 @@ from typing import Any
 
 from hpcsep.io.map_summary import read_summary
 from hpcsep.job import Job
-from hpcsep.pipeline.catalogue import identity
-from hpcsep.pipeline.frozen_priors import current_priors
-from hpcsep.pipeline.progress import Progress
-from hpcsep.pipeline.provenance import digest, versions
+from hpcsep.model.provenance import digest, versions
+from hpcsep.parallel.progress import Progress
 from hpcsep.pipeline.season import Season
-from hpcsep.pipeline.usage import read_usage
+from hpcsep.store.catalogue import identity
+from hpcsep.store.priors import current_priors
+from hpcsep.store.usage import read_usage
 
 _STAMPED_BYTES = 512  # the page's head holds its stamp
 

@@ -14,9 +14,9 @@ from hpcsep.separation.prior_fit import fit_prior
 from hpcsep.separation.priors import FeedPrior, GainPrior, GainScope
 from hpcsep.separation.projection import project_normalised
 from hpcsep.separation.selfcal import Leak, fit_leak
+from hpcsep.separation.shapes import MIN_CHANNELS, SpectralShapes
 from hpcsep.separation.spectra import GainSpectra
 from hpcsep.separation.summary import Summary, white_noise
-from hpcsep.separation.templates import MIN_CHANNELS, Templates
 
 # Noiseless data would make the solve singular; this is the rounding of float32 power.
 _LEAST_SIGMA = 1e-7
@@ -160,15 +160,15 @@ def _as_feed(
 
 def _project_sideband(
     data: np.ndarray, tsys_k: np.ndarray, frequency_ghz: np.ndarray, good: np.ndarray
-) -> tuple[np.ndarray, Templates]:
+) -> tuple[np.ndarray, SpectralShapes]:
     """The three series and their templates. Samples that turn out unusable are cleared from `good`."""
     calibrated = np.isfinite(tsys_k) & (tsys_k > 0)
-    templates = Templates.build(tsys_k, frequency_ghz, calibrated & ~_stuck(data, calibrated, good))
+    templates = SpectralShapes.build(tsys_k, frequency_ghz, calibrated & ~_stuck(data, calibrated, good))
     series = _apply(templates, data)
     if not np.all(np.isfinite(series) | ~good):
         channels, samples = cheapest_cover(~np.isfinite(data) & good & templates.used[:, None])
         good &= ~samples
-        templates = Templates.build(tsys_k, frequency_ghz, templates.used & ~channels)
+        templates = SpectralShapes.build(tsys_k, frequency_ghz, templates.used & ~channels)
         series = _apply(templates, data)
     good &= templates.used.any()
     return series, templates
@@ -185,7 +185,7 @@ def _stuck(data: np.ndarray, used: np.ndarray, good: np.ndarray) -> np.ndarray:
     return stuck & (2 * stuck.sum() < used.sum())
 
 
-def _apply(templates: Templates, data: np.ndarray) -> np.ndarray:
+def _apply(templates: SpectralShapes, data: np.ndarray) -> np.ndarray:
     used = templates.used
     if data.dtype != np.float32:
         with np.errstate(invalid="ignore"):
@@ -193,7 +193,7 @@ def _apply(templates: Templates, data: np.ndarray) -> np.ndarray:
     return project_normalised(np.ascontiguousarray(data), templates.estimators, used)
 
 
-def _noise(data: np.ndarray, series: np.ndarray, templates: Templates, good: np.ndarray) -> float:
+def _noise(data: np.ndarray, series: np.ndarray, templates: SpectralShapes, good: np.ndarray) -> float:
     sigma = white_noise(data, np.ones(len(data)), templates, good)
     if not sigma and good.sum() > 1:  # three channels leave no residual, so y's own steps must tell
         sigma = float(np.sqrt(templates.z * np.mean(np.diff(series[0, good]) ** 2) / 2))

@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcsep.numerics.jit import kernel, read_only
 from hpcsep.numerics.series import median, mirror_sources, robust_sigma
-from hpcsep.separation.templates import Templates
+from hpcsep.separation.shapes import SpectralShapes
 
 _NOISE_VALUES = 1 << 17  # differences that give the white noise to 0.3%
 _NOISE_WINDOWS = 2
@@ -32,7 +32,7 @@ class Summary:
         cls,
         series: np.ndarray,
         good: np.ndarray,
-        templates: list[Templates],
+        templates: list[SpectralShapes],
         sigma: np.ndarray,
         centre_ghz: np.ndarray,
         sample_rate_hz: float,
@@ -113,7 +113,7 @@ def _window_starts(pairs: np.ndarray, length: int) -> np.ndarray:
     return pairs[np.arange(_NOISE_WINDOWS) * share + max(share - length, 0) // 2]
 
 
-def white_noise(power: np.ndarray, scale: np.ndarray, templates: Templates, good: np.ndarray) -> float:
+def white_noise(power: np.ndarray, scale: np.ndarray, templates: SpectralShapes, good: np.ndarray) -> float:
     """σ of `scale × power`, from differences of neighbouring samples with the three shapes taken out.
 
     Two short windows, half a scan apart, are enough. Returns 0 if there are too few channels or samples to tell.

@@ -9,9 +9,8 @@ from scipy import fft
 
 from hpcsep.errors import JobError
 from hpcsep.io.sky_image import SkyImage
-from hpcsep.model import site
-from hpcsep.model.site import FWHM_PER_SIGMA
-from hpcsep.numerics.sky import offsets_deg
+from hpcsep.model.constants import CMB_K, FWHM_PER_SIGMA
+from hpcsep.numerics.astrometry import offsets_deg
 
 REFERENCE_GHZ = 30.0
 CO_EDGES_GHZ = np.linspace(26, 34, 257)
@@ -122,7 +121,7 @@ def cmb_field(rng: np.random.Generator, patch: Patch, rms_k: float) -> GriddedSk
         return (1 + 2 * np.exp(-(((multipole - 220) / 110) ** 2))) * np.exp(-((multipole / 1300) ** 2)) / multipole**2
 
     def rayleigh_jeans(ghz: np.ndarray) -> np.ndarray:
-        half = _KELVIN_PER_GHZ * ghz / site.CMB_K / 2
+        half = _KELVIN_PER_GHZ * ghz / CMB_K / 2
         return (half / np.sinh(half)) ** 2
 
     image = patch.draw(rng, 1, power)

@@ -3,8 +3,8 @@
 import numpy as np
 
 import hpcsep
-from hpcsep.io.level1_writer import Level1Header
-from hpcsep.model import site
+from hpcsep.instruments.comap import telescope
+from hpcsep.instruments.comap.writer import Level1Header
 from hpcsep.simulation.draws import generator
 from hpcsep.simulation.environment import air_k
 from hpcsep.simulation.receiver import SIDEBAND_GHZ, channel_ghz
@@ -28,7 +28,7 @@ def level1_header(schedule: Schedule) -> Level1Header:
             "obsid": str(schedule.obsid),
             "source": settings.source,
             "comment": "simulated",
-            "features": site.SCAN_TYPE_BITS[settings.pattern],
+            "features": telescope.SCAN_TYPE_BITS[settings.pattern],
             "utc_start": f"{to_datetime(schedule.start_mjd):%Y-%m-%d-%H:%M:%S}",
             "telescope": "COMAP Pathfinder",
             "instrument": "hpcsep simulator",

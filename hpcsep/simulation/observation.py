@@ -5,8 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcsep.model import site
-from hpcsep.numerics.sky import Angles, displaced, horizontal_to_icrs
+from hpcsep.instruments.comap import telescope
+from hpcsep.instruments.comap.telescope import SITE
+from hpcsep.model.constants import CMB_K
+from hpcsep.numerics.astrometry import Angles, displaced, horizontal_to_icrs
 from hpcsep.simulation import environment
 from hpcsep.simulation.draws import generator
 from hpcsep.simulation.receiver import SIDEBAND_GHZ, build_receiver, channel_ghz, gain_series, radiometer_sigma
@@ -30,12 +32,12 @@ class FeedObservation:
         self.frequency_ghz = channel_ghz(self.settings.channels)
         self.receiver = build_receiver(self.settings, schedule.index, feed)
         self.vane_cover = schedule.vane_cover(feed, self.seconds)
-        self.load_k = environment.air_k(schedule) - site.CMB_K
+        self.load_k = environment.air_k(schedule) - CMB_K
         self._sky = build_sky(self.settings, float(self.mjd.mean()))
 
         offset = feed_offset_deg(feed)
         self.az_deg, self.el_deg = displaced(*schedule.boresight_deg(self.seconds), offset.real, offset.imag)
-        self.ra_deg, self.dec_deg = horizontal_to_icrs(self.az_deg, self.el_deg, self.mjd)
+        self.ra_deg, self.dec_deg = horizontal_to_icrs(self.az_deg, self.el_deg, self.mjd, SITE)
         self._air = list(environment.atmosphere(schedule, self.frequency_ghz, self.el_deg))
         self._pick_up = list(environment.pick_up(schedule, feed, self.frequency_ghz, self.az_deg))
 
@@ -50,7 +52,7 @@ class FeedObservation:
         if self.feed not in self.settings.pointing_offset_arcmin:
             return self.ra_deg, self.dec_deg
         across, up = self.settings.pointing_offset_arcmin[self.feed]
-        return horizontal_to_icrs(*displaced(self.az_deg, self.el_deg, across / 60, up / 60), self.mjd)
+        return horizontal_to_icrs(*displaced(self.az_deg, self.el_deg, across / 60, up / 60), self.mjd, SITE)
 
     def scan_samples(self, scan: int) -> slice:
         """Of the scan with this number, counted from 1."""
@@ -74,7 +76,7 @@ class FeedObservation:
     def temperature_k(self, sideband: int, samples: slice) -> np.ndarray:
         """(channel, sample): all that the receiver adds up, itself included."""
         tsys_k = self.receiver.tsys_k[sideband, :, None].astype(np.float32)
-        if self.feed == site.BLIND_FEED:
+        if self.feed == telescope.BLIND_FEED:
             return tsys_k + np.full(self.mjd[samples].size, self.load_k, np.float32)
         air, kelvin = self.atmosphere_k(sideband, samples), self.sky_k(sideband, samples)
         kelvin *= 1 - air * np.float32(1 / self.load_k)

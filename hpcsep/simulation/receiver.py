@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from hpcsep.errors import DataError, JobError
-from hpcsep.io.calibration_database import DatabaseCalibration, list_obsids, read_calibration
-from hpcsep.model import site
+from hpcsep.instruments.comap import telescope
+from hpcsep.instruments.comap.database import DatabaseCalibration, list_obsids, read_calibration
+from hpcsep.model.constants import CMB_K
 from hpcsep.simulation.draws import REFERENCE_RATE_HZ, generator, red_noise
 from hpcsep.simulation.settings import Settings
 
@@ -70,7 +71,7 @@ def gain_series(settings: Settings, observation: int, feed: int, n_samples: int,
 
 def build_receiver(settings: Settings, observation: int, feed: int) -> Receiver:
     if settings.database:
-        tsys_k, power_per_k = _measured(settings, min(feed, site.SKY_FEEDS[-1]))
+        tsys_k, power_per_k = _measured(settings, min(feed, telescope.SKY_FEEDS[-1]))
     else:
         tsys_k, power_per_k = _invented_tsys(settings, observation, feed), _invented_bandpass(settings.channels, feed)
     rng = generator(settings.seed, "vane error", observation, feed)
@@ -136,7 +137,7 @@ def _measured(settings: Settings, feed: int) -> tuple[np.ndarray, np.ndarray]:
         raise JobError(f"{settings.database} has no calibration of feed {feed}. Choose other feeds or another obsid.")
     event = np.argmax(calibration.successful[feed - 1])
     tsys_k, hot_k = calibration.tsys_k[feed - 1], calibration.hot_k[feed - 1, event]
-    power_per_k = calibration.hot_power[feed - 1, ..., event] / (tsys_k + hot_k - site.CMB_K)
+    power_per_k = calibration.hot_power[feed - 1, ..., event] / (tsys_k + hot_k - CMB_K)
     good = np.isfinite(tsys_k * power_per_k) & (tsys_k > 0) & (power_per_k > 0)
     if good.shape[1] == NATIVE_CHANNELS:
         good[:, SPURIOUS_CHANNELS] = False

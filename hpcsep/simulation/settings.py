@@ -9,10 +9,10 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, ValidationError, model_validator
 
 from hpcsep.errors import JobError
+from hpcsep.instruments.comap import telescope
 from hpcsep.job.fields import Choice, Count, Integer, JobPath, Many, NonNegative, Number, Positive, Section
-from hpcsep.model import site
 
-FeedNumber = Annotated[Integer, Field(ge=1, le=site.BLIND_FEED)]
+FeedNumber = Annotated[Integer, Field(ge=1, le=telescope.BLIND_FEED)]
 Latitude = Annotated[Number, Field(ge=-90, le=90)]
 Slope = Annotated[Number, Field(ge=-6, le=0)]
 _MAX_SAMPLES = 5_000_000
@@ -69,7 +69,7 @@ class Settings(Section):
     channels: Annotated[Integer, Field(ge=8, le=4096)] = Field(1024, description="in each of the four sidebands")
     sample_rate_hz: Annotated[Number, Field(ge=1, le=1000)] = Field(50.0, description="of the spectrometer")
     compress: bool = Field(False, description="chunk, shuffle and gzip the data, as the archive does")
-    beam_arcmin: Positive = Field(site.BEAM_FWHM_ARCMIN, description="FWHM")
+    beam_arcmin: Positive = Field(telescope.BEAM_FWHM_ARCMIN, description="FWHM")
     white_noise: NonNegative = Field(1.0, description="times the radiometer equation's")
     housekeeping_lag_seconds: Number = Field(0.6, description="how late the housekeeping clock is")
 

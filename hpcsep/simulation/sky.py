@@ -7,9 +7,10 @@ from typing import Protocol
 
 import numpy as np
 
+from hpcsep.instruments.comap.telescope import SITE
 from hpcsep.io.sky_image import read_sky_image
 from hpcsep.model import calibrators
-from hpcsep.numerics.sky import displaced, separation_deg
+from hpcsep.numerics.astrometry import displaced, separation_deg
 from hpcsep.simulation import fields
 from hpcsep.simulation.draws import generator
 from hpcsep.simulation.fields import FWHM_PER_SIGMA, REFERENCE_GHZ, band_mean
@@ -67,7 +68,7 @@ class Calibrator:
         return band_mean(peak_k, low_ghz, high_ghz)
 
     def images(self, ra_deg: np.ndarray, dec_deg: np.ndarray, mjd: np.ndarray, terms: np.ndarray) -> np.ndarray:
-        distance_deg = separation_deg(ra_deg, dec_deg, *calibrators.position_deg(self.name, mjd))
+        distance_deg = separation_deg(ra_deg, dec_deg, *calibrators.position_deg(self.name, mjd, SITE))
         return _gaussian(60 * distance_deg, self.beam_arcmin)[None]
 
 

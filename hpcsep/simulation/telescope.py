@@ -6,8 +6,11 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from hpcsep.errors import JobError
-from hpcsep.model import calibrators, site
-from hpcsep.numerics import sky
+from hpcsep.instruments.comap import telescope
+from hpcsep.instruments.comap.telescope import SITE
+from hpcsep.model import calibrators
+from hpcsep.model.constants import SECONDS_PER_DAY
+from hpcsep.numerics import astrometry
 from hpcsep.simulation.draws import generator
 from hpcsep.simulation.settings import Settings
 
@@ -33,16 +36,16 @@ def to_mjd(when: datetime) -> float:
 
 def feed_offset_deg(feed: int) -> complex:
     """Across (real) and along (imaginary) elevation: a hexagon of six feeds about feed 1, and twelve about that."""
-    if feed in (1, site.BLIND_FEED):
+    if feed in (1, telescope.BLIND_FEED):
         return 0j
     turns, pitches = ((feed - 2) / 6, 1.0) if feed < 8 else ((feed - 8) / 12, (2.0, np.sqrt(3))[feed % 2])
     return complex(_FEED_PITCH_DEG * pitches * np.exp(2j * np.pi * turns))
 
 
-def target_deg(settings: Settings, mjd: np.ndarray | float) -> sky.Angles:
+def target_deg(settings: Settings, mjd: np.ndarray | float) -> astrometry.Angles:
     """Right ascension and declination of the field's centre."""
     if name := calibrators.calibrator_name(settings.source):
-        return calibrators.position_deg(name, mjd)
+        return calibrators.position_deg(name, mjd, SITE)
     return np.full(np.shape(mjd), settings.center_deg[0]), np.full(np.shape(mjd), settings.center_deg[1])
 
 
@@ -90,27 +93,29 @@ class Schedule:
         day = first_day + self.index * self.settings.days_apart
         ra, dec = target_deg(self.settings, day)
         wanted_deg = self._hour_angle_deg(float(dec)) * (1 if self.index % 2 else -1)
-        wait = (wanted_deg - sky.hour_angle_deg(ra, dec, day)) % 360 / 360 * sky.SIDEREAL_DAY
-        return round((day + float(wait)) * site.SECONDS_PER_DAY - self.length_s / 2) / site.SECONDS_PER_DAY
+        wait = (wanted_deg - astrometry.hour_angle_deg(ra, dec, day, SITE)) % 360 / 360 * astrometry.SIDEREAL_DAY
+        return round((day + float(wait)) * SECONDS_PER_DAY - self.length_s / 2) / SECONDS_PER_DAY
 
     def _hour_angle_deg(self, dec_deg: float) -> float:
         if not (elevations := self.settings.elevations_deg):
             return _HOUR_ANGLES_DEG[self.index // 2 % len(_HOUR_ANGLES_DEG)]
-        el, dec, latitude = np.radians([elevations[self.index % len(elevations)], dec_deg, site.LATITUDE_DEG])
+        el, dec, latitude = np.radians([elevations[self.index % len(elevations)], dec_deg, SITE.latitude_deg])
         cosine = (np.sin(el) - np.sin(latitude) * np.sin(dec)) / (np.cos(latitude) * np.cos(dec))
         if abs(cosine) > 1:
             raise JobError(
                 f"A field at declination {dec_deg:.1f}° never stands at an elevation of {np.degrees(el):g}°: it keeps "
-                f"between {abs(dec_deg + site.LATITUDE_DEG) - 90:.0f}° and {90 - abs(dec_deg - site.LATITUDE_DEG):.0f}°"
+                f"between {abs(dec_deg + SITE.latitude_deg) - 90:.0f}° and {90 - abs(dec_deg - SITE.latitude_deg):.0f}°"
                 ". Change elevations_deg."
             )
         return float(np.degrees(np.arccos(cosine)))
 
     def mjd(self, seconds: np.ndarray) -> np.ndarray:
-        return self.start_mjd + seconds / site.SECONDS_PER_DAY
+        return self.start_mjd + seconds / SECONDS_PER_DAY
 
     def features(self, seconds: np.ndarray) -> np.ndarray:
-        return np.where(_within(seconds, self.vanes_s), site.VANE_BIT, site.SCAN_TYPE_BITS[self.settings.pattern])
+        return np.where(
+            _within(seconds, self.vanes_s), telescope.VANE_BIT, telescope.SCAN_TYPE_BITS[self.settings.pattern]
+        )
 
     def tracker_status(self, seconds: np.ndarray) -> np.ndarray:
         """1 while scanning, 2 while slewing, and 0 while the telescope waits for the vane."""
@@ -127,7 +132,7 @@ class Schedule:
         covered_below_deg = 107 + 35 * towards_hinge
         return np.clip(1 - (self.vane_angle_deg(seconds) - covered_below_deg) / 18, 0, 1)
 
-    def boresight_deg(self, seconds: np.ndarray) -> sky.Angles:
+    def boresight_deg(self, seconds: np.ndarray) -> astrometry.Angles:
         """Azimuth and elevation of the telescope's axis."""
         settings, scans = self.settings, self.scans_s
         phases = generator(settings.seed, "pattern", self.index).uniform(0, 2 * np.pi, 2)
@@ -138,7 +143,7 @@ class Schedule:
         elif settings.pattern == "constant-elevation":  # wait where the field will be at mid-scan
             followed_s, up = np.interp(seconds, scans.ravel(), scans.mean(axis=1).repeat(2)), np.zeros_like(seconds)
         mjd = self.mjd(followed_s)
-        az, el = sky.icrs_to_horizontal(*target_deg(settings, mjd), mjd)
+        az, el = astrometry.icrs_to_horizontal(*target_deg(settings, mjd), mjd, SITE)
         el = el + settings.throw_deg * up
         if not _LOWEST_ELEVATION_DEG < el.min() <= el.max() < 89:
             raise JobError(

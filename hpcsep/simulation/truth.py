@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 import hpcsep
 from hpcsep.errors import JobError
+from hpcsep.instruments.comap.writer import level1_name
 from hpcsep.io.atomic import read_json, write_json
-from hpcsep.io.level1_writer import level1_name
 from hpcsep.io.sky_image import read_sky_image
 from hpcsep.simulation import receiver, sky
 from hpcsep.simulation.environment import air_k

@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from hpcsep.job import Job, load_job
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
-from hpcsep.pipeline.progress import Progress
 from hpcsep.pipeline.simulating import simulate
 from hpcsep.report import write_report
 from hpcsep.simulation.settings import Settings, check_settings
@@ -62,7 +62,7 @@ def _map_path(job: Job) -> Path:
 
 def draw_before_and_after(picture: Path, truth: Truth, before_path: Path, after_path: Path) -> tuple[float, float]:
     """Draw both maps beside the true sky, averaged over the bands, and return their rms errors in K."""
-    from hpcsep.studies.figures import colour_bar, draw_map, figure
+    from hpcsep.report.figures import colour_bar, draw_map, figure
 
     before, after = (ComparedMap.read(path, truth).averaged().levelled() for path in (before_path, after_path))
     panels = {

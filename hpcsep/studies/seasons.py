@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from hpcsep.errors import DataError, HpcsepError, JobError
+from hpcsep.instruments.comap.database import list_obsids, read_calibration
+from hpcsep.instruments.comap.telescope import SKY_FEEDS
 from hpcsep.io.atomic import write_json
-from hpcsep.io.calibration_database import list_obsids, read_calibration
 from hpcsep.io.level2 import open_scan
 from hpcsep.job import Job
-from hpcsep.model.site import SKY_FEEDS
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.queue import deal_and_collect
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline.progress import Progress
 from hpcsep.pipeline.season import survey
 from hpcsep.simulation.receiver import channel_ghz, without_spurious
 from hpcsep.studies.stability import Calibration, Change, changes, draw_stability, stability_rows

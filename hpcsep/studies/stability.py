@@ -81,7 +81,7 @@ def draw_stability(path: Path, shown: list[Calibration], feed: int, found: list[
     """One feed's Tsys in the calibrations `shown`, and the changes of all feeds."""
     from matplotlib.ticker import MaxNLocator
 
-    from hpcsep.studies.figures import TEAL, colour_bar, figure
+    from hpcsep.report.figures import TEAL, colour_bar, figure
 
     ghz = shown[0].frequency_ghz
     shown, order = [each for each in shown if each.frequency_ghz.shape == ghz.shape], np.argsort(ghz, axis=None)

@@ -7,8 +7,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hpcsep.calibration import pointing, thermometers, timeline, vane
-from hpcsep.model.site import VANE_BIT
+from hpcsep.calibration import pointing, timeline, vane
+from hpcsep.instruments.comap import thermometers
+from hpcsep.instruments.comap.telescope import VANE_BIT
 
 seeded = settings(max_examples=60, deadline=None, derandomize=True, database=None)
 DAY, START = 86400, 59000.5

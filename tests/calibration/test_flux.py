@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from hpcsep.calibration.flux import NoSource, fit_source, near_source, number_passes
+from hpcsep.analysis.source_fit import NoSource, fit_source, near_source, number_passes
 
 RATE_HZ = 50.0
 

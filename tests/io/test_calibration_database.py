@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from hpcsep.errors import DataError
-from hpcsep.io.calibration_database import list_obsids, read_calibration
+from hpcsep.instruments.comap.database import list_obsids, read_calibration
 from tests.support import DATABASE, needs_shared
 
 

@@ -2,8 +2,8 @@ import re
 
 import pytest
 
+from hpcsep.analysis.crossing import crossed_split
 from hpcsep.job import load_job
-from hpcsep.pipeline.crossing import crossed_split
 from hpcsep.pipeline.mapping.geometry import stated_grid
 from tests.support import ROOT
 

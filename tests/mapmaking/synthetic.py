@@ -8,7 +8,7 @@ from hpcsep.io.level2 import write_scan
 from hpcsep.job import load_job
 from hpcsep.model.records import ScanRecord, UnitRecord
 from hpcsep.model.scan import ReducedScan
-from hpcsep.numerics import sky
+from hpcsep.numerics import astrometry
 
 RATE_HZ = 50.0
 
@@ -61,8 +61,8 @@ class Season:
         y, x = np.indices(found.map.shape[1:])
         dy, dx = (each.reshape(-1, 1, 1) for each in np.meshgrid(*2 * [np.linspace(-0.4, 0.4, 5)]))
         lon, lat = found.wcs.celestial.wcs_pix2world(x + dx, y + dy, 0)
-        ra, dec = sky.galactic_to_icrs(lon, lat) if found.header["CTYPE1"].startswith("GLON") else (lon, lat)
-        return self.brightness(*sky.offsets_deg(ra, dec, *self.center_deg)).mean(axis=1)
+        ra, dec = astrometry.galactic_to_icrs(lon, lat) if found.header["CTYPE1"].startswith("GLON") else (lon, lat)
+        return self.brightness(*astrometry.offsets_deg(ra, dec, *self.center_deg)).mean(axis=1)
 
     def scans(self):
         return [self._scan(index) for index in range(self.n_scans)]
@@ -76,7 +76,7 @@ class Season:
         el = 45 + 3 * (index % 3) + offset.imag + 0.002 * t
         az = self.azimuth_deg + offset.real * 1.5 + 0.005 * (t - t.mean())
         on_sky = offset * np.exp(0.7j * (-1) ** index)
-        ra, dec = sky.displaced(*self.center_deg, on_sky.real, on_sky.imag)
+        ra, dec = astrometry.displaced(*self.center_deg, on_sky.real, on_sky.imag)
 
         white_k = np.broadcast_to(self.white_k, n_feeds)[:, None, None]
         drifts = [drift(rng, n, 1.0, self.knee_hz, self.slope) for _ in range(1 if self.shared_drift else n_feeds)]
@@ -134,9 +134,9 @@ class Season:
 def run_maps(job_file, *overrides, team=None, progress=None, records=None, inputs="inputs"):
     """The map stage on what `Season.write` left; returns the summary."""
     from hpcsep.io.level2 import open_scan
+    from hpcsep.parallel.progress import Progress
     from hpcsep.parallel.team import Team
     from hpcsep.pipeline.mapping import make_maps
-    from hpcsep.pipeline.progress import Progress
 
     def stored_records():
         for path in sorted((job_file.parent / "out" / "level2").glob("*.h5")):
@@ -189,7 +189,7 @@ if __name__ == "__main__":  # python -m tests.mapmaking.synthetic JOB [section.k
     from pathlib import Path
 
     from hpcsep.cli.common import ranks
-    from hpcsep.pipeline.lease import leased
+    from hpcsep.store.lease import leased
 
     with ranks() as (team, progress), leased(load_job(sys.argv[1]), "map", team):
         run_maps(Path(sys.argv[1]), *sys.argv[2:], team=team, progress=progress)

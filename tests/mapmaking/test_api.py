@@ -132,7 +132,8 @@ def test_wrong_arguments_are_named(change, words):
 ON_RANKS = """
 import numpy as np, pytest
 from mpi4py import MPI
-from hpcsep.mapmaking.api import DriftPrior, destripe
+from hpcsep.mapmaking.api import DriftPrior
+from hpcsep.mapmaking.api import destripe
 from hpcsep.parallel.pixels import PixelExchange
 from hpcsep.parallel.team import Team
 

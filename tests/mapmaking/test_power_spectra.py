@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter, gaussian_filter1d
 
-from hpcsep.mapmaking.spectra import binning, cross
-from hpcsep.mapmaking.spectra.rings import Rings
-from hpcsep.mapmaking.spectra.transfer import cube_sums, map_sums
+from hpcsep.analysis.spectra import binning, cross
+from hpcsep.analysis.spectra.rings import Rings
+from hpcsep.analysis.spectra.transfer import cube_sums, map_sums
 
 PLANES, SHAPE, PIXEL, BEAM, PLANE_GHZ = 12, (22, 27), 2.0, 4.5, 0.03125
 RINGS = Rings.around(SHAPE, PIXEL, BEAM)

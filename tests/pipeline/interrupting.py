@@ -16,10 +16,10 @@ from astropy.io import fits
 
 from hpcsep.errors import HpcsepError
 from hpcsep.job import load_job
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
-from hpcsep.pipeline.lease import running_jobs
-from hpcsep.pipeline.progress import Progress
+from hpcsep.store.lease import running_jobs
 from tests.support import ROOT, python_command
 
 EAGER_CHECKPOINTS = "destriper.checkpoint_seconds=0"

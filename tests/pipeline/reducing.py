@@ -8,9 +8,9 @@ import numpy as np
 
 from hpcsep.io.level2 import read_scan
 from hpcsep.job import load_job
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
-from hpcsep.pipeline.progress import Progress
 from hpcsep.pipeline.season import survey
 from hpcsep.pipeline.status import season_status
 

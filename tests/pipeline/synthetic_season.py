@@ -6,11 +6,11 @@ from unittest import mock
 
 from hpcsep.job import load_job
 from hpcsep.model.observation import Observation, ScanSpan, VaneEvent
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline import catalogue
-from hpcsep.pipeline.progress import Progress
-from hpcsep.pipeline.reduction.scan import scan_record
 from hpcsep.pipeline.season import survey
+from hpcsep.reduction.scan import scan_record
+from hpcsep.store import catalogue
 
 FIELDS = ("co2", "co6", "co7")
 SCANS, SCAN_SAMPLES, FEEDS = 20, 8500, list(range(1, 20))  # an hour's file, of 57 GB once inflated

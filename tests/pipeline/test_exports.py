@@ -11,10 +11,10 @@ from astropy.wcs import WCS
 
 from hpcsep.errors import HpcsepError, JobError
 from hpcsep.job import load_job
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
 from hpcsep.pipeline.exports import export
-from hpcsep.pipeline.progress import Progress
 from tests.simulated import simulate
 
 LINE = {"peak_k": 8.0, "line_ghz": 27.3, "east_arcmin": 6, "north_arcmin": -4}

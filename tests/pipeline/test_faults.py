@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from hpcsep.errors import HpcsepError
+from hpcsep.instruments.comap.telescope import VANE_BIT
 from hpcsep.model.flags import ChannelFlag, SampleFlag
-from hpcsep.model.site import VANE_BIT
 from tests.pipeline.reducing import copy_of, reduce
 from tests.simulated import simulate
 

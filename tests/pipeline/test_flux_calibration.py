@@ -7,17 +7,17 @@ import h5py
 import numpy as np
 import pytest
 
-from hpcsep.calibration.flux import SourceFit
+from hpcsep.analysis.flux_measuring import Measurement
+from hpcsep.analysis.flux_results import corrections_of
+from hpcsep.analysis.source_fit import SourceFit
 from hpcsep.errors import HpcsepError, JobError
 from hpcsep.io.corrections import read_corrections
 from hpcsep.io.fits_maps import read_map
 from hpcsep.job import load_job
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
 from hpcsep.pipeline.flux_calibration import calibrate
-from hpcsep.pipeline.flux_calibration.measuring import Measurement
-from hpcsep.pipeline.flux_calibration.results import corrections_of
-from hpcsep.pipeline.progress import Progress
 from tests.simulated import simulate
 
 GAINS, OFFSETS = {1: 1.1, 2: 0.9}, {1: (1.0, 0.0), 2: (-0.6, 0.8)}

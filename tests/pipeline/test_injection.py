@@ -9,7 +9,7 @@ from astropy.wcs import WCS
 from hpcsep.errors import JobError
 from hpcsep.job import load_job
 from hpcsep.model.flags import SampleFlag
-from hpcsep.pipeline.reduction.injection import injected_sky
+from hpcsep.simulation.injection import injected_sky
 from tests.pipeline.reducing import copy_of, level2_times, reduce
 from tests.simulated import simulate
 

@@ -5,10 +5,10 @@ from PIL import Image
 
 from hpcsep.errors import DataError, JobError
 from hpcsep.job import load_job
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
-from hpcsep.pipeline.inspection import chosen_scan, raw, summarise_file
-from hpcsep.pipeline.progress import Progress
+from hpcsep.report.inspection import chosen_scan, raw, summarise_file
 from tests.pipeline.reducing import copy_of
 from tests.simulated import simulate
 from tests.support import hpcsep

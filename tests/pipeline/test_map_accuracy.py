@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from hpcsep.instruments.comap.telescope import SITE
 from hpcsep.io.corrections import Correction, write_corrections
-from hpcsep.numerics import sky
+from hpcsep.numerics import astrometry
 from tests.mapmaking.synthetic import Season, blob, chi2, fit, mapped, product, rms_k, run_maps
 
 
@@ -14,7 +15,7 @@ def centroid_arcmin(found, center_deg, plane=0):
     y, x = np.indices(found.map.shape[1:])
     bright = np.nan_to_num(found.map[plane] - 0.1 * np.nanmax(found.map[plane])).clip(0)
     place = found.wcs.celestial.pixel_to_world(np.average(x, weights=bright), np.average(y, weights=bright)).icrs
-    return 60 * np.array(sky.offsets_deg(place.ra.deg, place.dec.deg, *center_deg))
+    return 60 * np.array(astrometry.offsets_deg(place.ra.deg, place.dec.deg, *center_deg))
 
 
 @pytest.mark.parametrize(
@@ -128,7 +129,9 @@ def test_splits_are_independent_and_their_null_test_can_fail(tmp_path):
         assert np.nanmax(np.abs(part.map - alone.map) * np.sqrt(alone.weight)) < 0.01
 
     for scan in scans[:3]:
-        scan.data_k[:] += blob(0.3, 10, -10, 10)(*sky.offsets_deg(scan.ra_deg, scan.dec_deg, 82.9, 12.3), 30)[:, None]
+        scan.data_k[:] += blob(0.3, 10, -10, 10)(*astrometry.offsets_deg(scan.ra_deg, scan.dec_deg, 82.9, 12.3), 30)[
+            :, None
+        ]
     summary = run_maps(season.write(tmp_path, scans), "map.splits=half", inputs="variable")
     assert summary["splits"]["half"]["chi2"] > 2 and any("fails its null" in each for each in summary["warnings"])
 
@@ -186,10 +189,10 @@ def test_healpix_holds_the_sky_at_its_pixels(tmp_path):
     season = Season([blob(1.0, 12)])
     found = mapped(tmp_path, season, "map.projection=healpix", "map.frame=galactic")
     assert (found.header["NSIDE"], found.header["COORDSYS"], found.hits.sum()) == (2048, "G", 60000)
-    ra, dec = sky.galactic_to_icrs(
+    ra, dec = astrometry.galactic_to_icrs(
         *(each.deg for each in healpix_to_lonlat(found.healpix_pixels, 2048, order="nested"))
     )
-    truth = season.brightness(*sky.offsets_deg(ra, dec, *season.center_deg))[0]
+    truth = season.brightness(*astrometry.offsets_deg(ra, dec, *season.center_deg))[0]
     assert np.polyfit(truth, found.map[0], 1)[0] == pytest.approx(0.99, abs=0.015)
 
 
@@ -205,16 +208,17 @@ def test_a_map_follows_jupiter(tmp_path):
     season = Season([blob(2.0, east_arcmin=0, north_arcmin=0)])
     scans = season.scans()
     for scan in scans:
-        offsets = sky.offsets_deg(scan.ra_deg, scan.dec_deg, *season.center_deg)
-        scan.ra_deg, scan.dec_deg = sky.displaced(*sky.body_icrs("jupiter", scan.mjd)[:2], *offsets)
+        offsets = astrometry.offsets_deg(scan.ra_deg, scan.dec_deg, *season.center_deg)
+        scan.ra_deg, scan.dec_deg = astrometry.displaced(*astrometry.body_icrs("jupiter", scan.mjd, SITE)[:2], *offsets)
         scan.record.source = "Jupiter"
         for unit, ra, dec in zip(scan.record.units, scan.ra_deg, scan.dec_deg, strict=True):
             unit.ra_deg, unit.dec_deg = ra[0], dec[0]
     found = mapped(tmp_path, season, scans=scans)
-    season.center_deg = tuple(map(float, sky.body_icrs("jupiter", scans[0].record.mjd_middle)[:2]))
+    season.center_deg = tuple(map(float, astrometry.body_icrs("jupiter", scans[0].record.mjd_middle, SITE)[:2]))
     assert (
         found.header["TRACKED"] == "jupiter"
-        and sky.separation_deg(*season.center_deg, *sky.body_icrs("jupiter", scans[-1].mjd[0])[:2]) > 0.2
+        and astrometry.separation_deg(*season.center_deg, *astrometry.body_icrs("jupiter", scans[-1].mjd[0], SITE)[:2])
+        > 0.2
     )
     assert fit(found, season.truth(found))[0] == pytest.approx(1, abs=0.02)
     assert centroid_arcmin(found, season.center_deg) == pytest.approx([0, 0], abs=0.1)
@@ -227,9 +231,9 @@ def test_dated_corrections_undo_a_drifting_flux_scale_and_a_pointing_offset(tmp_
     scans = season.scans()
     for index, scan in enumerate(scans):
         scan.data_k[0] /= np.array([[1 + 0.2 * index], [0.8]])
-        az, el = sky.icrs_to_horizontal(scan.ra_deg, scan.dec_deg, scan.mjd)
-        scan.az_deg, scan.el_deg = sky.displaced(az, el, np.array([[0], [-2 / 60]]), np.array([[0], [1.5 / 60]]))
-        scan.ra_deg, scan.dec_deg = sky.horizontal_to_icrs(scan.az_deg, scan.el_deg, scan.mjd)
+        az, el = astrometry.icrs_to_horizontal(scan.ra_deg, scan.dec_deg, scan.mjd, SITE)
+        scan.az_deg, scan.el_deg = astrometry.displaced(az, el, np.array([[0], [-2 / 60]]), np.array([[0], [1.5 / 60]]))
+        scan.ra_deg, scan.dec_deg = astrometry.horizontal_to_icrs(scan.az_deg, scan.el_deg, scan.mjd, SITE)
     job = season.write(tmp_path, scans)
     dates = [scans[0].record.mjd_middle, scans[3].record.mjd_middle]
     entries = [Correction(mjd, 1, [28, 32], [factor, 0.8]) for mjd, factor in zip(dates, (1.0, 1.6), strict=True)]

@@ -14,7 +14,7 @@ from hpcsep.errors import HpcsepError, Stopped
 from hpcsep.io.map_summary import read_summary
 from hpcsep.parallel import stop
 from hpcsep.pipeline.mapping import budget, solving
-from hpcsep.pipeline.usage import read_usage
+from hpcsep.store.usage import read_usage
 from tests.mapmaking.synthetic import Season, blob, product, run_maps
 from tests.support import ROOT, python_command, run_python
 

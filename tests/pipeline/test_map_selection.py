@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 from hpcsep.errors import DataError, HpcsepError, JobError
+from hpcsep.instruments.comap.telescope import SITE
 from hpcsep.job import load_job
 from hpcsep.model.records import UnitRecord
-from hpcsep.numerics import sky
+from hpcsep.numerics import astrometry
 from hpcsep.pipeline.mapping import check_fits, forecast
 from hpcsep.pipeline.mapping.selection import select
 from tests.mapmaking.synthetic import Season, product, run_maps
@@ -21,8 +22,8 @@ UNIT_HOURS = 0.01
 
 def near(body):
     def move(unit, record):
-        ra, dec, _ = sky.body_icrs(body, record.mjd_middle)
-        assert sky.icrs_to_horizontal(ra, dec, record.mjd_middle)[1] > 0
+        ra, dec, _ = astrometry.body_icrs(body, record.mjd_middle, SITE)
+        assert astrometry.icrs_to_horizontal(ra, dec, record.mjd_middle, SITE)[1] > 0
         unit.ra_deg, unit.dec_deg = float(ra), float(dec) + 5
 
     return move

@@ -5,17 +5,18 @@ from dataclasses import replace
 
 import pytest
 
+from hpcsep.cluster.plan import make_plan
+from hpcsep.cluster.sizing import stage_allocations
+from hpcsep.cluster.wording import plan_lines
 from hpcsep.errors import JobError
-from hpcsep.io import level1_power
+from hpcsep.instruments.comap import power
 from hpcsep.job import load_job
 from hpcsep.model.records import UnitRecord
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline import catalogue
-from hpcsep.pipeline.planning import make_plan, plan_lines
-from hpcsep.pipeline.progress import Progress
 from hpcsep.pipeline.season import survey
-from hpcsep.pipeline.submitting import stage_allocations
-from hpcsep.pipeline.usage import read_usage
+from hpcsep.store import catalogue
+from hpcsep.store.usage import read_usage
 from tests.pipeline.interrupting import run_here
 from tests.pipeline.synthetic_season import SCAN_SAMPLES, catalogued_season, finish
 from tests.simulated import simulate
@@ -38,7 +39,7 @@ def plan_with(season, *overrides):
 def test_the_plan_reads_only_metadata_and_only_once(tmp_path, monkeypatch):
     job = simulate(tmp_path, observations=2).job
     (tmp_path / "level1" / "comap-0020009-broken.hd5").write_text("not HDF5")
-    monkeypatch.setattr(level1_power.PowerReader, "__init__", None)
+    monkeypatch.setattr(power.PowerReader, "__init__", None)
     found = plan(job, "input.feeds=2", "input.obsids=[20002, 20009]")
     assert (found["selected"]["files"], found["selected"]["units"]) == (1, 2)
     assert found["fields"]["field1"]["hours"] == pytest.approx(80 / 3600, rel=0.05)

@@ -9,12 +9,12 @@ import pytest
 from hpcsep.errors import HpcsepError, JobError
 from hpcsep.io.priors import read_priors
 from hpcsep.job import load_job
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
-from hpcsep.pipeline.lease import leased
-from hpcsep.pipeline.progress import Progress
 from hpcsep.pipeline.reduction import worker
 from hpcsep.pipeline.season import survey
+from hpcsep.store.lease import leased
 from tests.pipeline.reducing import copy_of, level2_times, look, reduce
 from tests.simulated import simulate
 

@@ -8,8 +8,8 @@ import h5py
 import pytest
 
 from hpcsep.errors import JobError
-from hpcsep.io import level1
-from hpcsep.pipeline.catalogue import describe
+from hpcsep.instruments.comap import level1
+from hpcsep.store.catalogue import describe
 from tests.pipeline.reducing import copy_of, look, reduce
 from tests.simulated import simulate
 

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from astropy.table import Table
 
+from hpcsep.analysis import crossing
 from hpcsep.errors import HpcsepError, JobError
 from hpcsep.job import load_job
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline import crossing, stages, transfer
+from hpcsep.pipeline import stages, transfer
 from hpcsep.pipeline.power_spectrum import measure_spectrum, spectrum_paths
-from hpcsep.pipeline.progress import Progress
 from tests.pipeline.test_injection import blob, write_sky
 from tests.simulated import simulate
 

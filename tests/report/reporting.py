@@ -9,9 +9,9 @@ import numpy as np
 from PIL import Image
 
 from hpcsep.job import load_job
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
-from hpcsep.pipeline.progress import Progress
 from hpcsep.report import report_path, write_report
 
 

@@ -8,9 +8,9 @@ import pytest
 from hpcsep.errors import HpcsepError
 from hpcsep.io.map_summary import read_summary
 from hpcsep.job import load_job
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
-from hpcsep.pipeline.progress import Progress
 from hpcsep.pipeline.season import survey
 from hpcsep.report import charts, write_report
 from tests.report.large import RepeatedSeason

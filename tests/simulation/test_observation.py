@@ -6,8 +6,9 @@ import pytest
 from astropy.coordinates import AltAz, SkyCoord
 from astropy.time import Time
 
-from hpcsep.io.calibration_database import read_calibration
-from hpcsep.numerics.sky import site_location
+from hpcsep.instruments.comap.database import read_calibration
+from hpcsep.instruments.comap.telescope import SITE
+from hpcsep.numerics.astrometry import site_location
 from hpcsep.simulation.settings import check_settings
 from hpcsep.simulation.truth import Truth
 from tests.simulated import TINY, simulate
@@ -101,7 +102,7 @@ def test_pointing_agrees_with_astropy_and_covers_the_throw(pattern):
     truth = truth_of(pattern=pattern, elevations_deg=40, sample_rate_hz=10, feeds=[1, 8])
     centre, outer = truth.feed(1), truth.feed(8)
     samples = np.arange(centre.mjd.size)[centre.scan_samples(1)][::3]
-    frame = AltAz(obstime=Time(centre.mjd[samples], format="mjd"), location=site_location())
+    frame = AltAz(obstime=Time(centre.mjd[samples], format="mjd"), location=site_location(SITE))
     sky, beside = (SkyCoord(feed.ra_deg[samples], feed.dec_deg[samples], unit="deg") for feed in (centre, outer))
     horizontal = SkyCoord(centre.az_deg[samples], centre.el_deg[samples], unit="deg", frame=frame)
     assert horizontal.separation(sky.transform_to(frame)).arcsec.max() < 2

@@ -5,7 +5,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from hpcsep.errors import JobError
-from hpcsep.numerics.sky import body_icrs, displaced
+from hpcsep.numerics.astrometry import body_icrs, displaced
 from hpcsep.simulation.settings import check_settings
 from hpcsep.simulation.truth import Truth
 

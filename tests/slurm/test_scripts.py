@@ -9,12 +9,14 @@ import zipfile
 
 import pytest
 
+from hpcsep.cluster.allocation import stated_allocation
+from hpcsep.cluster.sbatch import queue_in_turn, write_scripts
+from hpcsep.cluster.scripts import plain_template, stage_scripts
+from hpcsep.cluster.sizing import stage_allocations
 from hpcsep.errors import JobError
 from hpcsep.job import load_job
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline.planning import stated_allocation
-from hpcsep.pipeline.progress import Progress
-from hpcsep.pipeline.submitting import plain_template, queue_in_turn, stage_allocations, stage_scripts, write_scripts
 from tests.support import ROOT
 
 AWKWARD = "a b'c\"d $(touch oops) `touch oops` ;\\ #\n#SBATCH --time=1\t\udcff"

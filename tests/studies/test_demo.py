@@ -2,8 +2,8 @@ import re
 
 from astropy.io import fits
 
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline.progress import Progress
 from hpcsep.simulation.settings import check_settings
 from hpcsep.studies.demo import FAINT_SKY, run_demo
 from tests.simulated import TINY

@@ -6,8 +6,8 @@ import math
 import pytest
 
 from hpcsep.errors import JobError
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline.progress import Progress
 from hpcsep.studies.paper import table_one
 from hpcsep.studies.paper.bench import Bench
 from hpcsep.studies.paper.run import EXPERIMENTS, reproduce

@@ -8,9 +8,9 @@ from typer.testing import CliRunner
 from hpcsep.cli.app import app
 from hpcsep.errors import HpcsepError
 from hpcsep.job import load_job
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
-from hpcsep.pipeline.progress import Progress
 from hpcsep.studies import seasons
 from hpcsep.studies.stability import Calibration, changes, stability_rows
 from tests.simulated import simulate

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from hpcsep.job import Job
-from hpcsep.pipeline.mapping.catalogue import MAX_SIDEBANDS, Catalogue
 from hpcsep.pipeline.mapping.hours import Hours
+from hpcsep.pipeline.mapping.unit_table import MAX_SIDEBANDS, UnitTable
 
 _SET_ELEVATION_DEG = -1.0  # a body lower than this is behind the horizon
 
@@ -21,13 +21,13 @@ class Cut:
     passes: Callable[[Any], np.ndarray]  # for a limit: (unit,) or (unit, sideband)
 
 
-def _cuts(job: Job, catalogue: Catalogue) -> list[Cut]:
+def _cuts(job: Job, catalogue: UnitTable) -> list[Cut]:
     units, z = catalogue.units, catalogue.gain_information
     information = z if job.separation.gain_scope == "band" else z.sum(axis=1)
 
     def clear_of(body: str) -> Callable[[float], np.ndarray]:
         def passes(least_deg: float) -> np.ndarray:
-            from hpcsep.numerics.sky import separation_deg
+            from hpcsep.numerics.astrometry import separation_deg
 
             ra, dec, elevation = catalogue.body(body)
             distance = separation_deg(units["ra_deg"], units["dec_deg"], ra, dec)
@@ -50,7 +50,7 @@ def _cuts(job: Job, catalogue: Catalogue) -> list[Cut]:
     ]
 
 
-def apply_cuts(job: Job, catalogue: Catalogue, hours: Hours) -> tuple[np.ndarray, list[dict[str, Any]]]:
+def apply_cuts(job: Job, catalogue: UnitTable, hours: Hours) -> tuple[np.ndarray, list[dict[str, Any]]]:
     """Each unit's kept sidebands as bits, and what each cut that is not set would drop at its usual value."""
     live = catalogue.tsys_k > 0
     live[~live.any(axis=1)] = True

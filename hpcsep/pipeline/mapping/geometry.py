@@ -7,9 +7,10 @@ import numpy as np
 
 from hpcsep.errors import JobError
 from hpcsep.job import Job
-from hpcsep.job.mapping import Map
+from hpcsep.job.map_settings import Map
 from hpcsep.mapmaking.grid import FlatGrid, Frame, Grid, HealpixGrid
-from hpcsep.pipeline.mapping.catalogue import Catalogue
+from hpcsep.model.observation import Site
+from hpcsep.pipeline.mapping.unit_table import UnitTable
 from hpcsep.pipeline.selection import field_name
 
 _WIDEST_AUTOMATIC_TAN_DEG = 30.0
@@ -31,33 +32,38 @@ class Field:
     mjd_range: tuple[float, float]
     mixed: bool  # there are several fields, and the job has neither chosen them nor bounded the map
 
-    def to_frame(self, ra_deg: np.ndarray, dec_deg: np.ndarray, mjd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def to_frame(
+        self, ra_deg: np.ndarray, dec_deg: np.ndarray, mjd: np.ndarray, site: Site
+    ) -> tuple[np.ndarray, np.ndarray]:
         if not self.target:
             return _from_icrs(self.frame, ra_deg, dec_deg)
-        from hpcsep.numerics import sky
+        from hpcsep.numerics import astrometry
 
-        body = _from_icrs(self.frame, *sky.body_icrs(self.target, mjd)[:2])
-        return sky.displaced(*self.center_deg, *sky.offsets_deg(*_from_icrs(self.frame, ra_deg, dec_deg), *body))
+        body = _from_icrs(self.frame, *astrometry.body_icrs(self.target, mjd, site)[:2])
+        return astrometry.displaced(
+            *self.center_deg, *astrometry.offsets_deg(*_from_icrs(self.frame, ra_deg, dec_deg), *body)
+        )
 
 
 def _from_icrs(frame: Frame, ra_deg: np.ndarray, dec_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    from hpcsep.numerics.sky import icrs_to_galactic
+    from hpcsep.numerics.astrometry import icrs_to_galactic
 
     return (ra_deg, dec_deg) if frame == "icrs" else icrs_to_galactic(ra_deg, dec_deg)
 
 
-def survey_field(job: Job, catalogue: Catalogue, kept: np.ndarray) -> Field:
-    from hpcsep.numerics import sky
+def survey_field(job: Job, catalogue: UnitTable, kept: np.ndarray) -> Field:
+    from hpcsep.numerics import astrometry
 
     settings, sources, mjd = job.map, catalogue.source_names(kept), catalogue.per_unit("mjd_middle")[kept]
     body = _observed_body(sources, catalogue, kept[0])
     target = {"auto": None if settings.center_deg else body, "none": None}.get(settings.track, settings.track)
     if target:
-        lon, lat = _from_icrs(settings.frame, *sky.body_icrs(target, mjd.min(keepdims=True))[:2])
+        site = catalogue.sites[catalogue.unit_scan[kept[0]]]
+        lon, lat = _from_icrs(settings.frame, *astrometry.body_icrs(target, mjd.min(keepdims=True), site)[:2])
     else:
         lon, lat = _from_icrs(settings.frame, catalogue.units["ra_deg"][kept], catalogue.units["dec_deg"][kept])
     center = settings.center_deg or _middle(lon.astype(float), lat.astype(float))
-    spread_deg = 0.0 if target else 2 * float(sky.separation_deg(lon, lat, *center).max())
+    spread_deg = 0.0 if target else 2 * float(astrometry.separation_deg(lon, lat, *center).max())
     half_day = catalogue.per_unit("seconds")[kept] / 2 / 86400
     mjd_range = float(np.min(mjd - half_day)), float(np.max(mjd + half_day))
     smeared = body if settings.track == "auto" and not target else None
@@ -65,15 +71,15 @@ def survey_field(job: Job, catalogue: Catalogue, kept: np.ndarray) -> Field:
     return Field(sources, settings.frame, (center[0] % 360, center[1]), spread_deg, target, smeared, mjd_range, mixed)
 
 
-def _observed_body(sources: list[str], catalogue: Catalogue, unit: int) -> str | None:
+def _observed_body(sources: list[str], catalogue: UnitTable, unit: int) -> str | None:
     """The moving body that the data are named after and point at."""
-    from hpcsep.numerics import sky
+    from hpcsep.numerics import astrometry
 
     names = {source.partition(",")[0].strip().lower() for source in sources}
-    if len(names) > 1 or (name := names.pop()) not in sky.BODIES:
+    if len(names) > 1 or (name := names.pop()) not in astrometry.BODIES:
         return None
-    ra, dec, _ = sky.body_icrs(name, catalogue.scans["mjd_middle"][catalogue.unit_scan[unit]])
-    distance = sky.separation_deg(ra, dec, catalogue.units["ra_deg"][unit], catalogue.units["dec_deg"][unit])
+    ra, dec, _ = astrometry.body_icrs(name, catalogue.scans["mjd_middle"][catalogue.unit_scan[unit]])
+    distance = astrometry.separation_deg(ra, dec, catalogue.units["ra_deg"][unit], catalogue.units["dec_deg"][unit])
     return name if distance < _ON_TARGET_DEG else None
 
 

@@ -7,18 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcsep.analysis.corrections import Corrections
 from hpcsep.errors import DataError
 from hpcsep.io.level2 import Level2File, open_scan
 from hpcsep.job import Job
 from hpcsep.mapmaking.grid import FlatGrid, Grid
 from hpcsep.mapmaking.streams import ALL_FLAGGED, PlaneData, Streams, StreamsBuilder
 from hpcsep.mapmaking.visits import inverse
-from hpcsep.pipeline.corrections import Corrections
-from hpcsep.pipeline.mapping.catalogue import MAX_SIDEBANDS
 from hpcsep.pipeline.mapping.geometry import Field
 from hpcsep.pipeline.mapping.hours import USED, Hours
 from hpcsep.pipeline.mapping.selection import ScanShare
-from hpcsep.pipeline.usage import Usage
+from hpcsep.pipeline.mapping.unit_table import MAX_SIDEBANDS
+from hpcsep.store.usage import Usage
 
 BANDS = "bands"
 TERMS = {"gain": "gain", "continuum": "continuum_k", "slope": "slope_k_per_ghz", "residual": "residual_k"}
@@ -190,9 +190,12 @@ class Loader:
         bits = np.repeat(unused[:, None], mjd.size, axis=1)
         for sideband in range(flags.shape[1]):
             bits |= (flags[:, sideband] != 0) * np.uint8(1 << sideband)
+        site = scan.share.site
         sky_deg = [
-            self._field.to_frame(*self._corrections.repoint(feed, mjd, *angles), mjd)
-            for feed, *angles in zip(scan.share.feeds, ra, dec, az, el, strict=True)
+            self._field.to_frame(
+                *self._corrections.repoint(feed, mjd, ra_deg, dec_deg, az_deg, el_deg, site), mjd, site
+            )
+            for feed, ra_deg, dec_deg, az_deg, el_deg in zip(scan.share.feeds, ra, dec, az, el, strict=True)
         ]
         return _Pointing(sky_deg, az, el, bits, segment)
 

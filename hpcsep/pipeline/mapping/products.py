@@ -10,20 +10,21 @@ from typing import Any
 
 import numpy as np
 
+from hpcsep.analysis import spectral_index
 from hpcsep.io.atomic import write_error
 from hpcsep.io.fits_maps import Axes, Cards, Layer, Planes, write_map
 from hpcsep.io.map_summary import summary_path, write_summary
 from hpcsep.job import Job
-from hpcsep.mapmaking import spectral_index, statistics
+from hpcsep.mapmaking import statistics
 from hpcsep.mapmaking.grid import FlatGrid, Grid
 from hpcsep.model.calibrators import beam_solid_angle_sr, jansky_per_kelvin
+from hpcsep.model.provenance import versions
 from hpcsep.numerics.cg import SolverReport
-from hpcsep.pipeline.mapping.checkpoint import PlaneStore
 from hpcsep.pipeline.mapping.geometry import Field
 from hpcsep.pipeline.mapping.loading import BANDS, TERMS
 from hpcsep.pipeline.mapping.solving import part_name, plane_name, worst_report
 from hpcsep.pipeline.mapping.splits import Split
-from hpcsep.pipeline.provenance import versions
+from hpcsep.store.checkpoints import PlaneStore
 
 INDEX = "spectral-index"
 _OURS = ("continuum", "cube", INDEX, "splits/continuum-*", "splits/cube-*", *(f"terms/{term}" for term in TERMS))

@@ -10,25 +10,25 @@ from typing import Any
 
 import numpy as np
 
+from hpcsep.analysis.corrections import Corrections
 from hpcsep.errors import HpcsepError, Stopped
 from hpcsep.job import Job
 from hpcsep.mapmaking.grid import FlatGrid, Grid, HealpixGrid
 from hpcsep.mapmaking.streams import Streams
+from hpcsep.model.provenance import digest
 from hpcsep.parallel.pixels import PixelExchange
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline.corrections import Corrections
 from hpcsep.pipeline.mapping import budget, geometry
-from hpcsep.pipeline.mapping.checkpoint import Checkpointer, PlaneStore
 from hpcsep.pipeline.mapping.hours import USED, Hours
 from hpcsep.pipeline.mapping.loading import BANDS, OFF_GRID, Loader
 from hpcsep.pipeline.mapping.products import Product, Publisher, list_products
-from hpcsep.pipeline.mapping.selection import Selection, no_data
+from hpcsep.pipeline.mapping.selection import MappedUnits, no_data
 from hpcsep.pipeline.mapping.solving import PlaneSolver, plane_name, plane_settings
-from hpcsep.pipeline.mapping.state import current_summary, state_folder
 from hpcsep.pipeline.mapping.summary import summarise
-from hpcsep.pipeline.progress import Progress
-from hpcsep.pipeline.provenance import digest
-from hpcsep.pipeline.usage import Usage
+from hpcsep.store.checkpoints import Checkpointer, PlaneStore
+from hpcsep.store.maps import current_summary, state_folder
+from hpcsep.store.usage import Usage
 
 _SCAN_WIDTH_DEG = 3.0
 
@@ -38,7 +38,7 @@ class Run:
         self,
         job: Job,
         key: str,
-        selection: Selection,
+        selection: MappedUnits,
         corrections: Corrections,
         team: Team,
         by_planes: bool,

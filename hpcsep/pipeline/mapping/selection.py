@@ -8,12 +8,13 @@ import numpy as np
 
 from hpcsep.errors import HpcsepError
 from hpcsep.job import Job
+from hpcsep.model.observation import Site
 from hpcsep.model.records import ScanRecord
-from hpcsep.pipeline.mapping.catalogue import Catalogue
 from hpcsep.pipeline.mapping.cuts import apply_cuts
 from hpcsep.pipeline.mapping.geometry import Field, survey_field
 from hpcsep.pipeline.mapping.hours import Hours
 from hpcsep.pipeline.mapping.splits import Split, divide
+from hpcsep.pipeline.mapping.unit_table import UnitTable
 
 _NEIGHBOURHOOD_DEG = 5.0
 
@@ -23,6 +24,7 @@ class ScanShare:
     """The units of one scan that one rank takes."""
 
     level2: str
+    site: Site
     mjd: float
     seconds: float
     n_samples: int
@@ -33,10 +35,11 @@ class ScanShare:
 
 
 @dataclass(frozen=True)
-class Selection:
+class MappedUnits:
     """A few bytes for each kept unit, on every rank. Units that are near on the sky are near in the list."""
 
     level2: list[str]
+    sites: list[Site]
     scans: np.ndarray
     unit_scan: np.ndarray
     unit_feed: np.ndarray
@@ -64,16 +67,16 @@ class Selection:
         scan = self.unit_scan[units[0]]
         mjd, seconds, n_samples, rate_hz = self.scans[scan].tolist()
         by_unit = units, self.unit_feed[units], self.kept_sidebands[units]
-        return ScanShare(self.level2[scan], mjd, seconds, int(n_samples), rate_hz, *by_unit)
+        return ScanShare(self.level2[scan], self.sites[scan], mjd, seconds, int(n_samples), rate_hz, *by_unit)
 
 
 def no_data(hours: Hours, remedy: str) -> HpcsepError:
     return HpcsepError(f"There are no usable data to map. Lost, in feed-hours: {hours.in_words()}. {remedy}")
 
 
-def select(job: Job, records: Iterable[ScanRecord]) -> Selection:
+def select(job: Job, records: Iterable[ScanRecord]) -> MappedUnits:
     hours = Hours()
-    catalogue = Catalogue.collect(records, hours)
+    catalogue = UnitTable.collect(records, hours)
     if not catalogue.level2:
         raise HpcsepError(f"There are no reduced scans to map in {job.output.directory}. Run `hpcsep reduce` first.")
     if not catalogue.units.size:
@@ -90,4 +93,4 @@ def select(job: Job, records: Iterable[ScanRecord]) -> Selection:
     by_unit = catalogue.unit_scan[kept], catalogue.unit_feed[kept], sidebands[kept]
     splits = [divide(name, catalogue, kept) for name in job.map.splits]
     field = survey_field(job, catalogue, kept)
-    return Selection(catalogue.level2, catalogue.scans, *by_unit, splits, field, hours, unset_cuts)
+    return MappedUnits(catalogue.level2, catalogue.sites, catalogue.scans, *by_unit, splits, field, hours, unset_cuts)

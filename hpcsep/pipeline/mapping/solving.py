@@ -12,8 +12,8 @@ from hpcsep.mapmaking.plane import PlaneSettings, SolvedPlane, solve_plane
 from hpcsep.mapmaking.streams import PlaneData, Streams
 from hpcsep.numerics.cg import SolverReport
 from hpcsep.parallel.pixels import PixelExchange
-from hpcsep.pipeline.mapping.checkpoint import PIXEL, Checkpointer, PlaneStore
 from hpcsep.pipeline.mapping.splits import Split
+from hpcsep.store.checkpoints import PIXEL, Checkpointer, PlaneStore
 
 _HISTORY_POINTS = 100
 

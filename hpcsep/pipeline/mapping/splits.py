@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from hpcsep.pipeline.mapping.catalogue import Catalogue
+from hpcsep.pipeline.mapping.unit_table import UnitTable
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class Split:
     unit_part: np.ndarray  # (unit,) int8: the place in `parts` of each kept unit
 
 
-def divide(name: str, catalogue: Catalogue, kept: np.ndarray) -> Split:
+def divide(name: str, catalogue: UnitTable, kept: np.ndarray) -> Split:
     """`kept` lists the units to divide."""
     if name == "feed":
         feeds, part = np.unique(catalogue.unit_feed[kept], return_inverse=True)

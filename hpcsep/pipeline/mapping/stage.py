@@ -4,18 +4,18 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import hpcsep
+from hpcsep.analysis.corrections import Corrections
 from hpcsep.errors import HpcsepError, JobError, Stopped
 from hpcsep.io.corrections import read_corrections
 from hpcsep.job import Job
+from hpcsep.model.provenance import digest
 from hpcsep.model.records import ScanRecord
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline.corrections import Corrections
 from hpcsep.pipeline.mapping import budget
 from hpcsep.pipeline.mapping.selection import select
-from hpcsep.pipeline.mapping.state import clear_state, current_summary
-from hpcsep.pipeline.progress import Progress
-from hpcsep.pipeline.provenance import digest
-from hpcsep.pipeline.usage import Usage
+from hpcsep.store.maps import clear_state, current_summary
+from hpcsep.store.usage import Usage
 
 
 def make_maps(

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from hpcsep.mapmaking.grid import FlatGrid, Grid
-from hpcsep.pipeline.mapping.checkpoint import PlaneStore
 from hpcsep.pipeline.mapping.hours import USED, Hours
 from hpcsep.pipeline.mapping.loading import OFF_GRID
 from hpcsep.pipeline.mapping.products import Product
-from hpcsep.pipeline.mapping.selection import Selection
+from hpcsep.pipeline.mapping.selection import MappedUnits
 from hpcsep.pipeline.mapping.solving import worst_report
 from hpcsep.pipeline.mapping.splits import Split
+from hpcsep.store.checkpoints import PlaneStore
 
 _MOST_LISTED = 50
 _MOST_NAMED = 5
@@ -20,7 +20,7 @@ _FAILED_NULL = 1.5
 
 
 def summarise(
-    selection: Selection,
+    selection: MappedUnits,
     grid: Grid,
     products: list[Product],
     store: PlaneStore,
@@ -71,7 +71,7 @@ def _median(steps: list[dict[str, Any]], key: str) -> float:
     return float(np.median([step[key] for step in steps if key in step]))
 
 
-def _null_test(split: Split, steps: list[dict[str, Any]], selection: Selection) -> dict[str, Any]:
+def _null_test(split: Split, steps: list[dict[str, Any]], selection: MappedUnits) -> dict[str, Any]:
     chi2, freedom = np.array([step["nulls"][split.name] for step in steps]).T
     seconds = np.bincount(split.unit_part, selection.scans["seconds"][selection.unit_scan], len(split.parts))
     parts = zip(split.parts.items(), seconds, strict=True)

@@ -2,16 +2,16 @@
 
 from hpcsep.io.priors import StoredPrior, read_priors, write_priors
 from hpcsep.model.observation import ScanSpan
+from hpcsep.model.provenance import digest
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.queue import deal, deal_and_collect
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline.frozen_priors import frozen_path
-from hpcsep.pipeline.progress import Progress
-from hpcsep.pipeline.provenance import digest
 from hpcsep.pipeline.reduction.schedule import summarising_tasks
-from hpcsep.pipeline.reduction.solution import as_stored
 from hpcsep.pipeline.reduction.worker import Worker
 from hpcsep.pipeline.selection import Work
+from hpcsep.reduction.solution import as_stored
 from hpcsep.separation.prior_fit import fit_prior
+from hpcsep.store.priors import frozen_path
 
 _SCANS_PER_OBSERVATION = 2  # at least, so that each observation's leak is known well enough
 

@@ -7,7 +7,7 @@ from hpcsep.model.observation import ScanSpan
 from hpcsep.model.records import ScanRecord
 from hpcsep.pipeline.reduction.worker import Close, Finish, Solve, Summarise, Task
 from hpcsep.pipeline.selection import Work
-from hpcsep.pipeline.store import Store
+from hpcsep.store.folder import Store
 
 _TASKS_PER_RANK = 2  # with fewer, some ranks would idle at the end
 _MOST_SCANS_PER_TASK = 16  # so that a stop signal is obeyed within a minute or so

@@ -1,14 +1,14 @@
 """Running the reduction of whatever is pending."""
 
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.queue import deal
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline.frozen_priors import current_priors, fits_priors, priors_stamp
-from hpcsep.pipeline.progress import Progress
 from hpcsep.pipeline.reduction.prior_fitting import freeze_priors
 from hpcsep.pipeline.reduction.schedule import Schedule
 from hpcsep.pipeline.reduction.worker import Worker
 from hpcsep.pipeline.season import Season
-from hpcsep.pipeline.usage import Usage
+from hpcsep.store.priors import current_priors, fits_priors, priors_stamp
+from hpcsep.store.usage import Usage
 
 
 def fit_priors(season: Season, team: Team, progress: Progress, *, refit: bool) -> None:

@@ -8,25 +8,25 @@ from pathlib import Path
 import numpy as np
 
 from hpcsep.errors import DataError, TransientError
-from hpcsep.io.level1 import open_level1
-from hpcsep.io.level1_power import Buffers
+from hpcsep.instruments.comap.level1 import open_level1
+from hpcsep.instruments.comap.power import Buffers
 from hpcsep.io.level2 import open_scan, write_scan
 from hpcsep.io.priors import StoredPrior
 from hpcsep.job import Job
+from hpcsep.model import provenance
 from hpcsep.model.observation import ScanSpan
 from hpcsep.model.records import ScanRecord, UnitRecord
-from hpcsep.pipeline import provenance
-from hpcsep.pipeline.catalogue import identity
-from hpcsep.pipeline.reduction import scan as scans
-from hpcsep.pipeline.reduction.feed import FeedData, Unusable
-from hpcsep.pipeline.reduction.modes import remove_standing_waves
-from hpcsep.pipeline.reduction.part import Part, read_part, write_part
-from hpcsep.pipeline.reduction.solution import FeedSolution, read_solutions, solve_feed, write_solutions
-from hpcsep.pipeline.reduction.unit import UnitSummariser
 from hpcsep.pipeline.selection import Work
-from hpcsep.pipeline.store import REDUCTION_TABLES, Store
-from hpcsep.pipeline.usage import Usage
+from hpcsep.reduction import scan as scans
+from hpcsep.reduction.condensed import CondensedUnit, read_condensed, write_condensed
+from hpcsep.reduction.feed import FeedData, Unusable
+from hpcsep.reduction.filters import remove_standing_waves
+from hpcsep.reduction.solution import FeedSolution, read_solutions, solve_feed, write_solutions
+from hpcsep.reduction.unit import UnitSummariser
 from hpcsep.separation.spectra import GainSpectra
+from hpcsep.store.catalogue import identity
+from hpcsep.store.folder import REDUCTION_TABLES, Store
+from hpcsep.store.usage import Usage
 
 _SMALL_SCAN_BYTES = 64 << 20  # a merged scan of this size may share the memory with the read buffers
 
@@ -60,14 +60,14 @@ class Close:
 Task = Summarise | Solve | Finish | Close
 
 
-def _failed(feed: int, error: Exception) -> Part:
+def _failed(feed: int, error: Exception) -> CondensedUnit:
     if isinstance(error, Unusable):
-        return Part(UnitRecord(feed, str(error), error.cause))
+        return CondensedUnit(UnitRecord(feed, str(error), error.cause))
     if isinstance(error, DataError):
-        return Part(
+        return CondensedUnit(
             UnitRecord(feed, str(error), "unavailable file" if isinstance(error, TransientError) else "unreadable file")
         )
-    return Part(UnitRecord(feed, f"the data cannot be fitted ({error})", "fit"))
+    return CondensedUnit(UnitRecord(feed, f"the data cannot be fitted ({error})", "fit"))
 
 
 class Worker:
@@ -91,7 +91,7 @@ class Worker:
                     shutil.rmtree(self.store.parts_folder(work), ignore_errors=True)
         return None
 
-    def _read_units(self, work: Work, feed: int, spans: list[ScanSpan]) -> Iterator[Part]:
+    def _read_units(self, work: Work, feed: int, spans: list[ScanSpan]) -> Iterator[CondensedUnit]:
         path, n_made = Path(work.path), 0
         try:
             if identity(path) != work.identity:
@@ -110,15 +110,15 @@ class Worker:
         except DataError as error:
             yield from [_failed(feed, error)] * (len(spans) - n_made)
 
-    def _summarise(self, work: Work, feed: int, spans: list[ScanSpan]) -> Iterator[Part]:
+    def _summarise(self, work: Work, feed: int, spans: list[ScanSpan]) -> Iterator[CondensedUnit]:
         for scan, part in zip(spans, self._read_units(work, feed, spans) if spans else (), strict=True):
             with self.usage.io():
-                write_part(self.store.part(work, scan, feed), part)
+                write_condensed(self.store.part(work, scan, feed), part)
             yield part
 
-    def _part(self, work: Work, scan: ScanSpan, feed: int, *sections: str) -> Part:
+    def _part(self, work: Work, scan: ScanSpan, feed: int, *sections: str) -> CondensedUnit:
         with self.usage.io():
-            part = read_part(self.store.part(work, scan, feed), sections)
+            part = read_condensed(self.store.part(work, scan, feed), sections)
         return part or list(self._summarise(work, feed, [scan]))[0]  # noqa: RUF015  (the file is closed at the end)
 
     def spectra(self, work: Work, feed: int, spans: list[ScanSpan]) -> list[GainSpectra]:

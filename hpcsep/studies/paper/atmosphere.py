@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcsep.studies.figures import GREY, INK, RED, figure
+from hpcsep.report.figures import GREY, INK, RED, figure
 from hpcsep.studies.paper.bench import Bench
 from hpcsep.studies.skymaps import ComparedMap
 from hpcsep.studies.table import Findings, Row

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcsep.studies.figures import colour_bar, draw_map, figure
+from hpcsep.report.figures import colour_bar, draw_map, figure
 from hpcsep.studies.paper.bench import PAPERS_METHOD, Bench, correlation, response
 from hpcsep.studies.skymaps import ComparedMap
 from hpcsep.studies.table import Findings, Row

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from hpcsep.model.scan import ReducedScan
+from hpcsep.report.figures import BLUE, GREY, INK, RED, colour_bar, draw_map, figure
 from hpcsep.simulation.truth import Truth
 from hpcsep.studies.demo import FAINT_SKY
-from hpcsep.studies.figures import BLUE, GREY, INK, RED, colour_bar, draw_map, figure
 from hpcsep.studies.paper.bench import PAPERS_METHOD, Bench, first_scan
 from hpcsep.studies.paper.noise import spectrum
 from hpcsep.studies.skymaps import ComparedMap

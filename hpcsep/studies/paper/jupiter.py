@@ -5,12 +5,13 @@ from datetime import date
 
 import numpy as np
 
+from hpcsep.instruments.comap.telescope import SITE
 from hpcsep.model import calibrators
 from hpcsep.model.scan import ReducedScan
-from hpcsep.numerics.sky import offsets_deg
-from hpcsep.separation.templates import Templates
+from hpcsep.numerics.astrometry import offsets_deg
+from hpcsep.report.figures import colour_bar, draw_map, figure
+from hpcsep.separation.shapes import SpectralShapes
 from hpcsep.simulation.observation import FeedObservation
-from hpcsep.studies.figures import colour_bar, draw_map, figure
 from hpcsep.studies.paper.bench import PAPERS_METHOD, Bench, first_scan, response
 from hpcsep.studies.table import Findings, Row
 
@@ -56,7 +57,7 @@ def _examine(scan: ReducedScan, feed: FeedObservation, power: np.ndarray, sideba
     samples, used = slice(start, start + scan.mjd.size), scan.channel_flags[0, sideband] == 0
     tsys_k, ghz = scan.tsys_k[0, sideband], scan.frequency_ghz[sideband]
     terms = np.array([scan.gain[0, sideband], scan.continuum_k[0, sideband], scan.slope_k_per_ghz[0, sideband]])
-    model = Templates.build(tsys_k.astype(float), ghz, used).shapes[:, used].T @ terms
+    model = SpectralShapes.build(tsys_k.astype(float), ghz, used).shapes[:, used].T @ terms
     residual_k = (power[used, samples] / np.median(power[used, samples], axis=1)[:, None] - 1 - model) * tsys_k[
         used, None
     ]
@@ -71,7 +72,7 @@ def _examine(scan: ReducedScan, feed: FeedObservation, power: np.ndarray, sideba
     in_residual = np.mean(response(residual_k, jupiter_k) ** 2) - noise
 
     east, north = 60 * np.array(
-        offsets_deg(scan.ra_deg[0], scan.dec_deg[0], *calibrators.position_deg("jupiter", scan.mjd))
+        offsets_deg(scan.ra_deg[0], scan.dec_deg[0], *calibrators.position_deg("jupiter", scan.mjd, SITE))
     )
     profile = np.exp(-4 * np.log(2) * (east**2 + north**2) / feed.settings.beam_arcmin**2)
     maps_k = _binned(

@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcsep.model.site import SKY_FEEDS
+from hpcsep.instruments.comap.telescope import SKY_FEEDS
+from hpcsep.report.figures import BLUE, INK, ORANGE, RED, TEAL, figure
 from hpcsep.separation.api import separate
 from hpcsep.separation.priors import GainPrior
+from hpcsep.separation.shapes import SpectralShapes
 from hpcsep.separation.spectra import binned_spectra
-from hpcsep.separation.templates import Templates
 from hpcsep.simulation.receiver import NATIVE_CHANNELS, channel_ghz, without_spurious
 from hpcsep.simulation.truth import Truth
-from hpcsep.studies.figures import BLUE, INK, ORANGE, RED, TEAL, figure
 from hpcsep.studies.paper.bench import Bench, normalised_scan
 from hpcsep.studies.table import Findings, Row
 
@@ -52,7 +52,9 @@ def measure(bench: Bench, trial: int) -> Trial:
 def conclude(bench: Bench, results: list[Trial]) -> Findings:
     ghz = channel_ghz(bench.channels)
     tsys_k = np.array([bench.tsys_k(feed) for feed in SKY_FEEDS])
-    templates = [[Templates.build(t, nu, np.isfinite(t)) for t, nu in zip(feed, ghz, strict=True)] for feed in tsys_k]
+    templates = [
+        [SpectralShapes.build(t, nu, np.isfinite(t)) for t, nu in zip(feed, ghz, strict=True)] for feed in tsys_k
+    ]
     cosines = np.array([[sideband.cosines for sideband in feed] for feed in templates])
     _draw_spectra(bench, results)
     _draw_templates(bench, ghz, tsys_k, templates[0][1])
@@ -88,7 +90,7 @@ def _draw_spectra(bench: Bench, results: list[Trial]) -> None:
         axes.legend()
 
 
-def _draw_templates(bench: Bench, ghz: np.ndarray, tsys_k: np.ndarray, templates: Templates) -> None:
+def _draw_templates(bench: Bench, ghz: np.ndarray, tsys_k: np.ndarray, templates: SpectralShapes) -> None:
     with figure(bench.directory / "1-templates.png", 1, 2, (11, 3.8)) as (left, right):
         for feed, colour in ((1, INK), (7, TEAL), (13, ORANGE)):
             left.plot(ghz.T, tsys_k[feed - 1].T, color=colour, linewidth=0.8)[0].set_label(f"Feed {feed}")
@@ -96,7 +98,7 @@ def _draw_templates(bench: Bench, ghz: np.ndarray, tsys_k: np.ndarray, templates
         names = {"Gain": INK, "Continuum, 1/Tsys": RED, "Slope, (ν − ν₀)/Tsys": BLUE}
         for shape, (name, colour) in zip(templates.shapes[:, templates.used], names.items(), strict=True):
             right.plot(ghz[1, templates.used], shape / np.sqrt(np.mean(shape**2)), color=colour, label=name)
-        title = f"Templates of feed 1: gain and continuum have a cosine of {templates.cosines[0, 1]:.3f}"
+        title = f"SpectralShapes of feed 1: gain and continuum have a cosine of {templates.cosines[0, 1]:.3f}"
         right.set(xlabel="Frequency [GHz]", ylabel="Template over its rms", title=title)
         left.legend(ncols=3)
         right.legend(loc="lower right")

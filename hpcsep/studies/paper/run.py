@@ -6,11 +6,11 @@ from typing import Any
 
 import hpcsep
 from hpcsep.errors import JobError
-from hpcsep.io.calibration_database import list_obsids
-from hpcsep.model.site import SKY_FEEDS
+from hpcsep.instruments.comap.database import list_obsids
+from hpcsep.instruments.comap.telescope import SKY_FEEDS
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.queue import deal
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline.progress import Progress
 from hpcsep.studies.paper import (
     atmosphere,
     cmb,

@@ -5,9 +5,9 @@ from itertools import product
 
 import numpy as np
 
+from hpcsep.report.figures import GREY, INK, RED, figure
 from hpcsep.separation.api import separate
 from hpcsep.simulation.receiver import channel_ghz
-from hpcsep.studies.figures import GREY, INK, RED, figure
 from hpcsep.studies.paper import top_hats
 from hpcsep.studies.paper.bench import Bench, response
 from hpcsep.studies.paper.table_one import amplitudes_with_wrong_tsys

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from hpcsep.report.figures import GREY, INK, RED, figure
 from hpcsep.separation.api import separate
 from hpcsep.separation.priors import GainScope
 from hpcsep.simulation.receiver import channel_ghz
-from hpcsep.studies.figures import GREY, INK, RED, figure
 from hpcsep.studies.paper.bench import Bench
 from hpcsep.studies.paper.top_hats import SAMPLE_RATE, TopHats
 from hpcsep.studies.table import Findings, Row

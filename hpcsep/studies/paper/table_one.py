@@ -5,10 +5,10 @@ from itertools import product
 
 import numpy as np
 
-from hpcsep.model.site import SKY_FEEDS
+from hpcsep.instruments.comap.telescope import SKY_FEEDS
+from hpcsep.report.figures import INK, ORANGE, TEAL, figure
 from hpcsep.separation.api import separate
 from hpcsep.simulation.receiver import channel_ghz
-from hpcsep.studies.figures import INK, ORANGE, TEAL, figure
 from hpcsep.studies.paper import top_hats
 from hpcsep.studies.paper.bench import Bench, correlation, response
 from hpcsep.studies.paper.top_hats import SAMPLE_RATE, TRUE_PRIOR, TopHats

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcsep.separation.priors import GainPrior
-from hpcsep.separation.templates import Templates
+from hpcsep.separation.shapes import SpectralShapes
 from hpcsep.simulation.draws import generator, red_noise
 from hpcsep.simulation.receiver import NATIVE_CHANNELS, mistaken_tsys
 
@@ -42,12 +42,12 @@ class TopHats:
 
 def gain_information(tsys_k: np.ndarray, ghz: np.ndarray) -> float:
     """z of one sideband, as it would be on 1024 channels."""
-    return Templates.build(tsys_k, ghz, np.isfinite(tsys_k)).z * NATIVE_CHANNELS / tsys_k.size
+    return SpectralShapes.build(tsys_k, ghz, np.isfinite(tsys_k)).z * NATIVE_CHANNELS / tsys_k.size
 
 
 def expected_amplitude(tsys_k: np.ndarray, believed_k: np.ndarray, ghz: np.ndarray) -> float:
     """The share of a continuum that the fit without a prior recovers in one sideband, if it uses a wrong Tsys."""
-    templates = Templates.build(believed_k, ghz, np.isfinite(believed_k))
+    templates = SpectralShapes.build(believed_k, ghz, np.isfinite(believed_k))
     gain, blend_k, _ = templates.estimators @ np.nan_to_num(1 / tsys_k)
     return float(blend_k - templates.gain_as_sky[0] * gain)
 

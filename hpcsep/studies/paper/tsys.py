@@ -5,8 +5,8 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
+from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline.progress import Progress
 from hpcsep.studies.paper.bench import Bench, first_scan
 from hpcsep.studies.seasons import Stability, database_readers, level2_readers, measure_stability
 from hpcsep.studies.stability import draw_stability, stability_rows

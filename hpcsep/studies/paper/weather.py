@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcsep.report.figures import INK, RED, TEAL, figure
 from hpcsep.separation.api import separate
 from hpcsep.separation.linear import line_estimators, line_shapes
-from hpcsep.separation.templates import Templates
+from hpcsep.separation.shapes import SpectralShapes
 from hpcsep.simulation.receiver import without_spurious
 from hpcsep.simulation.truth import Truth
-from hpcsep.studies.figures import INK, RED, TEAL, figure
 from hpcsep.studies.paper.bench import Bench, normalised_scan
 from hpcsep.studies.table import Findings, Row
 
@@ -43,7 +43,7 @@ def measure(bench: Bench, trial: int) -> Trial:
         series[..., start : start + n_samples].mean(axis=-1) for series in (data, fit.gain, fit.continuum, fit.slope)
     )
     linear = line_estimators(ghz, used) @ spectrum @ line_shapes(ghz, used)
-    joint = np.array(terms) @ Templates.build(tsys_k, ghz, used).shapes
+    joint = np.array(terms) @ SpectralShapes.build(tsys_k, ghz, used).shapes
     sigma = truth.sigma * (1 + spectrum[used]) / n_samples**0.5
     return Trial(ghz[used], np.array([spectrum, linear, joint])[:, used], sigma)
 

@@ -1,0 +1,1 @@
+"""From maps to results: power spectra, transfer functions, spectral indices and flux fits."""

@@ -1,0 +1,129 @@
+"""Cross-spectra of the parts of a cube, summed into cells: a ring on the sky by one wavenumber along frequency.
+
+With F = FFT(weight × map), the estimate is Σ Re(Fₚ F_q*) over the pairs whose noise is independent, divided by what a
+white sky would give through the same weights. It has no noise bias, and is optimal where noise dominates.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from hpcsep.analysis.spectra.rings import Rings, beam_and_pixel
+
+PIECE_VALUES = 1 << 22
+
+Scratch = Any  # complex64 (part, plane, mode) that can be sliced, such as an array or a dataset on disk
+Plane = Iterable[tuple[np.ndarray, np.ndarray]]  # each part's map and weight
+
+
+def independent_pairs(labels: list[tuple[str, ...]]) -> np.ndarray:
+    """(part, part): 1 where two parts differ in every label, such as both feed and half."""
+    table = np.array(labels)
+    return np.all(table[:, None] != table, axis=2).astype(np.float32)
+
+
+def _paired(modes: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Σ Re(Fₚ F_q*) over the pairs, each once, for contiguous complex64 `modes` (part, ...)."""
+    real = modes.view(np.float32).reshape(len(modes), -1)
+    products = np.einsum("pm,pm->m", real, pairs @ real)
+    return (products[::2] + products[1::2]).reshape(modes.shape[1:]) / 2
+
+
+def folded(values: np.ndarray) -> np.ndarray:
+    """Add each negative wavenumber along the first axis to its positive one."""
+    n = len(values)
+    total = values[: n // 2 + 1].astype(np.result_type(values, float))
+    total[1 : (n + 1) // 2] += values[: n // 2 : -1]
+    return total
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Where the cells lie, and how the survey sees them."""
+
+    edges_per_arcmin: np.ndarray  # (ring + 1,), in cycles
+    cycles_per_arcmin: np.ndarray  # (ring,)
+    cycles_per_ghz: np.ndarray  # (wavenumber,)
+    n_modes: np.ndarray  # (ring, wavenumber)
+    response: np.ndarray  # (ring,): of the beam and the pixel, as the weights blur it
+    correlation: np.ndarray  # (ring, ring): the covariance of cells' means, as a multiple of independent modes'
+
+
+class Modes:
+    """The weighted parts of a cube, transformed a plane at a time so that no cube is ever in memory."""
+
+    def __init__(self, rings: Rings, pairs: np.ndarray, scratch: Scratch, planes: Iterable[Plane]) -> None:
+        self.rings, self.pairs, self._scratch = rings, pairs, scratch
+        self.n_planes = scratch.shape[1]
+        windows = np.empty((len(pairs), rings.shape[0], rings.shape[1] // 2 + 1), np.complex64)
+        self._window_power, self._total_weight = np.zeros(windows.shape[1:]), np.zeros(len(pairs))
+        for index, plane in enumerate(planes):
+            for part, (values, weight) in enumerate(plane):
+                weighted = np.where(weight > 0, values, 0) * weight
+                scratch[part, index] = rings.select(rings.transform(weighted))
+                windows[part] = rings.transform(weight)
+            self._window_power += _paired(windows, pairs)
+            self._total_weight += windows[:, 0, 0].real
+        self.overlap = float(fft.irfft2(self._window_power, rings.shape)[0, 0])  # Σ wₚ w_q over pairs and voxels
+
+    @property
+    def has_overlap(self) -> bool:
+        """Whether any voxel is seen by both parts of a pair, beyond the FFT's rounding."""
+        return self.overlap > 1e-5 * np.abs(self._window_power).mean() > 0
+
+    def cells(self, beam_arcmin: float, plane_ghz: float) -> tuple[Cells, np.ndarray]:
+        """The cells, and the weight of each mode in its ring: its response, summing to 1 over the ring."""
+        rings = self.rings
+        ideal = beam_and_pixel(rings.shape, beam_arcmin / rings.pixel_arcmin)
+        response = np.maximum(rings.seen_through(ideal, self._window_power), 1e-12)
+        count = rings.sums(np.ones(response.size))
+        weight = response / np.repeat(rings.sums(response), count.astype(int))
+        uniform = self._total_weight @ self.pairs @ self._total_weight / 2 / self.n_planes
+        covariance = rings.covariance(weight, self._window_power / uniform)
+        cells = Cells(
+            edges_per_arcmin=rings.edges_per_arcmin,
+            cycles_per_arcmin=rings.sums(weight * rings.cycles_per_arcmin),
+            cycles_per_ghz=fft.rfftfreq(self.n_planes, plane_ghz),
+            n_modes=np.outer(count, folded(np.ones(self.n_planes))),
+            response=rings.sums(weight * response),
+            correlation=covariance * np.sqrt(np.outer(count, count)),
+        )
+        return cells, weight
+
+    def pieces(self) -> Iterator[tuple[int, slice, np.ndarray]]:
+        """A ring, some of its modes, and their 3-D transform (part, wavenumber, mode) scaled to a voxel's variance."""
+        step = max(PIECE_VALUES // (len(self.pairs) * self.n_planes), 1)
+        for index, ring in enumerate(self.rings.slices):
+            for first in range(ring.start, ring.stop, step):
+                some = slice(first, min(first + step, ring.stop))
+                yield index, some, fft.fft(self._scratch[:, :, some] * np.float32(self.overlap**-0.5), axis=1)
+
+    def paired(self, modes: np.ndarray) -> np.ndarray:
+        return _paired(np.ascontiguousarray(modes), self.pairs)
+
+
+@dataclass(frozen=True)
+class CellPower:
+    """In units of a voxel's variance: white noise of rms σ has the power σ²."""
+
+    cells: Cells
+    power: np.ndarray  # (ring, wavenumber), not corrected for anything
+    scatter: np.ndarray  # (ring, wavenumber): the standard deviation of one mode's estimate
+
+
+def cell_power(modes: Modes, beam_arcmin: float, plane_ghz: float) -> CellPower:
+    """The scatter is that of Gaussian modes with the parts' measured covariance C: ¼ tr(ACAC), with A the pairs."""
+    cells, weight = modes.cells(beam_arcmin, plane_ghz)
+    power, variance = np.zeros((2, *cells.n_modes.shape))
+    products = np.zeros((modes.n_planes, *modes.pairs.shape), complex)
+    for ring, some, piece in modes.pieces():
+        power[ring] += folded(modes.paired(piece) @ weight[some])
+        by_wavenumber = piece.transpose(1, 0, 2)
+        products += by_wavenumber @ by_wavenumber.conj().transpose(0, 2, 1)
+        if some.stop == modes.rings.slices[ring].stop:
+            mixed = modes.pairs @ folded(products) / cells.n_modes[ring, :, None, None]
+            variance[ring], products[:] = np.einsum("kpq,kqp->k", mixed, mixed).real / 4, 0
+    return CellPower(cells, power / folded(np.ones(modes.n_planes)), np.sqrt(np.maximum(variance, 0)))

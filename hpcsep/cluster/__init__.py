@@ -1,0 +1,1 @@
+"""Forecasts of a job's cost, its batch scripts, and scaling runs."""

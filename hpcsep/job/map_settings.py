@@ -1,0 +1,90 @@
+"""The settings of the map stage: changing one needs no new reduction."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from hpcsep.job.fields import Choice, Count, Integer, JobPath, Many, NonNegative, Number, Pair, Positive, Section
+
+Latitude = Annotated[Number, Field(ge=-90, le=90)]
+Split = Literal["half", "odd-even", "elevation", "day-night", "feed", "feed-half"]
+Target = Literal["auto", "none", "jupiter", "mars", "venus", "saturn", "uranus", "neptune", "mercury", "moon", "sun"]
+
+
+class Map(Section):
+    frame: Choice[Literal["icrs", "galactic"]] = Field("icrs", description="the frame of the grid and of its centre")
+    projection: Choice[Literal["auto", "tan", "car", "healpix"]] = Field(
+        "auto", description="auto is TAN up to 30° across, and CAR beyond"
+    )
+    center_deg: tuple[Number, Latitude] | None = Field(None, description="longitude and latitude; else the data's")
+    size_deg: Pair[Positive] | None = Field(None, description="width and height; else the data's extent")
+    pixel_arcmin: Annotated[Number, Field(ge=1e-3, le=3600)] = Field(
+        2.0, description="a pixel's side; HEALPix takes the nearest nside"
+    )
+    unit: Choice[Literal["k", "jy/beam"]] = Field("k", description="K (Rayleigh-Jeans) or Jy/beam")
+    track: Choice[Target] = Field(
+        "auto", description="a moving body to hold at the centre; auto takes the data's source if no centre is given"
+    )
+    splits: Many[Choice[Split]] = Field((), description="each gives independently solved maps and a null test")
+    terms: bool = Field(False, description="also map the fit's gain, continuum, slope and residual, per sideband")
+    spectral_index: bool = Field(False, description="also fit a power law across the bands in each bright pixel")
+    corrections: JobPath | None = Field(None, description="a file of dated flux factors and pointing offsets")
+    memory_gb: Positive | None = Field(None, description="the budget of one rank; else its share of the node")
+
+    @field_validator("splits")
+    @classmethod
+    def _once_each(cls, splits: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(splits))
+
+    @model_validator(mode="after")
+    def _on_the_sphere(self) -> Self:
+        if self.size_deg and (self.size_deg[0] > 360 or self.size_deg[1] > 180):
+            raise ValueError(f"size_deg should be at most [360, 180], not {list(self.size_deg)}")
+        return self
+
+
+class DestriperSettings(Section):
+    baseline_seconds: Annotated[Positive, Field(le=86400)] = Field(1.0, description="the length of an offset")
+    offset_prior: bool = Field(True, description="hold the offsets to each stream's measured noise spectrum")
+    airmass: bool = Field(True, description="solve each stream's airmass term with the map")
+    ground: Choice[Literal["auto", "on", "off"]] = Field(
+        "auto", description="solve pick-up that is fixed in azimuth; auto does so where the data show any"
+    )
+    ground_order: Annotated[Count, Field(le=32)] = Field(12, description="of each stream's polynomial in azimuth")
+    subpixel: bool = Field(True, description="interpolate the sky within pixels while solving")
+    noise_draws: Annotated[Integer, Field(ge=0, le=64)] = Field(
+        4, description="noise maps solved to find the true errors; 0 leaves WEIGHT at the white-noise weight"
+    )
+    tolerance: Annotated[Number, Field(ge=0, lt=1)] = Field(1e-6, description="the relative residual to stop at")
+    max_iterations: Count = Field(2000, description="of one solve")
+    share: Choice[Literal["auto", "streams", "planes"]] = Field(
+        "auto", description="what the ranks share out; auto takes planes only for data of under a million samples"
+    )
+    checkpoint_seconds: NonNegative = Field(300.0, description="how often the solver saves its state")
+
+    @field_validator("ground", mode="before")
+    @classmethod
+    def _true_is_on(cls, value: object) -> object:
+        return ("on" if value else "off") if isinstance(value, bool) else value
+
+
+class Cuts(Section):
+    """A cut that is not set drops nothing, and warns of the data that its usual value would drop."""
+
+    min_scan_seconds: NonNegative = Field(20.0, description="shorter scans are dropped")
+    elevation_deg: tuple[Latitude, Latitude] | None = Field(None, description="the range kept; usually [35, 65]")
+    min_sun_deg: NonNegative | None = Field(None, description="distance from the Sun while it is up; usually 40")
+    min_moon_deg: NonNegative | None = Field(None, description="distance from the Moon while it is up; usually 10")
+    max_tsys_k: Positive | None = Field(None, description="of a sideband's median; usually 65")
+    max_weather_k: Positive | None = Field(None, description="the continuum's slow rms; usually 0.5")
+    max_fit_chi2: Positive | None = Field(None, description="of the separation, per degree of freedom; usually 2")
+    min_gain_information: NonNegative | None = Field(
+        None, description='z of a feed, or of a sideband with gain_scope = "band"; usually 1'
+    )
+
+    @field_validator("elevation_deg")
+    @classmethod
+    def _in_order(cls, limits: tuple[float, float] | None) -> tuple[float, float] | None:
+        if limits and limits[0] >= limits[1]:
+            raise ValueError("should give the lowest elevation before the highest")
+        return limits

@@ -1,0 +1,86 @@
+"""The settings that Level 2 depends on: changing one reduces the data again."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, ValidationInfo, field_validator, model_validator
+
+from hpcsep.job.fields import Choice, Count, Integer, JobPath, NonNegative, Number, Positive, Section, word_or_file
+
+MAX_BANDS = 4096
+
+
+class InstrumentSettings(Section):
+    beam_arcmin: Positive = Field(4.5, description="the beam's FWHM; anything sharper in time is a glitch")
+
+
+class CalibrationSettings(Section):
+    database: JobPath | None = Field(None, description="Oslo's calibration file or folder, in place of the vane")
+    normalisation: Choice[Literal["median", "mean", "highpass"]] = Field("median", description="highpass for LIM")
+    highpass_hz: Positive = Field(0.01, description="the knee of the high-pass")
+
+
+class Flagging(Section):
+    enabled: bool = Field(True, description="false keeps only the fixed cuts, dead channels and dropouts")
+    glitch_sigma: Annotated[Number, Field(ge=4)] = Field(7.0, description="threshold for glitches and jumps")
+    noise_ratio: Annotated[Number, Field(gt=1)] = Field(1.15, description="of a channel's noise to its sideband's")
+    aliased_share: Annotated[Number, Field(ge=0, le=0.5)] = Field(
+        0.0, description="share of each sideband's high-numbered channels to mask before obsid 28136"
+    )
+    trim_start_seconds: NonNegative = Field(0.0, description="flagged at the start of each scan")
+    turnaround_samples: Annotated[Integer, Field(ge=0)] = Field(0, description="flagged on each side of a turn")
+
+
+class SeparationSettings(Section):
+    model: Choice[Literal["joint", "linear", "linear-masked", "none"]] = Field(
+        "joint", description="the three-term fit, or a filter to compare it with"
+    )
+    prior: Literal["fit", "none"] | Path = Field("fit", description="fit, none, or a file of priors")
+    prior_scans: Count = Field(16, description="how many of each feed's scans the priors are fitted on")
+    gain_scope: Choice[Literal["band", "feed", "auto"]] = Field(
+        "auto", description="a gain per sideband, one per feed, or a shared part plus one per sideband"
+    )
+    continuum: Choice[Literal["subtract-gain", "direct"]] = Field(
+        "subtract-gain", description="for Galactic maps: the data less the gain, or the fitted continuum itself"
+    )
+    self_calibrate: bool = Field(True, description="find and undo the leak that a wrong Tsys causes")
+    atmosphere_prior: bool = Field(False, description="for LIM: fit priors on the continuum and its slope too")
+
+    @field_validator("atmosphere_prior", mode="before")
+    @classmethod
+    def _as_for_the_gain(cls, value: Any) -> Any:
+        return {"fit": True, "none": False}.get(value.strip().lower(), value) if isinstance(value, str) else value
+
+    @model_validator(mode="after")
+    def _atmosphere_needs_gain_prior(self) -> Self:
+        if self.atmosphere_prior and (self.model != "joint" or self.prior == "none"):
+            raise ValueError('atmosphere_prior needs model = "joint" and a prior on the gain')
+        return self
+
+    @field_validator("prior", mode="plain", json_schema_input_type=str)
+    @classmethod
+    def _word_or_file(cls, value: Any, info: ValidationInfo) -> str | Path:
+        return word_or_file(value, info, ("fit", "none"), "a file of priors")
+
+
+class Bands(Section):
+    start_ghz: Positive = Field(26.0, description="the lower edge of the first band")
+    stop_ghz: Positive = Field(34.0, description="the upper edge of the last band")
+    width_ghz: Positive = Field(2.0, description="0.03125 for LIM")
+
+    @property
+    def count(self) -> int:
+        return round((self.stop_ghz - self.start_ghz) / self.width_ghz)
+
+    @property
+    def edges_ghz(self) -> list[float]:
+        return [self.start_ghz + index * self.width_ghz for index in range(self.count + 1)]
+
+    @model_validator(mode="after")
+    def _whole_bands(self) -> Self:
+        bands = (self.stop_ghz - self.start_ghz) / self.width_ghz
+        if not 0.999 < bands < MAX_BANDS + 0.001 or abs(bands - round(bands)) > 1e-3:
+            raise ValueError(
+                f"width_ghz should divide start_ghz to stop_ghz into 1 to {MAX_BANDS} whole bands, not {bands:g}"
+            )
+        return self

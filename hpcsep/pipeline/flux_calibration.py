@@ -1,0 +1,101 @@
+"""`hpcsep calibrate` from start to end."""
+
+from collections import Counter
+from pathlib import Path
+
+from hpcsep.analysis import flux_results
+from hpcsep.analysis.flux_measuring import Measurement, measure_observation
+from hpcsep.errors import HpcsepError, JobError
+from hpcsep.io.atomic import write_text
+from hpcsep.io.corrections import write_corrections
+from hpcsep.job import Job
+from hpcsep.model import calibrators
+from hpcsep.parallel.progress import Progress
+from hpcsep.parallel.queue import deal
+from hpcsep.parallel.team import Team
+from hpcsep.pipeline import stages
+from hpcsep.pipeline.season import Season, survey
+from hpcsep.pipeline.selection import Work
+from hpcsep.store.lease import leased
+from hpcsep.store.usage import Usage
+
+_EXAMPLES = 5
+
+
+def calibrate(job: Job, team: Team, progress: Progress, *, pointing: bool = True) -> Path:
+    """Collective. Reduce what is missing, fit every calibrator, and return the file of corrections."""
+    team.on_root(lambda: _require_continuum(job))
+    season = survey(job, team, progress, archived=True)
+    team.on_root(lambda: bool(_calibrator_work(season)))
+    if team.broadcast(bool(season.pending)):
+        stages.reduce(job, team, progress)
+        season.refresh()
+    with leased(job, "calibrate", team):
+        usage = Usage(team)
+        measurements = _measure(season, team, progress)
+        path = team.on_root(lambda: _publish(job, measurements, pointing, progress))
+        usage.save(job.output.directory, "calibrate")
+    return path
+
+
+def _require_continuum(job: Job) -> None:
+    faults = {
+        'science = "galactic"': job.science != "galactic",
+        'separation.model = "joint" or "none"': job.separation.model.startswith("linear"),
+        'calibration.normalisation = "median" or "mean"': job.calibration.normalisation == "highpass",
+        "pca.enabled = false": job.pca.enabled,
+    }
+    if remedy := next((remedy for remedy, is_wrong in faults.items() if is_wrong), None):
+        raise JobError(
+            f"{job.path} filters the continuum, and the calibrator with it. Set {remedy}: "
+            "the corrections then serve jobs of either science."
+        )
+
+
+def _calibrator_work(season: Season) -> list[Work]:
+    season.require_work()
+    found = [work for work in season.selection.work if calibrators.calibrator_name(work.observation.source)]
+    if not found:
+        sources = sorted({work.observation.source for work in season.selection.work})
+        raise JobError(
+            f"{season.job.path} selects no observation of {', '.join(calibrators.NAMES)}, only of "
+            f"{', '.join(map(repr, sources[:_EXAMPLES]))}. Point input.level1 and input.sources at a calibrator."
+        )
+    return found
+
+
+def _measure(season: Season, team: Team, progress: Progress) -> list[Measurement]:
+    observations = [list(season.records_of(work)) for work in _calibrator_work(season)] if team.is_root else []
+    measurements: list[Measurement] = []
+    with progress.counting("Fitting calibrator observations", len(observations)) as advance:
+
+        def keep(_: object, found: list[Measurement]) -> None:
+            measurements.extend(found)
+            advance(1)
+
+        deal(team, filter(None, observations), lambda records: measure_observation(season.job, records), keep)
+    return sorted(measurements, key=lambda each: (each.mjd, each.feed, each.frequency_ghz))
+
+
+def _publish(job: Job, measurements: list[Measurement], pointing: bool, progress: Progress) -> Path:
+    folder, corrections = job.output.directory / "calibration", flux_results.corrections_of(measurements, pointing)
+    write_text(folder / "fits.csv", flux_results.table_of(measurements))
+    counts = Counter(each.rejection for each in measurements if each.rejection)
+    rejections = "; ".join(f"{reason} ({count})" for reason, count in counts.most_common(_EXAMPLES))
+    if not corrections:
+        raise HpcsepError(f"No fit of a calibrator is usable: {rejections}. Each is listed in {folder / 'fits.csv'}.")
+    write_corrections(folder / "corrections.json", corrections)
+    for line in flux_results.summary_lines(corrections):
+        progress.say(line)
+    if counts:
+        progress.warn(f"{counts.total()} of {len(measurements)} fits are not used: {rejections}.")
+    if feeds := sorted({each.feed for each in measurements} - {each.feed for each in corrections}):
+        progress.warn(f"Feeds {feeds} have no usable fit, and will be left uncorrected.")
+    if any(each.offset_arcmin and each.details["calibrator"] == calibrators.JUPITER for each in corrections):
+        progress.warn(
+            "Some offsets come from Jupiter, whose ephemeris may be off by about 1′. "
+            "Add a fixed calibrator, or leave the offsets out with --no-pointing."
+        )
+    progress.say(f"Every fit: {folder / 'fits.csv'}")
+    progress.say(f"Corrections, for map.corrections in other jobs: {folder / 'corrections.json'}")
+    return folder / "corrections.json"

@@ -1,5 +1,0 @@
-"""Summing up one file, of any level, for a person to read."""
-
-from hpcsep.pipeline.inspection.files import chosen_scan, summarise_file
-
-__all__ = ["chosen_scan", "summarise_file"]

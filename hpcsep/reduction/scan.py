@@ -1,0 +1,118 @@
+"""Finishing a scan: its units are solved and merged into one Level-2 scan."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcsep.calibration.highpass import highpass
+from hpcsep.job import Job
+from hpcsep.model.observation import ScanSpan
+from hpcsep.model.records import ScanRecord, UnitRecord
+from hpcsep.model.scan import ARRAYS, ReducedScan
+from hpcsep.numerics.series import runs, segment_slices
+from hpcsep.pipeline.selection import Work
+from hpcsep.reduction import cleaning
+from hpcsep.reduction.condensed import CondensedUnit, UnitSeries
+from hpcsep.reduction.solution import FeedSolution
+from hpcsep.separation.joint import Terms
+from hpcsep.separation.spectra import BIN_CENTRES_HZ, binned_spectra
+from hpcsep.separation.summary import Summary
+
+_WEATHER_SECONDS = 10.0
+
+
+def scan_record(work: Work, scan: ScanSpan, level2: Path, units: list[UnitRecord]) -> ScanRecord:
+    observation = work.observation
+    return ScanRecord(
+        level1=work.path,
+        level2=level2.as_posix(),
+        obsid=observation.obsid,
+        scan=scan.number,
+        source=observation.source,
+        scan_type=scan.scan_type,
+        mjd_start=scan.mjd_start,
+        seconds=observation.seconds(scan),
+        n_samples=scan.n_samples,
+        sample_rate_hz=observation.sample_rate_hz,
+        units=units,
+    )
+
+
+def empty_scan(job: Job, work: Work, record: ScanRecord, provenance: dict[str, Any]) -> ReducedScan:
+    """A scan of zeros, with a row for each unit that is done."""
+    feeds = [unit.feed for unit in record.units if unit.done]
+    lengths = {"feed": len(feeds), "sample": record.n_samples, "band": job.bands.count, "edge": job.bands.count + 1}
+    lengths |= {"sideband": work.observation.n_sidebands, "channel": work.observation.n_channels}
+    lengths |= {"bin": BIN_CENTRES_HZ.size}
+    arrays = {name: np.zeros([lengths[axis] for axis in each["axes"]], each["dtype"]) for name, each in ARRAYS.items()}
+    scan = ReducedScan(record, provenance, **arrays)
+    scan.feeds[:], scan.band_edges_ghz[:], scan.spectrum_hz[:] = feeds, job.bands.edges_ghz, BIN_CENTRES_HZ
+    return scan
+
+
+def add_unit(job: Job, scan: ReducedScan, part: CondensedUnit, solution: FeedSolution) -> None:
+    """Solve a unit, fill its row and complete its record."""
+    summary, streams, bins = part.summary, part.streams, part.bins
+    assert summary and streams and bins
+    row = scan.feeds.tolist().index(part.record.feed)
+    terms = cleaning.fit_terms(job, summary, streams, solution)
+    series = cleaning.model_series(job, summary, streams, terms, solution.leak.share)
+    scan.weight[row], scan.band_sideband[row] = cleaning.clean_bands(job, summary, bins, series, scan.data_k[row])
+    if job.calibration.normalisation == "highpass":
+        _highpass_bands(scan, row, summary, streams, job.calibration.highpass_hz)
+
+    scan.mjd[:], scan.frequency_ghz[:] = streams.mjd, streams.frequency_ghz
+    scan.ra_deg[row], scan.dec_deg[row], scan.az_deg[row], scan.el_deg[row] = streams.angles_deg
+    scan.flags[row], scan.segment[row] = streams.flags, streams.segment
+    scan.tsys_k[row], scan.channel_flags[row] = streams.tsys_k, streams.channel_flags
+    scan.gain[row], scan.continuum_k[row], scan.slope_k_per_ghz[row] = (
+        terms.gain,
+        terms.continuum_k,
+        terms.slope_k_per_ghz,
+    )
+    scan.gain_to_k[row] = summary.gain_as_sky[:, 0]
+    if job.separation.model.startswith("linear"):
+        for sideband in np.unique(bins.sideband):
+            scan.residual_k[row, sideband] = scan.data_k[row, bins.band[bins.sideband == sideband]].mean(axis=0)
+    else:
+        modelled = np.einsum("sk,skt->st", streams.mean_shapes_k[:, :3].astype(np.float32), series[:, :3])
+        scan.residual_k[row] = (streams.extra[:, 1] - modelled) * summary.good
+
+    without_gain_k = summary.blend_k - summary.gain_as_sky[:, :1] * terms.gain
+    both = np.concatenate([summary.blend_k, without_gain_k])
+    power = binned_spectra(both, segment_slices(streams.segment), summary.sample_rate_hz)[2]
+    scan.spectrum_before[row], scan.spectrum_after[row] = np.split(np.einsum("bii->ib", power), 2)
+    record = next(unit for unit in scan.record.units if unit.feed == part.record.feed)
+    record.weather_k = _weather_k(without_gain_k, summary, streams)
+    _record_solution(record, terms, solution)
+
+
+def _highpass_bands(scan: ReducedScan, row: int, summary: Summary, streams: UnitSeries, knee_hz: float) -> None:
+    for sideband, good in enumerate(summary.good):
+        for first, last in runs((scan.band_sideband[row] == sideband) & (scan.weight[row] > 0)):
+            for piece in segment_slices(streams.segment):
+                highpass(scan.data_k[row, first:last], good, piece, knee_hz / summary.sample_rate_hz)
+
+
+def _weather_k(continuum_k: np.ndarray, summary: Summary, streams: UnitSeries) -> float:
+    """The rms of the continuum in blocks of 10 s, once each segment's level and the airmass are fitted out."""
+    length = max(round(_WEATHER_SECONDS * summary.sample_rate_hz), 1)
+    starts = np.arange(0, continuum_k.shape[1] - length + 1, length)
+    starts = starts[streams.segment[starts] == streams.segment[starts + length - 1]]
+    samples = starts[:, None] + np.arange(0, length, max(length // 50, 1))
+    kelvin = continuum_k[summary.good.any(axis=1)][:, samples].mean(axis=(0, 2))
+    airmass = np.mean(1 / np.sin(np.radians(streams.angles_deg[3, samples], dtype=float)), axis=1)
+    design = np.column_stack([streams.segment[starts, None] == np.unique(streams.segment[starts]), airmass])
+    if len(design) <= design.shape[1]:
+        return 0.0
+    fit, _, rank, _ = np.linalg.lstsq(design, kelvin, rcond=1e-5)
+    return float(np.sqrt(np.sum((kelvin - design @ fit) ** 2) / (len(design) - rank)))
+
+
+def _record_solution(record: UnitRecord, terms: Terms, solution: FeedSolution) -> None:
+    report = terms.report
+    record.iterations, record.residual = report.iterations, report.residual
+    record.stop_reason, record.converged = report.reason, report.converged
+    record.leak, record.leak_error = solution.leak.share.round(5).tolist(), solution.leak.error.round(5).tolist()
+    record.notes += [solution.note] * bool(solution.note)

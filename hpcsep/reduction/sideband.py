@@ -1,0 +1,108 @@
+"""The two passes over one sideband's scan: levels and channel flags first, then projections and bins."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcsep.calibration import channels
+from hpcsep.calibration.bands import Binning
+from hpcsep.calibration.blocks import Blocks, find_dropouts, heal
+from hpcsep.calibration.tsys import SystemTemperature
+from hpcsep.job import Job
+from hpcsep.model.flags import ChannelFlag, cause_name
+from hpcsep.reduction.feed import Unusable
+from hpcsep.separation import linear
+from hpcsep.separation.projection import project
+from hpcsep.separation.shapes import SpectralShapes
+from hpcsep.separation.summary import white_noise
+
+_MIN_CHANNELS = 5
+_MIN_SAMPLES = 16
+_CONTINUUM_BAND_GHZ = 0.25  # in bands as wide as this, a spectral line is only a contaminant
+
+
+@dataclass(frozen=True)
+class Sideband:
+    """`series` are y and the blend, then the slope and the mean in K; or, for the linear filter, its two terms."""
+
+    series: np.ndarray  # (4, sample)
+    dropouts: np.ndarray  # (sample,)
+    binned_k: np.ndarray  # (bin, sample)
+    binning: Binning
+    shapes: np.ndarray  # (4, channel): gain, continuum, slope and Z1; or the linear filter's two, and zeros
+    templates: SpectralShapes
+    tsys: SystemTemperature
+    sigma: float
+    fit_chi2: float
+
+
+def _require_channels(flags: np.ndarray) -> np.ndarray:
+    if np.sum(flags == 0) < _MIN_CHANNELS:
+        commonest = ChannelFlag(int(np.bincount(flags[flags > 0]).argmax()) if flags.any() else ChannelFlag.DEAD)
+        if commonest == ChannelFlag.DEAD:
+            raise Unusable("dead", "it is dead: the power is zero, constant or not finite (NaN)")
+        raise Unusable(cause_name(commonest), f"too few channels are left after masking {cause_name(commonest)}")
+    return flags == 0
+
+
+def _first_pass(power: np.ndarray, flags: np.ndarray) -> tuple[Blocks, np.ndarray]:
+    """The blocks and the dropouts. Dead channels are flagged, and dropouts filled, in place."""
+    blocks, dropouts = Blocks.measure(power), np.zeros(power.shape[1], bool)
+    if np.any(~blocks.sound & (flags == 0)):
+        dead, dropouts = find_dropouts(power, ~blocks.sound, flags == 0)
+        flags[dead | (np.sum(~dropouts) < _MIN_SAMPLES) & (flags == 0)] = ChannelFlag.DEAD
+        if dropouts.any() and _require_channels(flags).any():
+            heal(power, dropouts)
+            blocks = Blocks.measure(power)
+    flags[(flags == 0) & ~(blocks.sound & blocks.variances.any(axis=1))] = ChannelFlag.DEAD
+    return blocks, dropouts
+
+
+def _model(
+    job: Job, templates: SpectralShapes, tsys_k: np.ndarray, frequency_ghz: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The weights of the four series, and the shapes that go with them."""
+    used = templates.used
+    if job.separation.model.startswith("linear"):
+        weights = np.vstack([templates.estimators[:2], linear.line_estimators(frequency_ghz, used)])
+        return weights, np.vstack([linear.line_shapes(frequency_ghz, used), np.zeros((2, used.size))])
+    weights = np.vstack([templates.estimators, tsys_k * used / used.sum()])
+    return weights, np.vstack([templates.shapes, templates.unique_to_gain])
+
+
+def summarise_sideband(
+    job: Job,
+    power: np.ndarray,
+    frequency_ghz: np.ndarray,
+    flags: np.ndarray,
+    calibrate: Callable[[np.ndarray], SystemTemperature | None],
+) -> Sideband:
+    """`flags` (channel,) gains this scan's findings. `calibrate` gives Tsys from each channel's level."""
+    blocks, dropouts = _first_pass(power, flags)
+    used = _require_channels(flags)
+    median = job.calibration.normalisation == "median"
+    level = blocks.level(used, median)
+    if job.flagging.enabled:
+        flags |= channels.noise_flags(blocks, level, used, job.flagging.noise_ratio)
+        used = _require_channels(flags)
+    if (tsys := calibrate(np.where(used, level, np.nan))) is None:
+        raise Unusable("vane", "the vane did not cover it: no event has a steady power above 2.1 times the sky's")
+    flags[used & (tsys.kelvin == 0)] = ChannelFlag.NO_CALIBRATION
+    if job.separation.model == "linear-masked":
+        flags[linear.find_spikes(tsys.kelvin, frequency_ghz, flags == 0)] = ChannelFlag.TSYS_SPIKE
+    templates = SpectralShapes.build(tsys.kelvin, frequency_ghz, _require_channels(flags))
+    keep_lines = job.science == "lim" or job.bands.width_ghz < _CONTINUUM_BAND_GHZ
+    drifting, misfit = channels.drift_flags(blocks, level, templates.used, templates.shapes, keep_lines)
+    if job.flagging.enabled and drifting.any():
+        flags |= drifting
+        templates = SpectralShapes.build(tsys.kelvin, frequency_ghz, _require_channels(flags))
+
+    binning = Binning.build(frequency_ghz, tsys.kelvin, templates.used, np.array(job.bands.edges_ghz))
+    weights, shapes = _model(job, templates, tsys.kelvin, frequency_ghz)
+    binned_k = np.empty((binning.bands.size + 1, power.shape[1]), np.float32)
+    series = project(power, level, np.vstack([weights, binning.channel_weight]) / level, binning.channel_bin, binned_k)
+    dropouts[1:] |= ~np.diff(series[:2]).any(axis=0)  # a spectrum that repeats exactly is no new measurement
+    if not (sigma := white_noise(power, 1 / level, templates, ~dropouts)) > 0:
+        raise Unusable("dead", "it is dead: the power has no noise")
+    return Sideband(series, dropouts, binned_k[:-1], binning, shapes, templates, tsys, sigma, misfit / sigma**2)

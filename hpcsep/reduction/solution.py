@@ -1,0 +1,78 @@
+"""What the scans of one feed in one observation share: the prior that they are solved under, and the leak."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hpcsep.io.atomic import read_json, write_json
+from hpcsep.io.priors import StoredPrior
+from hpcsep.job.reduce_settings import SeparationSettings
+from hpcsep.separation.prior_fit import fit_prior
+from hpcsep.separation.priors import FeedPrior, GainPrior
+from hpcsep.separation.selfcal import Leak, fit_leak
+from hpcsep.separation.spectra import GainSpectra
+
+_FORMAT = ("hpcsep-solution", 1)
+
+
+@dataclass(frozen=True)
+class FeedSolution:
+    prior: FeedPrior | None
+    leak: Leak
+    note: str = ""
+
+
+def as_stored(prior: FeedPrior, scans: int = 0, added: bool = False) -> StoredPrior:
+    laws = [(part.power_at_1hz, part.slope) for part in (prior.total, prior.shared, prior.own)]
+    return StoredPrior(prior.total.sample_rate or 0.0, laws[0], laws[1], laws[2], scans, added)
+
+
+def from_stored(stored: StoredPrior, own_share: float = 1.0) -> FeedPrior:
+    """`own_share` counts only for a prior that is not stored in parts."""
+    total = GainPrior(*stored.total, stored.sample_rate_hz)
+    if not (stored.shared and stored.own):
+        return FeedPrior.split(total, own_share)
+    return FeedPrior(total, *(GainPrior(*law, stored.sample_rate_hz) for law in (stored.shared, stored.own)))
+
+
+def solve_feed(
+    settings: SeparationSettings, stored: StoredPrior | None, spectra: list[GainSpectra], n_sidebands: int
+) -> FeedSolution:
+    """Whatever the stored prior does not tell is fitted on these scans."""
+    if settings.model != "joint":
+        return FeedSolution(None, Leak.none(n_sidebands))
+    wants_prior, local = settings.prior != "none", None
+    if not (stored and stored.shared) and (wants_prior or settings.self_calibrate):
+        local = fit_prior([spectra], self_calibrate=settings.self_calibrate)
+    prior = from_stored(stored, local.own_share if local else 1.0) if stored else local
+    leak = fit_leak(spectra, prior) if settings.self_calibrate and prior and spectra else Leak.none(n_sidebands)
+    note = ""
+    if wants_prior and not stored:
+        note = "this feed has no stored prior, so " + ("one was fitted on this file" if prior else "none is used")
+    return FeedSolution(prior if wants_prior else None, leak, note)
+
+
+def write_solutions(path: Path, solutions: dict[int, FeedSolution]) -> None:
+    """The first writer wins, so that a resumed run solves its scans as the first one did."""
+    feeds = {
+        feed: [
+            each.prior and asdict(as_stored(each.prior)),
+            each.leak.share.tolist(),
+            each.leak.error.tolist(),
+            each.note,
+        ]
+        for feed, each in solutions.items()
+    }
+    write_json(path, *_FORMAT, {"feeds": feeds}, replace=False)
+
+
+def read_solutions(path: Path) -> dict[int, FeedSolution] | None:
+    if (content := read_json(path, *_FORMAT)) is None:
+        return None
+    return {
+        int(feed): FeedSolution(
+            prior and from_stored(StoredPrior(**prior)), Leak(np.array(share), np.array(error)), note
+        )
+        for feed, (prior, share, error, note) in content["feeds"].items()
+    }

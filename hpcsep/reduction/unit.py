@@ -1,0 +1,161 @@
+"""Summarising one unit: from raw power to a few flagged series and its frequency bins."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from hpcsep.calibration import channels, pointing
+from hpcsep.calibration.tsys import system_temperature
+from hpcsep.calibration.vane import HotLoad
+from hpcsep.job import Job
+from hpcsep.model.flags import ChannelFlag, SampleFlag
+from hpcsep.model.observation import ScanSpan
+from hpcsep.model.records import UnitRecord
+from hpcsep.numerics.series import segment_slices
+from hpcsep.reduction import losses, samples
+from hpcsep.reduction.condensed import Bins, CondensedUnit, UnitSeries
+from hpcsep.reduction.feed import FeedData, Unusable
+from hpcsep.reduction.sideband import Sideband, summarise_sideband
+from hpcsep.separation.shapes import SpectralShapes
+from hpcsep.separation.spectra import GainSpectra
+from hpcsep.separation.summary import Summary
+from hpcsep.simulation.injection import Injector
+from hpcsep.store.usage import Usage
+
+_HOT_SIDEBAND_K = 100.0
+_LEAST_GOOD_SHARE = 0.05
+
+
+class UnitSummariser:
+    """Turns the scans of one feed into parts."""
+
+    def __init__(self, job: Job, feed: FeedData, loads: list[HotLoad], excluded: list[int], usage: Usage) -> None:
+        self._job, self._feed, self._loads, self._excluded, self._usage = job, feed, loads, excluded, usage
+        self._rate_hz = feed.observation.sample_rate_hz
+        self._channel_hz = 1e9 * np.abs(np.diff(feed.frequency_ghz)).mean(axis=1)
+
+    def summarise(self, scan: ScanSpan) -> CondensedUnit:
+        span = slice(scan.start, scan.stop)
+        mjd, angles_deg = self._feed.mjd[span], self._feed.pointing_deg(span)
+        flags = np.tile(samples.feed_flags(self._job, mjd, angles_deg, self._rate_hz), (len(self._channel_hz), 1))
+        channel_flags = self._fixed_cuts()
+        injector = Injector(self._job, angles_deg["ra"], angles_deg["dec"]) if self._job.injection.file else None
+        live, lost = self._sidebands(scan, angles_deg, channel_flags, injector)
+
+        series = np.zeros((len(flags), 4, mjd.size))
+        total = np.zeros(flags.shape)
+        for index, each in live.items():
+            series[index], total[index] = each.series, each.series[1] / each.templates.gain_as_sky[0]
+            flags[index, each.dropouts] |= np.uint8(SampleFlag.DROPOUT)
+        flags[list(lost)] |= np.uint8(SampleFlag.LOST_SIDEBAND)
+        segment = samples.flag_and_split(self._job, flags, total, series[:, 0], mjd, angles_deg, self._rate_hz)
+        shares, notes = losses.account(channel_flags, flags, {index: each.cause for index, each in lost.items()})
+        if np.mean(flags[list(live)] == 0) < _LEAST_GOOD_SHARE:
+            cause = max(shares, key=shares.__getitem__)
+            raise Unusable(cause, f"nearly every sample is flagged: {'; '.join(notes) or cause}")
+
+        summary = self._summary(series, flags == 0, live)
+        record = self._record(live, angles_deg, summary)
+        record.lost_share = shares
+        record.notes += [f"sideband {index} is lost: {each}" for index, each in lost.items()] + notes
+        if injector and not injector.has_added:
+            record.notes.append("nothing was injected: injection.file is empty at these positions and frequencies")
+        if n_breaks := int(segment[-1]):
+            record.notes.append(f"split into {n_breaks + 1} segments at time gaps, long dropouts or jumps")
+        if any(start < scan.stop and scan.start < stop for start, stop in self._feed.reader.damaged):
+            record.notes.append("a damaged chunk of spectrometer/tod could not be decoded, and counts as a dropout")
+        tsys_k, mean_shapes_k = np.zeros(channel_flags.shape, np.float32), np.zeros((len(flags), 4))
+        for index, each in live.items():
+            tsys_k[index] = each.tsys.kelvin
+            mean_shapes_k[index] = each.shapes @ each.tsys.kelvin / each.templates.used.sum()
+        angles = np.array([angles_deg[name] for name in ("ra", "dec", "az", "el")], np.float32)
+        frequency_ghz, extra = self._feed.frequency_ghz, series[:, 2:].astype(np.float32)
+        streams = UnitSeries(mjd, angles, flags, segment, frequency_ghz, tsys_k, channel_flags, extra, mean_shapes_k)
+        return CondensedUnit(
+            record, summary, GainSpectra.measure(summary, segment_slices(segment)), streams, _bins(live)
+        )
+
+    def _fixed_cuts(self) -> np.ndarray:
+        observation = self._feed.observation
+        aliased_share = self._job.flagging.aliased_share * (observation.obsid < channels.NEW_CLOCK_OBSID)
+        return np.tile(channels.fixed_cuts(observation.n_channels, aliased_share), (observation.n_sidebands, 1))
+
+    def _power(self, scan: ScanSpan, angles_deg: dict[str, np.ndarray]) -> Iterator[np.ndarray]:
+        sidebands = self._feed.reader.sidebands(slice(scan.start, scan.stop))
+        for _ in self._channel_hz:
+            with self._usage.io():
+                power = next(sidebands)
+            self._usage.io_bytes += power.nbytes
+            yield power
+
+    def _sidebands(
+        self, scan: ScanSpan, angles_deg: dict[str, np.ndarray], channel_flags: np.ndarray, injector: Injector | None
+    ) -> tuple[dict[int, Sideband], dict[int, Unusable]]:
+        live, lost = {}, {}
+        mjd, seconds = (scan.mjd_start + scan.mjd_stop) / 2, self._feed.observation.seconds(scan)
+        for index, power in enumerate(self._power(scan, angles_deg)):
+            flags, frequency_ghz = channel_flags[index], self._feed.frequency_ghz[index]
+            calibrate = partial(system_temperature, self._loads, index, mjd, seconds, float(self._channel_hz[index]))
+            try:
+                if index in self._excluded:
+                    raise Unusable("exclusion list", "it is in the exclusion list")
+                if injector:
+                    injector.add(power, frequency_ghz, calibrate)
+                live[index] = summarise_sideband(self._job, power, frequency_ghz, flags, calibrate)
+            except Unusable as error:
+                lost[index] = error
+                kinds = {"exclusion list": ChannelFlag.EXCLUDED, "vane": ChannelFlag.NO_CALIBRATION}
+                flags[flags == 0] = kinds.get(error.cause, ChannelFlag.DEAD)
+        if not live:
+            reasons = dict.fromkeys(str(each) for each in lost.values())
+            raise Unusable(lost[0].cause, "every sideband is lost: " + "; or ".join(reasons))
+        if not any(each.binning.bands.size for each in live.values()):
+            raise Unusable("out of band", "no usable channel lies between bands.start_ghz and bands.stop_ghz")
+        return live, lost
+
+    def _summary(self, series: np.ndarray, good: np.ndarray, live: dict[int, Sideband]) -> Summary:
+        frequency_ghz = self._feed.frequency_ghz
+        nothing = SpectralShapes.build(frequency_ghz[0], frequency_ghz[0], np.zeros(frequency_ghz.shape[1], bool))
+        templates = [live[index].templates if index in live else nothing for index in range(len(series))]
+        sigma = np.array([live[index].sigma if index in live else 1.0 for index in range(len(series))])
+        summary = Summary.build(series[:, :3], good, templates, sigma, frequency_ghz.mean(axis=1), self._rate_hz)
+        return summary.with_measured_noise()
+
+    def _record(self, live: dict[int, Sideband], angles_deg: dict[str, np.ndarray], summary: Summary) -> UnitRecord:
+        tsys_k, noise_ratio = np.zeros((2, summary.z.size))
+        for index, each in live.items():
+            tsys_k[index] = np.median(each.tsys.kelvin[each.templates.used])
+            noise_ratio[index] = each.sigma * np.sqrt(self._channel_hz[index] / self._rate_hz)
+        found = [each.tsys for each in live.values()]
+        events = sorted({event for each in found for event in each.events})
+        notes = [
+            f"sideband {i} is hot: its median Tsys is {k:.0f} K" for i, k in enumerate(tsys_k) if k > _HOT_SIDEBAND_K
+        ]
+        if len(events) == 1 and (len(self._feed.observation.vanes) > 1 or self._job.calibration.database):
+            notes.append(f"only vane event {events[0]} is usable")
+        return UnitRecord(
+            feed=self._feed.number,
+            notes=notes,
+            ra_deg=pointing.mean_angle_deg(angles_deg["ra"]),
+            dec_deg=float(angles_deg["dec"].mean()),
+            az_deg=pointing.mean_angle_deg(angles_deg["az"]),
+            el_deg=float(angles_deg["el"].mean()),
+            tsys_k=tsys_k.round(3).tolist(),
+            gain_information=summary.z.round(4).tolist(),
+            noise_ratio=noise_ratio.round(4).tolist(),
+            fit_chi2=float(np.mean([each.fit_chi2 for each in live.values()])),
+            vane_events=events,
+            vane_age_seconds=max(each.age_seconds for each in found),
+            tsys_errors={name: float(np.mean([each.errors[name] for each in found])) for name in found[0].errors},
+        )
+
+
+def _bins(live: dict[int, Sideband]) -> Bins:
+    return Bins(
+        data_k=np.concatenate([each.binned_k for each in live.values()]),
+        band=np.concatenate([each.binning.bands for each in live.values()]),
+        sideband=np.concatenate([np.full(each.binning.bands.size, index) for index, each in live.items()]),
+        weight=np.concatenate([each.binning.information / each.sigma**2 for each in live.values()]),
+        shapes_k=np.concatenate([each.binning.of_shapes(each.shapes).T for each in live.values()]),
+    )

@@ -1,0 +1,60 @@
+"""Telling the kinds of file apart, by their content."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Literal
+
+import h5py
+
+from hpcsep.errors import JobError
+from hpcsep.io import level2
+from hpcsep.job import Job
+from hpcsep.model.scan import ReducedScan
+from hpcsep.parallel.progress import Progress
+from hpcsep.parallel.team import Team
+from hpcsep.report.inspection import reduced, skymap
+
+
+def _kind(path: Path) -> Literal["level1", "level2", "map"]:
+    """Whatever is neither of the others is taken for Level 1, whose reader says what is wrong with it."""
+    if not path.is_file():
+        fault = "is a folder" if path.is_dir() else "does not exist"
+        raise JobError(f"{path} {fault}. Give one Level-1, Level-2 or map file.")
+    with path.open("rb") as stream:
+        if stream.read(8) == b"SIMPLE  " or path.suffix.lower() == ".fits":
+            return "map"
+    if path.suffix.lower() == ".toml":
+        raise JobError(f"{path} is a job file. `hpcsep status` sums up a job; give `inspect` one of its data files.")
+    with suppress(OSError, RuntimeError), h5py.File(path, "r", locking=False) as file:
+        return "level2" if str(file.attrs.get("format")) == level2.FORMAT else "level1"
+    return "level2" if "level2" in path.parts and path.suffix == ".h5" else "level1"
+
+
+def summarise_file(
+    path: Path, job: Job | None, team: Team, progress: Progress, *, scan: int | None, feed: int | None, every_scan: bool
+) -> list[str]:
+    """Collective; rank 0 gets the lines. Level 1 is checked with the job's settings, or else the defaults."""
+    kind = team.on_root(lambda: _kind(path))
+    if kind == "level1":
+        from hpcsep.report.inspection import raw
+
+        return raw.summarise(path, job, team, progress, scan, feed, every_scan)
+    return team.on_root(lambda: skymap.summarise(path) if kind == "map" else reduced.summarise(path))
+
+
+def chosen_scan(path: Path, job: Job | None, scan: int | None, feed: int | None) -> tuple[ReducedScan, int]:
+    """One scan as Level 2 holds it, and the feed's row in it. Level 1 is reduced for the purpose."""
+    kind = _kind(path)
+    if kind == "map":
+        raise JobError(f"{path} is a map, and --plot draws a scan of Level 1 or 2. `hpcsep report` shows the maps.")
+    if kind == "level1":
+        from hpcsep.report.inspection import raw
+
+        return raw.reduce_one(path, job, scan, feed), 0
+    found = level2.read_scan(path)
+    if scan not in (None, found.record.scan):
+        raise JobError(f"{path} holds only scan {found.record.scan}. Leave --scan out.")
+    feeds = found.feeds.tolist()
+    if feed is not None and feed not in feeds:
+        raise JobError(f"{path} has no data of feed {feed}. Choose --feed from {feeds}.")
+    return found, 0 if feed is None else feeds.index(feed)

@@ -1,0 +1,70 @@
+"""Plots of a transfer function and of a power spectrum, from their tables."""
+
+from pathlib import Path
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.ticker import LogLocator, NullFormatter
+
+from hpcsep.io.tables import Results
+from hpcsep.report.figures import BLUE, GREY, figure
+
+_MOST_BANDS = 8
+
+
+def _log_axes(axes: Axes, names: str) -> None:
+    for name in names:
+        axes.set(**{f"{name}scale": "log"})
+        axis = getattr(axes, f"{name}axis")
+        axis.set_major_locator(LogLocator(subs=(1, 3)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
+
+
+def _draw_cylinder(axes: Axes, table: Results, values: np.ndarray, limits: tuple, colours: str, title: str) -> None:
+    across, along = table.edges("k_perp"), table.edges("k_par")
+    along[:, 0] = np.where(along[:, 0] > 0, along[:, 0], along[:, 1] / 2)  # the bin at 0 needs a place on a log axis
+    corners = np.stack([across[:, [0, 1, 1, 0]], along[:, [0, 0, 1, 1]]], axis=-1)
+    boxes = PolyCollection(list(corners), array=values, cmap=colours, clim=limits, edgecolors="face")
+    axes.add_collection(boxes)
+    _log_axes(axes, "xy")
+    axes.set(xlim=(across.min(), across.max()), ylim=(along.min(), along.max()), facecolor="#d8d8d8", title=title)
+    axes.set(xlabel=r"$k_\perp$ [1/Mpc]", ylabel=r"$k_\parallel$ [1/Mpc]")
+    axes.figure.colorbar(boxes, ax=axes, pad=0.02)
+
+
+def plot_transfer(path: Path, table: Results) -> None:
+    if table.meta["science"] == "lim":
+        with figure(path, 1, 2, (10, 4)) as (left, right):
+            _draw_cylinder(left, table, table["power"], (0, 1), "viridis", "Share of the power that is kept")
+            _draw_cylinder(right, table, table["power_error"], (0, 0.1), "magma_r", "Its error")
+        return
+    bands = np.unique(table["frequency"])
+    bands = bands[:: -(-bands.size // _MOST_BANDS)]
+    with figure(path, 1, 1, (7, 4)) as (axes,):
+        axes.axhline(1, color=GREY, linewidth=0.8)
+        for ghz, colour in zip(bands, mpl.colormaps["viridis"](np.linspace(0, 0.85, bands.size)), strict=True):
+            points = (table[name][table["frequency"] == ghz] for name in ("scale", "amplitude", "amplitude_error"))
+            axes.errorbar(*points, marker="o", markersize=3, color=colour, label=f"{ghz:g} GHz")
+        _log_axes(axes, "x")
+        axes.set(xlabel="Wavelength on the sky [′]", ylabel="Share of the amplitude that is kept")
+        low, high = axes.get_ylim()
+        axes.set_ylim(np.clip(low, -0.1, 0.85), np.clip(high, 1.05, 1.3))
+        axes.legend(loc="lower left", ncols=2)
+
+
+def plot_spectrum(path: Path, spherical: Results, cylindrical: Results) -> None:
+    k, power, error, meta = spherical["k"], spherical["power"], spherical["error"], spherical.meta
+    with figure(path, 1, 2, (10, 4)) as (left, right):
+        left.axhline(0, color=GREY, linewidth=0.8)
+        left.errorbar(k, k * power, k * error, np.abs(spherical.edges("k").T - k), "o", markersize=4, color=BLUE)
+        _log_axes(left, "x")
+        title = f"z = {meta['redshift']:.2f}, split {meta['split']}" + ", signal loss not corrected" * (
+            not meta["transfer"]
+        )
+        left.set(xlabel="k [1/Mpc]", ylabel="k P(k) [µK² Mpc²]", title=title)
+        significance = cylindrical["power"] / np.where(cylindrical["error"] > 0, cylindrical["error"], np.nan)
+        limit = max(np.abs(np.nan_to_num(significance)).max(), 4)
+        _draw_cylinder(right, cylindrical, significance, (-limit, limit), "RdBu_r", "Power over its error")

@@ -1,0 +1,59 @@
+"""The spectral shapes of gain, continuum and slope in one sideband, and the estimators that follow from them.
+
+Normalised data are d = g + (dT + s·ν̄)/Tsys + n. With Z the projection that removes the two 1/Tsys shapes, the gain
+information is z = 1ᵀZ1, and y = 1ᵀZd / z is the gain without a prior.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+MIN_CHANNELS = 3
+# A Tsys that is flat to float32 rounding holds no information on the gain.
+_FLAT_TSYS = 1e-11
+
+
+@dataclass(frozen=True)
+class SpectralShapes:
+    """Every array is zero in the channels that are not used."""
+
+    shapes: np.ndarray  # (3, channel): gain, continuum per K, slope per K/GHz
+    estimators: np.ndarray  # (3, channel): y, and the continuum and slope if there were no gain
+    z: float
+
+    @classmethod
+    def build(cls, tsys_k: np.ndarray, frequency_ghz: np.ndarray, used: np.ndarray) -> "SpectralShapes":
+        """ν̄ is measured from the mean of all the frequencies, so masks do not move the continuum's reference."""
+        shapes, estimators = np.zeros((2, 3, used.size))
+        if used.sum() < MIN_CHANNELS:
+            return cls(shapes, estimators, 0.0)
+        shapes[0, used] = 1
+        shapes[1, used] = 1 / tsys_k[used]
+        shapes[2] = shapes[1] * (frequency_ghz - frequency_ghz.mean())
+        estimators[1:] = np.linalg.pinv(shapes[1:] @ shapes[1:].T, hermitian=True) @ shapes[1:]
+        unique_to_gain = shapes[0] - (estimators[1:] @ shapes[0]) @ shapes[1:]
+        z = float(unique_to_gain @ unique_to_gain)
+        if z < _FLAT_TSYS * used.sum():
+            return cls(shapes, estimators, 0.0)
+        estimators[0] = unique_to_gain / z
+        return cls(shapes, estimators, z)
+
+    @property
+    def used(self) -> np.ndarray:
+        return self.shapes[0] > 0
+
+    @property
+    def gain_as_sky(self) -> np.ndarray:
+        """The continuum (K) and slope (K/GHz) that a gain of 1 passes for."""
+        return self.estimators[1:] @ self.shapes[0]
+
+    @property
+    def unique_to_gain(self) -> np.ndarray:
+        """Z1: the part of a gain change that no continuum can imitate."""
+        return self.estimators[0] * self.z
+
+    @property
+    def cosines(self) -> np.ndarray:
+        """(3, 3): how alike the three shapes are."""
+        unit = self.shapes / np.linalg.norm(self.shapes, axis=1, keepdims=True)
+        return unit @ unit.T

@@ -1,0 +1,91 @@
+"""Adding a FITS sky to raw power as it is read, ahead of all flagging and fitting."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from hpcsep.calibration.tsys import SystemTemperature
+from hpcsep.io.sky_image import SkyImage, read_sky_image
+from hpcsep.job import Job
+from hpcsep.numerics.jit import kernel
+from hpcsep.simulation.fields import FWHM_PER_SIGMA, from_image
+from hpcsep.store.catalogue import identity
+
+_LEVEL_SAMPLES = 128
+_PIECE_VALUES = 1 << 20
+
+
+@lru_cache(maxsize=1)
+def _image(path: Path, _version: tuple[int, ...], beam_arcmin: float) -> SkyImage:
+    image = read_sky_image(path)
+    if beam_arcmin:
+        from scipy.ndimage import gaussian_filter
+
+        pixel_arcmin = np.array([side.to_value("arcmin") for side in image.wcs.proj_plane_pixel_scales()])
+        if image.wcs.wcs.ctype[0].endswith("CAR"):  # its columns close up away from the reference latitude
+            middle = image.wcs.pixel_to_world_values(*(np.array(image.planes_k.shape[:0:-1]) - 1) / 2)
+            lat = image.wcs.wcs.lat
+            pixel_arcmin[1 - lat] *= np.cos(np.radians(middle[lat] - image.wcs.wcs.crval[lat]))
+        for plane in image.planes_k:
+            plane[:] = gaussian_filter(plane, beam_arcmin / FWHM_PER_SIGMA / pixel_arcmin[::-1], mode="constant")
+    return image
+
+
+def injected_sky(job: Job) -> SkyImage:
+    """The job's injection as the beam sees it, before `injection.scale`. The last one read is kept."""
+    path = job.injection.file
+    assert path
+    version = (*identity(path), path.stat().st_ctime_ns)
+    return _image(path, version, job.instrument.beam_arcmin * job.injection.smooth)
+
+
+def _level(power: np.ndarray) -> np.ndarray:
+    """Each channel's median over a sample of its sound values; NaN if it has none."""
+    some = power[:, :: max(power.shape[1] // _LEVEL_SAMPLES, 1)]
+    sound = np.isfinite(some) & (some > 0)
+    return np.sort(np.where(sound, some, np.nan))[np.arange(len(some)), sound.sum(axis=1) // 2].astype(float)
+
+
+@kernel
+def _brighten(power: np.ndarray, first: int, fraction: np.ndarray, repeats: np.ndarray) -> None:
+    for row in range(len(fraction)):
+        target = power[first + row]
+        for t in range(target.size):
+            target[t] = target[t - 1] if repeats[t] else target[t] + target[t] * fraction[row, t]
+
+
+class Injector:
+    """The sky along one unit's track."""
+
+    def __init__(self, job: Job, ra_deg: np.ndarray, dec_deg: np.ndarray) -> None:
+        image = injected_sky(job)
+        pixels = image.to_pixel(ra_deg, dec_deg.clip(-90, 90))
+        self._sky = replace(from_image(image), to_pixel=lambda *_: pixels)
+        self._scale, self._track = job.injection.scale, (ra_deg, dec_deg, ra_deg)
+        self.has_added = False
+
+    def add(
+        self, power: np.ndarray, frequency_ghz: np.ndarray, calibrate: Callable[[np.ndarray], SystemTemperature | None]
+    ) -> None:
+        """Multiply a sideband's `power` (channel, sample) by 1 + T / Tsys in place.
+
+        That adds T times the vane's gain, and lets the signal follow the gain's drifts and jumps as real sky does.
+        Dropouts stay what they were: zero, NaN, or a repeat of the last spectrum.
+        """
+        level, half_ghz = _level(power), np.abs(np.diff(frequency_ghz)).mean() / 2
+        if (tsys := calibrate(level)) is None:
+            return
+        per_kelvin = self._scale / np.where(tsys.kelvin > 0, tsys.kelvin, np.inf)
+        shares = self._sky.spectra(frequency_ghz - half_ghz, frequency_ghz + half_ghz)
+        shares = (shares * per_kelvin[:, None]).astype(np.float32)
+        watched = power[np.flatnonzero(np.isfinite(level))[:: max(len(power) // 16, 1)]]
+        repeats = np.append(False, np.all(watched[:, 1:] == watched[:, :-1], axis=0))
+        step = max(_PIECE_VALUES // power.shape[1], 1)
+        for first in range(0, len(power), step):
+            if (planes := np.flatnonzero(shares[first : first + step].any(axis=0))).size:
+                kelvin = self._sky.images(*self._track, planes).astype(np.float32)
+                self.has_added |= bool(kelvin.any())
+                _brighten(power, first, np.dot(shares[first : first + step, planes], kelvin), repeats)

@@ -1,0 +1,1 @@
+"""The output folder: stamps, records, leases, checkpoints and the opening of older formats."""

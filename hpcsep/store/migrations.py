@@ -1,0 +1,26 @@
+"""Bringing what earlier releases stored up to date as it is read. The stored files are never rewritten."""
+
+from dataclasses import replace
+
+from hpcsep.instruments.comap import telescope
+from hpcsep.model.observation import Observation
+from hpcsep.model.records import ScanRecord
+
+
+def current_observation(observation: Observation) -> Observation:
+    """Version 1 of the catalogue held COMAP's files alone, and did not say so."""
+    if observation.instrument:
+        return observation
+    return replace(
+        observation,
+        instrument=telescope.INSTRUMENT,
+        telescope=telescope.NAME,
+        site=telescope.SITE,
+        beam_arcmin=telescope.BEAM_FWHM_ARCMIN,
+        calibration="vane" if any(event.hot_k for event in observation.vanes) else "",
+    )
+
+
+def current_record(record: ScanRecord) -> ScanRecord:
+    """Version 1 of Level 2 and of the ledgers likewise."""
+    return record if record.instrument else replace(record, instrument=telescope.INSTRUMENT, site=telescope.SITE)
