@@ -6,6 +6,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hpcsep.numerics.quantities import plain, plain_number
 from hpcsep.numerics.series import cheapest_cover
 from hpcsep.separation import atmosphere
 from hpcsep.separation.atmosphere import AtmospherePrior
@@ -74,8 +75,11 @@ def separate(
 
     `atmosphere_prior` makes continuum and slope random series that the sidebands share, which spares more of a line
     signal. It is "fit", an AtmospherePrior, or a pair of GainPriors for the continuum (K²) and its slope ((K/GHz)²).
+
+    Astropy units are converted, and the results are plain arrays. Masked data count as missing, a masked Tsys or
+    frequency leaves its channel out, a masked flag is set, and a masked `sigma` is measured.
     """
-    data = np.asanyarray(data)
+    data, sample_rate = plain(data, "", "data"), plain_number(sample_rate, "Hz", "sample_rate")
     _check_options(sample_rate, prior, gain_scope)
     sky = _atmosphere_choice(atmosphere_prior, prior)
     feed, tsys_k, frequency_ghz, good = _as_feed(data, tsys, freq_ghz, flags)
@@ -83,9 +87,12 @@ def separate(
     series, templates = np.array([each for each, _ in sidebands]), [each for _, each in sidebands]
     if not any(each.used.any() for each in templates):
         raise ValueError(f"no sideband has {MIN_CHANNELS} channels with finite data and a positive Tsys")
-    if sigma is None:
-        sigma = [_noise(*each) for each in zip(feed, series, templates, good, strict=True)]
-    sigmas = np.broadcast_to(np.asarray(sigma, float), len(feed))
+    sigmas, unknown = _given(np.ma.masked if sigma is None else sigma, "", "sigma")
+    if sigmas.shape not in ((), (1,), (len(feed),)):
+        raise ValueError(f"sigma has the shape {sigmas.shape}, but should be one number, or one for each sideband")
+    sigmas = np.full(len(feed), sigmas)
+    for row in np.flatnonzero(np.full(len(feed), unknown)):
+        sigmas[row] = _noise(feed[row], series[row], templates[row], good[row])
     if not np.all(np.isfinite(sigmas) & (sigmas > 0)):
         raise ValueError(f"sigma should be positive and finite, not {sigma}")
 
@@ -134,24 +141,36 @@ def _check_options(sample_rate: float, prior: object, gain_scope: str) -> None:
         raise ValueError(f'prior should be a GainPrior, a FeedPrior, "fit" or None, not {prior!r}')
 
 
+def _given(values: ArrayLike, unit: str, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """The values, with 0 where they are masked, and the mask. A NaN that is not masked stays, to be refused."""
+    filled = plain(values, unit, name, fill=0).astype(float)
+    return filled, np.isnan(plain(values, unit, name).astype(float)) & (filled == 0)
+
+
 def _as_feed(
     data: np.ndarray, tsys: ArrayLike, freq_ghz: ArrayLike, flags: ArrayLike | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Data, Tsys, frequencies and good samples, checked, and each with a leading sideband axis."""
     if data.ndim not in (2, 3) or not data.size:
         raise ValueError(f"data should be (channel, sample) or (sideband, channel, sample), not {data.shape}")
-    feed = np.ma.filled(data.astype(float), np.nan) if np.ma.is_masked(data) else np.asarray(data)
-    feed = feed.reshape(-1, *data.shape[-2:])
-    tsys_k, frequency_ghz = np.asarray(tsys, float), np.asarray(freq_ghz, float)
+    feed = data.reshape(-1, *data.shape[-2:])
+    tsys_k = plain(tsys, "K", "tsys").astype(float)
+    frequency_ghz, unknown = _given(freq_ghz, "GHz", "freq_ghz")
     for name, values in (("tsys", tsys_k), ("freq_ghz", frequency_ghz)):
         if values.shape != data.shape[:-1]:
             raise ValueError(f"{name} has the shape {values.shape}, but data of {data.shape} need {data.shape[:-1]}")
-    if not np.isfinite(frequency_ghz).all():
+    if unknown.all() or not np.isfinite(frequency_ghz).all():
         raise ValueError("freq_ghz should be finite")
+    if unknown.any():
+        # These channels are left out, and must not move their sideband's mean frequency.
+        tsys_k[unknown] = np.nan
+        means = np.ma.array(frequency_ghz, mask=unknown).mean(axis=-1, keepdims=True)
+        frequency_ghz = np.where(unknown, means.filled(frequency_ghz[~unknown].mean()), frequency_ghz)
     if (width := np.ptp(frequency_ghz)) > _WIDEST_GHZ:
         raise ValueError(f"freq_ghz should be in GHz, but its values span {width:.3g}")
     good = np.ones((len(feed), data.shape[-1]), bool)
     if flags is not None:
+        flags = plain(flags, "", "flags", fill=True)
         if np.shape(flags) not in (good.shape, good.shape[1:]):
             raise ValueError(f"flags has the shape {np.shape(flags)}, but should be {good.shape[1:]} or {good.shape}")
         good &= ~np.asarray(flags, bool)

@@ -8,7 +8,15 @@ from typing import Literal
 
 import numpy as np
 
+from hpcsep.numerics.quantities import plain, plain_number, unit_of
+
 GainScope = Literal["band", "feed", "auto"]
+
+
+def _amplitude(value: float, name: str, exponent: int = 1) -> float:
+    """A prior describes the gain (a fraction), the continuum (K) or its slope (K/GHz); the unit tells which."""
+    own, units = unit_of(value), (f"K{exponent}", f"K{exponent} / GHz{exponent}")
+    return plain_number(value, next((unit for unit in units if own is not None and own.is_equivalent(unit)), ""), name)
 
 
 @dataclass(frozen=True)
@@ -16,7 +24,7 @@ class GainPrior:
     """P(f) = power_at_1hz × (f / 1 Hz)^slope.
 
     P is proportional to the sample rate. With `sample_rate` set, the prior is rescaled to the rate of the data it
-    meets; without, it is taken to be stated at that rate.
+    meets; without, it is taken to be stated at that rate. Astropy quantities are converted.
     """
 
     power_at_1hz: float
@@ -24,6 +32,11 @@ class GainPrior:
     sample_rate: float | None = None
 
     def __post_init__(self) -> None:
+        if not all(isinstance(value, int | float | None) for value in vars(self).values()):
+            object.__setattr__(self, "power_at_1hz", _amplitude(self.power_at_1hz, "power_at_1hz", exponent=2))
+            object.__setattr__(self, "slope", plain_number(self.slope, "", "slope"))
+            if self.sample_rate is not None:
+                object.__setattr__(self, "sample_rate", plain_number(self.sample_rate, "Hz", "sample_rate"))
         if not (math.isfinite(self.power_at_1hz) and self.power_at_1hz >= 0):
             raise ValueError(f"power_at_1hz should be finite and not negative, not {self.power_at_1hz}")
         if not -6 <= self.slope <= 0:
@@ -36,15 +49,19 @@ class GainPrior:
         cls, sigma: float, knee_hz: float, slope: float = -1.0, sample_rate: float | None = None
     ) -> GainPrior:
         """The prior whose power equals that of white noise of rms `sigma` per sample at `knee_hz`."""
+        sigma, knee_hz = _amplitude(sigma, "sigma"), plain_number(knee_hz, "Hz", "knee_hz")
+        slope = plain_number(slope, "", "slope")
         if not (sigma > 0 and knee_hz > 0):
             raise ValueError(f"sigma and knee_hz should be positive, not {sigma} and {knee_hz}")
         return cls(sigma**2 * knee_hz**-slope, slope, sample_rate)
 
     def knee_hz(self, sigma: float) -> float:
         """Where the power equals that of white noise of rms `sigma` per sample; NaN for a flat prior."""
+        sigma = _amplitude(sigma, "sigma")
         return float((self.power_at_1hz / sigma**2) ** (-1 / self.slope)) if self.slope < -0.01 else math.nan
 
     def at_rate(self, sample_rate: float) -> GainPrior:
+        sample_rate = plain_number(sample_rate, "Hz", "sample_rate")
         scale = sample_rate / (self.sample_rate or sample_rate)
         return GainPrior(self.power_at_1hz * scale, self.slope, sample_rate)
 
@@ -53,8 +70,8 @@ class GainPrior:
 
     def power(self, frequency_hz: np.ndarray, sample_rate: float | None = None) -> np.ndarray:
         """P at these frequencies, for data at `sample_rate` if that is given."""
-        prior = self.at_rate(sample_rate) if sample_rate else self
-        return prior.power_at_1hz * np.asarray(frequency_hz, float) ** self.slope
+        prior = self.at_rate(sample_rate) if sample_rate is not None else self
+        return prior.power_at_1hz * np.asarray(plain(frequency_hz, "Hz", "frequency_hz"), float) ** self.slope
 
 
 @dataclass(frozen=True)
