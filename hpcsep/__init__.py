@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from hpcsep import _released
+
 if TYPE_CHECKING:
     from hpcsep.mapmaking.api import destripe
     from hpcsep.separation.api import separate
@@ -19,6 +21,9 @@ _HOMES = {
     "destripe": "mapmaking.api",
     "separate": "separation.api",
 }
+
+
+_released.install()
 
 
 def __getattr__(name: str) -> Any:

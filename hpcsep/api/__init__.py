@@ -1,0 +1,1 @@
+"""hpcsep from Python: the stages as functions, and their results. `hpcsep` itself exports them."""
