@@ -74,7 +74,7 @@ def lim_rows(job, paths):
 
     def without_pca():
         total = reduce_seconds(job)
-        pca.append(read_usage(job.output.directory)["reduce"]["step_seconds"]["pca"])
+        pca.append(read_usage(job.output.directory)["reduce"]["step_seconds"]["filters"])
         return total - pca[-1]
 
     rest, read, mapping = best_of(REPEATS, without_pca, lambda: read_seconds(paths), lambda: map_seconds(job))

@@ -50,7 +50,7 @@ def speed(folder: Path) -> None:
             shutil.rmtree(job.output.directory, ignore_errors=True)
             stages.reduce(job, *QUIET)
             usage = read_usage(job.output.directory)["reduce"]
-            seconds.append([usage["step_seconds"]["pca"], usage["wall_seconds"] - usage["step_seconds"]["pca"]])
+            seconds.append([usage["step_seconds"]["filters"], usage["wall_seconds"] - usage["step_seconds"]["filters"]])
         pca, rest = np.min(seconds, axis=0)
         print(f"waves of {wave_k} K: PCA takes {pca / rest:.2f} × the rest of reduce")
 

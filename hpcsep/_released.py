@@ -12,10 +12,13 @@ from typing import Any
 
 # A released module, and the modules that now hold its names, in the order of search. The module itself may still exist.
 MOVED = {
+    "calibration.channels": "instruments.comap.feed instruments.comap.telescope",
+    "calibration.timeline": "instruments.comap.features",
+    "calibration.tsys": "instruments.comap.telescope",
     "calibration.flux": "analysis.source_fit",
     "calibration.thermometers": "instruments.comap.thermometers",
     "io.calibration_database": "instruments.comap.database",
-    "io.level1": "instruments.comap.level1",
+    "io.level1": "instruments.comap.level1 instruments.limits",
     "io.level1_power": "instruments.comap.power",
     "io.level1_writer": "instruments.comap.writer",
     "io.manchester_map": "instruments.comap.manchester_map",

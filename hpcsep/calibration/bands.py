@@ -5,6 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 
+def channel_widths_ghz(frequency_ghz: np.ndarray, if_alone_ghz: np.ndarray | float) -> np.ndarray:
+    """(sideband,): the spacing of the channels (sideband, channel), or `if_alone_ghz` where there is only one."""
+    if frequency_ghz.shape[1] == 1:
+        return np.broadcast_to(if_alone_ghz, len(frequency_ghz)).astype(float)
+    return np.abs(np.diff(frequency_ghz)).mean(axis=1)
+
+
+def sideband_edges_ghz(frequency_ghz: np.ndarray, channel_ghz: np.ndarray) -> list[list[float]]:
+    """Each sideband's lower and upper edge."""
+    edges = np.column_stack([frequency_ghz.min(axis=1) - channel_ghz / 2, frequency_ghz.max(axis=1) + channel_ghz / 2])
+    return edges.round(9).tolist()
+
+
 def band_of_channels(frequency_ghz: np.ndarray, edges_ghz: np.ndarray) -> np.ndarray:
     """Each channel's band, or -1. A channel that lies on an edge goes the way that its sideband runs."""
     nudge = 1e-3 * (frequency_ghz[-1] - frequency_ghz[0]) / frequency_ghz.size

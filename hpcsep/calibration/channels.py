@@ -6,10 +6,6 @@ from hpcsep.calibration.blocks import Blocks
 from hpcsep.model.flags import ChannelFlag
 from hpcsep.numerics.series import median
 
-NEW_CLOCK_OBSID = 28136  # the band edges are aliased before this
-
-_NATIVE_CHANNELS = 1024
-_ALWAYS_BAD = np.array([0, 1, 512])
 _STUCK_RATIO = 0.05
 _CALM_RATIO = 1.25
 _BURST_SIGMAS = 14.0
@@ -18,14 +14,6 @@ _WANDERING_SHARE = 0.3  # of the blocks, beyond 3.5σ; a line on the sky is cros
 # what is wanted, and otherwise just more than the curvature of a bright source's spectrum.
 _MOST_WITH_LINES, _MOST_WITHOUT = 0.1, 0.003
 _ROUNDS = 6
-
-
-def fixed_cuts(n_channels: int, aliased_share: float) -> np.ndarray:
-    """The flags that need no data, at any averaging of the native channels."""
-    flags = np.zeros(n_channels, np.uint16)
-    flags[n_channels - round(aliased_share * n_channels) :] = ChannelFlag.ALIASED
-    flags[_ALWAYS_BAD * n_channels // _NATIVE_CHANNELS] = ChannelFlag.FIXED_CUT
-    return flags
 
 
 def noise_flags(blocks: Blocks, level: np.ndarray, used: np.ndarray, noise_ratio: float) -> np.ndarray:

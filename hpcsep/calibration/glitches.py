@@ -14,7 +14,6 @@ _MOST_SKY_LEAK = 0.7
 _SIDE_SAMPLES = 5
 _MOST_GAPS = 200
 _LEAST_STEP = 1e-6  # float32 rounding
-_SATURATION = 1.5  # of the level: the vane, the Sun or a transmitter
 
 
 def _sharp_steps(series: np.ndarray, adjacent: np.ndarray) -> tuple[np.ndarray, float]:
@@ -71,7 +70,6 @@ def find_glitches(
         if edges.size:
             sharp = np.abs(steps[edges]) > threshold * sigma + bound * _local_range(total, edges, reach)
             _mark(flags, jumps, steps, edges[sharp], rate_hz)
-    flags[np.any(total > _SATURATION, axis=0)] |= np.uint8(SampleFlag.GLITCH)
     return flags, sorted(jumps)
 
 

@@ -1,25 +1,18 @@
-"""The system temperature of one sideband's scan: Tsys = (T_hot − T_CMB) / (P_hot / P_sky − 1)."""
+"""Calibration by a vane: Tsys = (T_hot − T_CMB) / (P_hot / P_sky − 1)."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from hpcsep.calibration.calibrator import Calibrator, SystemTemperature
 from hpcsep.calibration.vane import HotLoad
 from hpcsep.model.constants import CMB_K, SECONDS_PER_DAY
+from hpcsep.model.observation import ScanSpan
 from hpcsep.numerics.series import median
 
-MIN_HOT_RATIO = 2.1  # less means that the vane missed the feed, or that Tsys is above 260 K
 _MIN_TSYS_K = 3.0
 _LEAST_OF_MEDIAN = 0.3  # spikes only ever raise Tsys; a deep dip is a fault, and would take all the weight
 _MOST_DRIFT = 0.1  # real events differ by up to 2%
-
-
-@dataclass(frozen=True)
-class SystemTemperature:
-    kelvin: np.ndarray  # (channel,); 0 where there is no calibration
-    events: list[int]  # those used
-    age_seconds: float  # of the nearest
-    errors: dict[str, float]  # fractional and per channel, by origin
 
 
 def _median(values: np.ndarray) -> float:
@@ -47,12 +40,21 @@ def _interpolated(first: np.ndarray, last: np.ndarray, share: float) -> tuple[np
 
 
 def system_temperature(
-    loads: list[HotLoad], sideband: int, mjd: float, scan_seconds: float, channel_hz: float, sky_power: np.ndarray
+    loads: list[HotLoad],
+    sideband: int,
+    mjd: float,
+    scan_seconds: float,
+    channel_hz: float,
+    sky_power: np.ndarray,
+    least_ratio: float = 2.1,
 ) -> SystemTemperature | None:
-    """From the first and last event in which the vane covered this sideband, linear in time; None without one."""
+    """From the first and last event in which the vane covered this sideband, linear in time; None without one.
+
+    The vane counts as covering it if it raises the power by more than the factor `least_ratio`.
+    """
     with np.errstate(all="ignore"):
         ratios = {load.event: _median(load.power[sideband] / sky_power) for load in loads}
-        used = [load for load in loads if ratios[load.event] > MIN_HOT_RATIO]
+        used = [load for load in loads if ratios[load.event] > least_ratio]
         if not used:
             return None
         if len(used) > 1:
@@ -80,3 +82,35 @@ def system_temperature(
         min(abs(mjd - load.mjd) for load in used) * SECONDS_PER_DAY,
         errors,
     )
+
+
+@dataclass(frozen=True)
+class VaneCalibrator(Calibrator):
+    """`loads` are in order of time, and `channel_hz` is each sideband's channel width."""
+
+    loads: list[HotLoad]
+    channel_hz: np.ndarray
+    sample_rate_hz: float
+    least_ratio: float
+    expects_two: bool = False  # an observation usually opens and closes with an event, so a lone one is worth a note
+    nearest: bool = False  # the events lie hours apart and the receiver is reset between them, so only one is used
+
+    cause = "vane"
+
+    @property
+    def failure(self) -> str:  # type: ignore[override]
+        return f"the vane did not cover it: no event has a steady power above {self.least_ratio:g} times the sky's"
+
+    def system_temperature(self, sideband: int, scan: ScanSpan, level: np.ndarray) -> SystemTemperature | None:
+        mjd, seconds = (scan.mjd_start + scan.mjd_stop) / 2, scan.n_samples / self.sample_rate_hz
+        choices = [[load] for load in sorted(self.loads, key=lambda load: abs(load.mjd - mjd))]
+        for loads in choices if self.nearest else [self.loads]:
+            found = system_temperature(
+                loads, sideband, mjd, seconds, float(self.channel_hz[sideband]), level, self.least_ratio
+            )
+            if found:
+                return found
+        return None
+
+    def notes(self, events: list[int]) -> list[str]:
+        return [f"only vane event {events[0]} is usable"] if self.expects_two and len(events) == 1 else []

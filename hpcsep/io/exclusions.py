@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcsep.errors import JobError
+from hpcsep.model.observation import POLARISATION_STEP
 
 _LINE = re.compile(r"(?:\*|(\d+)(?:-(\d+))?)((?: (?:feeds?|sidebands?)=\d+(?:,\d+)*)*)", re.ASCII)
 
@@ -17,7 +18,9 @@ class Exclusion:
     sidebands: frozenset[int]
 
     def covers(self, obsid: int, feed: int) -> bool:
-        return self.first_obsid <= obsid <= self.last_obsid and (not self.feeds or feed in self.feeds)
+        return self.first_obsid <= obsid <= self.last_obsid and (
+            not self.feeds or bool(self.feeds & {feed, feed % POLARISATION_STEP})
+        )
 
 
 def parse_exclusions(text: str, path: Path) -> list[Exclusion]:

@@ -16,7 +16,7 @@ from hpcsep.model.records import ScanRecord
 from hpcsep.model.scan import ARRAYS, ReducedScan
 
 FORMAT = "hpcsep-level2"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _REMEDY = "Delete it and run `hpcsep reduce` again."
 
 

@@ -11,11 +11,15 @@ MAX_BANDS = 4096
 
 
 class InstrumentSettings(Section):
-    beam_arcmin: Positive = Field(4.5, description="the beam's FWHM; anything sharper in time is a glitch")
+    beam_arcmin: Positive = Field(
+        4.5, description="the beam's FWHM; anything sharper in time is a glitch. The default follows the data"
+    )
 
 
 class CalibrationSettings(Section):
     database: JobPath | None = Field(None, description="Oslo's calibration file or folder, in place of the vane")
+    diode_k: Positive | None = Field(None, description="the noise diode's temperature, in place of the file's")
+    tsys_k: Positive | None = Field(None, description="the system temperature of files that hold no calibration")
     normalisation: Choice[Literal["median", "mean", "highpass"]] = Field("median", description="highpass for LIM")
     highpass_hz: Positive = Field(0.01, description="the knee of the high-pass")
 
@@ -46,6 +50,15 @@ class SeparationSettings(Section):
     self_calibrate: bool = Field(True, description="find and undo the leak that a wrong Tsys causes")
     atmosphere_prior: bool = Field(False, description="for LIM: fit priors on the continuum and its slope too")
 
+    @property
+    def fits_gain(self) -> bool:
+        """Whether the model fits the gain, and so may use priors."""
+        return self.model == "joint"
+
+    @property
+    def keeps_continuum(self) -> bool:
+        return self.model in ("joint", "none")
+
     @field_validator("atmosphere_prior", mode="before")
     @classmethod
     def _as_for_the_gain(cls, value: Any) -> Any:
@@ -53,7 +66,7 @@ class SeparationSettings(Section):
 
     @model_validator(mode="after")
     def _atmosphere_needs_gain_prior(self) -> Self:
-        if self.atmosphere_prior and (self.model != "joint" or self.prior == "none"):
+        if self.atmosphere_prior and (not self.fits_gain or self.prior == "none"):
             raise ValueError('atmosphere_prior needs model = "joint" and a prior on the gain')
         return self
 
@@ -64,9 +77,11 @@ class SeparationSettings(Section):
 
 
 class Bands(Section):
-    start_ghz: Positive = Field(26.0, description="the lower edge of the first band")
-    stop_ghz: Positive = Field(34.0, description="the upper edge of the last band")
-    width_ghz: Positive = Field(2.0, description="0.03125 for LIM")
+    """The defaults are COMAP's. Once the files are known, the keys that a job leaves out follow the data."""
+
+    start_ghz: Positive = Field(26.0, description="the lower edge of the first band; the default follows the data")
+    stop_ghz: Positive = Field(34.0, description="the upper edge of the last band; likewise")
+    width_ghz: Positive = Field(2.0, description="likewise; for COMAP's cubes it is 0.03125")
 
     @property
     def count(self) -> int:
@@ -78,6 +93,8 @@ class Bands(Section):
 
     @model_validator(mode="after")
     def _whole_bands(self) -> Self:
+        if len(self.model_fields_set) < len(type(self).model_fields):
+            return self
         bands = (self.stop_ghz - self.start_ghz) / self.width_ghz
         if not 0.999 < bands < MAX_BANDS + 0.001 or abs(bands - round(bands)) > 1e-3:
             raise ValueError(

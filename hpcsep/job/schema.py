@@ -3,20 +3,16 @@
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import Field, PrivateAttr, model_validator
+from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, ValidationError, model_validator
 
+from hpcsep.errors import JobError
 from hpcsep.job.fields import Choice, Section
 from hpcsep.job.map_settings import Cuts, DestriperSettings, Map
 from hpcsep.job.reduce_settings import Bands, CalibrationSettings, Flagging, InstrumentSettings, SeparationSettings
+from hpcsep.job.science import GOALS, Goal
 from hpcsep.job.selection import Input, Output
 from hpcsep.job.signal import Injection, Pca, Spectrum, Transfer
 from hpcsep.job.slurm import Slurm
-
-_LIM_DEFAULTS: dict[str, dict[str, Any]] = {
-    "calibration": {"normalisation": "highpass"},
-    "bands": {"width_ghz": 0.03125},
-    "pca": {"enabled": True},
-}
 
 
 class Job(Section):
@@ -40,21 +36,47 @@ class Job(Section):
     _path: Path = PrivateAttr(Path("job.toml"))
     _overrides: tuple[str, ...] = PrivateAttr(())
 
-    @model_validator(mode="before")
+    @model_validator(mode="wrap")
     @classmethod
-    def _fill_defaults(cls, tables: dict[str, Any]) -> dict[str, Any]:
+    def _fill_defaults(cls, tables: Any, validate: ModelWrapValidatorHandler["Job"]) -> "Job":
+        if not isinstance(tables, dict):
+            return validate(tables)
         filled: dict[str, Any] = {"input": {}, "output": {}} | tables
-        if str(tables.get("science", "")).strip().lower() == "lim":
-            for name, defaults in _LIM_DEFAULTS.items():
-                given = filled.get(name, {})
-                filled[name] = defaults | given if isinstance(given, dict) else given
-        return filled
+        goal = GOALS.get(str(tables.get("science", "")).strip().lower(), GOALS["galactic"])
+        for name, defaults in goal.defaults.items():
+            given = filled.get(name, {})
+            filled[name] = {**defaults, **given} if isinstance(given, dict) else given
+        job = validate(filled)
+        for name, defaults in goal.defaults.items():  # the science's defaults do not count as stated
+            if isinstance(given := tables.get(name, {}), dict):
+                getattr(job, name).model_fields_set.difference_update(defaults.keys() - given.keys())
+        return job
 
     @model_validator(mode="after")
     def _atmosphere_prior_is_for_lim(self) -> "Job":
-        if self.separation.atmosphere_prior and self.science != "lim":
+        if self.separation.atmosphere_prior and not self.goal.is_spectral:
             raise ValueError('separation.atmosphere_prior is a prior on the continuum, so it needs science = "lim"')
         return self
+
+    @property
+    def goal(self) -> Goal:
+        """What the job's `science` means."""
+        return GOALS[self.science]
+
+    def with_defaults(self, defaults: dict[str, dict[str, Any]]) -> "Job":
+        """A copy in which these values, by table and key, fill the keys that the job leaves out."""
+        tables = {}
+        for name, values in defaults.items():
+            table = getattr(self, name)
+            filled = vars(table) | {key: value for key, value in values.items() if key not in table.model_fields_set}
+            try:
+                type(table).model_validate(filled)
+            except ValidationError as error:
+                taken = ", ".join(f"{key} = {filled[key]:g}" for key in values if key not in table.model_fields_set)
+                fault = error.errors()[0]["msg"].removeprefix("Value error, ")
+                raise JobError(f"{self.path}: [{name}] {fault}. The data gave {taken}; state others.") from None
+            tables[name] = table.model_copy(update={key: filled[key] for key in values})
+        return self.model_copy(update=tables)
 
     @property
     def path(self) -> Path:

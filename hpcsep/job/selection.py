@@ -7,7 +7,8 @@ from pydantic import Field, field_validator
 
 from hpcsep.job.fields import Choice, Integer, JobPath, Many, Pair, Section
 
-Feed = Annotated[Integer, Field(ge=1, le=19)]
+MAX_FEED_NUMBER = 3999
+Feed = Annotated[Integer, Field(ge=1, le=MAX_FEED_NUMBER)]
 ScanType = Literal["lissajous", "raster", "constant-elevation", "circular", "ground", "stationary", "sky-dip", "other"]
 
 
@@ -16,7 +17,7 @@ class Input(Section):
     sources: Many[str] = Field((), description="field names, in any case and with * wildcards; empty takes all")
     obsids: Pair[Integer] | None = Field(None, description="first and last obsid")
     dates: Pair[date] | None = Field(None, description="first and last UTC day")
-    feeds: Many[Feed] = Field((), description="feed numbers; empty takes all")
+    feeds: Many[Feed] = Field((), description="feed numbers, each with all its polarisations; empty takes all")
     scan_types: Many[Choice[ScanType]] = Field((), description="empty takes all but sky dips")
     exclude: JobPath | None = Field(None, description="a list of obsids, feeds and sidebands to leave out")
     runlist: JobPath | None = Field(None, description="an Oslo runlist; only its scans are taken")

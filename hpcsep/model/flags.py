@@ -11,6 +11,7 @@ class SampleFlag(IntFlag):
     TRIMMED = 16
     TURNAROUND = 32
     LOST_SIDEBAND = 64
+    DIODE = 128  # the noise diode was being switched
 
 
 class ChannelFlag(IntFlag):

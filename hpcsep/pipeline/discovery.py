@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from hpcsep.instruments.comap.level1 import SUFFIXES
+from hpcsep.instruments import known_instruments
 
 
 def _under(folder: Path, skipped: set[str]) -> Iterator[Path]:
@@ -16,12 +16,11 @@ def _under(folder: Path, skipped: set[str]) -> Iterator[Path]:
             continue
         skipped.add(real)
         folders[:] = sorted(name for name in folders if not name.startswith("."))
-        yield from (Path(parent, name) for name in sorted(names) if _is_level1_name(name))
+        yield from filter(_is_raw, (Path(parent, name) for name in sorted(names)))
 
 
-def _is_level1_name(name: str) -> bool:
-    plain = name.lower()
-    return plain[0] != "." and (plain.endswith(SUFFIXES[0]) or (plain.endswith(SUFFIXES) and "comap" in plain))
+def _is_raw(path: Path) -> bool:
+    return path.name[0] != "." and any(each.found_in_folder(path) for each in known_instruments())
 
 
 def _matches(pattern: Path) -> list[Path]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcsep.errors import DataError, HpcsepError, JobError
+from hpcsep.instruments import fitted_job
 from hpcsep.job import Job
 from hpcsep.model.provenance import digest
 from hpcsep.model.records import ScanRecord
@@ -23,7 +24,7 @@ _EXAMPLES = 5
 
 @dataclass
 class Season:
-    """On the other ranks it is empty."""
+    """On the other ranks it has only the job, in which the defaults follow the data, and the store."""
 
     job: Job
     selection: Selection
@@ -98,8 +99,19 @@ def describe(omission: Omission) -> str:
 def _unmatched(job: Job, patterns: list[Path]) -> JobError:
     return JobError(
         f"input.level1 in {job.path} matches no Level-1 file: {', '.join(map(str, patterns))}. "
-        "Paths are relative to the job file, and folders are searched for *.hd5."
+        "Paths are relative to the job file. Folders are searched for *.hd5, and for other raw files by their content."
     )
+
+
+def _fitted(job: Job, selected: list[Work]) -> Job:
+    """The job with the defaults that suit the selected data."""
+    examples = {work.observation.telescope: work.path for work in selected}
+    if len(examples) > 1:
+        named = "; ".join(f"{telescope}, as in {path}" for telescope, path in examples.items())
+        raise JobError(f"{job.path} selects data of several telescopes ({named}). Give each a job of its own.")
+    if selected and not (selected[0].observation.beam_arcmin or "beam_arcmin" in job.instrument.model_fields_set):
+        raise JobError(f"{selected[0].path} does not tell the beam's size. Set instrument.beam_arcmin in {job.path}.")
+    return fitted_job(job, [work.observation for work in selected])
 
 
 def survey(
@@ -110,7 +122,7 @@ def survey(
     paths, unmatched = find_files(job.input.level1, job.output.directory) if team.is_root else ([], [])
     entries = catalogue.entries(paths, team, progress, save=save, retry_failed=retry_failed)
 
-    def choose() -> None:
+    def choose() -> Job:
         gone = []
         if job.input.keep_archived or (archived and not entries):
             present = {entry.obsid for entry in entries}
@@ -120,9 +132,13 @@ def survey(
             raise _unmatched(job, unmatched)
         season.selection = select(job, known)
         season.selection.left_out += [Omission(str(p), None, "no match", "it matches no file") for p in unmatched]
+        season.job = _fitted(job, season.selection.work)
+        season.store = Store.of(season.job)
         season.refresh()
         if job.input.keep_archived:
             season.leave_out_unfinished({entry.path for entry in gone})
+        return season.job
 
-    team.on_root(choose)
+    season.job = team.on_root(choose)
+    season.store = season.store if team.is_root else Store.of(season.job)
     return season

@@ -5,48 +5,18 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
-from pathlib import Path
 
+from hpcsep.instruments import instrument_named
 from hpcsep.instruments.comap.runlist import parse_runlist
 from hpcsep.io.exclusions import parse_exclusions
 from hpcsep.job import Job
 from hpcsep.job.loading import read_text
 from hpcsep.model.calibrators import calibrator_name
-from hpcsep.model.observation import Observation, ScanSpan
-from hpcsep.model.provenance import digest
+from hpcsep.model.observation import POLARISATION_STEP, Observation
+from hpcsep.model.work import Work
 from hpcsep.store.catalogue import Entry
 
 _MJD_ZERO = date(1858, 11, 17)
-
-
-@dataclass(frozen=True)
-class Work:
-    """The selected part of one file. Each pair of a scan and a feed is a unit."""
-
-    path: str
-    identity: list[int]
-    observation: Observation
-    scans: list[ScanSpan]
-    feeds: list[int]
-    excluded_sidebands: dict[int, list[int]] = field(default_factory=dict)  # by feed
-
-    @property
-    def key(self) -> str:
-        """Names the file's products. It survives moving the file, and changing its data."""
-        start_minute = round(self.observation.mjd_start * 1440)
-        return f"{self.observation.obsid:07d}-{digest([Path(self.path).name, start_minute, self.observation.feeds], 6)}"
-
-    @property
-    def n_units(self) -> int:
-        return len(self.scans) * len(self.feeds)
-
-    @property
-    def feed_seconds(self) -> float:
-        return len(self.feeds) * sum(map(self.observation.seconds, self.scans))
-
-    @property
-    def raw_bytes(self) -> int:
-        return len(self.feeds) * sum(map(self.observation.unit_bytes, self.scans))
 
 
 @dataclass(frozen=True)
@@ -83,7 +53,7 @@ def field_name(source: str) -> str:
 
 class _Rules:
     def __init__(self, job: Job) -> None:
-        self._input, self._has_database = job.input, job.calibration.database is not None
+        self._input = job.input
         exclude, runlist = job.input.exclude, job.input.runlist
         self._exclusions = parse_exclusions(read_text(exclude, "exclusion list"), exclude) if exclude else []
         self._runlist = parse_runlist(read_text(runlist, "runlist"), runlist) if runlist else None
@@ -120,7 +90,8 @@ class _Rules:
             listed = self._runlist[obsid]
             scans = [s for s in scans if any(a < s.mjd_stop - 3e-5 and s.mjd_start + 3e-5 < b for a, b in listed)]
             work = selection.narrow(work, "runlist", "some scans are not in the runlist", replace(work, scans=scans))
-        feeds = [feed for feed in work.feeds if feed in (self._input.feeds or work.feeds)]
+        wanted = set(self._input.feeds or work.feeds)
+        feeds = [feed for feed in work.feeds if wanted & {feed, feed % POLARISATION_STEP}]
         work = selection.narrow(work, "feed", "some feeds are not in input.feeds", replace(work, feeds=feeds))
 
         everything = frozenset(range(work.observation.n_sidebands))
@@ -130,10 +101,13 @@ class _Rules:
         narrower = replace(work, feeds=feeds, excluded_sidebands={f: sorted(lost[f]) for f in feeds if lost[f]})
         return selection.narrow(work, "exclusion list", "some feeds are in the exclusion list", narrower)
 
-    def uncalibrated(self, observation: Observation) -> str:
-        if self._has_database or any(event.hot_k for event in observation.vanes):
-            return ""
-        return "no credible temperature of the vane" if observation.vanes else "no vane event"
+
+def _same_frequencies(one: Observation, other: Observation) -> bool:
+    """False for two spectrometers that watched one feed at once."""
+    return not (one.sideband_ghz and other.sideband_ghz) or all(
+        any(abs(low - start) + abs(high - stop) < 0.2 * (high - low) for start, stop in other.sideband_ghz)
+        for low, high in one.sideband_ghz
+    )
 
 
 def _without_copies(candidates: list[Work], selection: Selection) -> list[Work]:
@@ -146,7 +120,9 @@ def _without_copies(candidates: list[Work], selection: Selection) -> list[Work]:
 
     for work in sorted(candidates, key=merit):
         hours = range(int(work.scans[0].mjd_start * 24), int(work.scans[-1].mjd_stop * 24) + 1)
-        for other in {each.path: each for hour in hours for each in by_hour[hour]}.values():
+        for other in {id(each): each for hour in hours for each in by_hour[hour]}.values():
+            if other.path == work.path or not _same_frequencies(work.observation, other.observation):
+                continue
             scans = [
                 scan
                 for scan in work.scans
@@ -166,22 +142,22 @@ def _without_copies(candidates: list[Work], selection: Selection) -> list[Work]:
 
 def select(job: Job, entries: list[Entry]) -> Selection:
     rules, selection, candidates = _Rules(job), Selection(), []
-    for entry in entries:
-        observation = entry.observation
+    for entry, observation in ((it, each) for it in entries for each in (it.observation, *it.further)):
+        obsid = observation.obsid if observation else entry.obsid
         work = observation and Work(entry.path, entry.identity, observation, observation.scans, observation.feeds)
         size = (work.n_units, work.feed_seconds) if work else (0, 0.0)
-        if against := rules.against_obsid(entry.obsid) or (observation and rules.against_observation(observation)):
-            selection.left_out.append(Omission(entry.path, entry.obsid, *against, *size))
+        if against := rules.against_obsid(obsid) or (observation and rules.against_observation(observation)):
+            selection.left_out.append(Omission(entry.path, obsid, *against, *size))
         elif not work:
-            selection.rejected.append(Omission(entry.path, entry.obsid, "unreadable file", entry.failure))
+            selection.rejected.append(Omission(entry.path, obsid, "unreadable file", entry.failure))
         elif not work.n_units:
-            lack = "no sky feed" if work.scans else "no scan: the tracker never reports scanning for long enough"
-            selection.rejected.append(Omission(entry.path, entry.obsid, "no scans", f"{entry.path} has {lack}."))
+            lack = "no sky feed" if work.scans else "no scan: the telescope never scans for long enough"
+            selection.rejected.append(Omission(entry.path, obsid, "no scans", f"{entry.path} has {lack}."))
         elif (work := rules.narrowed(work, selection)).n_units:
-            if lack := rules.uncalibrated(work.observation):
-                reason = f"{entry.path} has {lack}, so it cannot be calibrated. calibration.database may have it."
+            if fault := instrument_named(work.observation.instrument).calibration_fault(work.observation, job):
+                reason = f"{entry.path} has {fault[1]}."
                 lost = work.n_units, work.feed_seconds, tuple(work.feeds)
-                selection.rejected.append(Omission(entry.path, entry.obsid, "no vane", reason, *lost))
+                selection.rejected.append(Omission(entry.path, obsid, fault[0], reason, *lost))
             else:
                 candidates.append(work)
     selection.work = _without_copies(candidates, selection)

@@ -21,6 +21,7 @@ def season_status(season: Season) -> dict[str, Any]:
     failures = [_item(each.file, each.obsid, None, None, each.reason) for each in selection.rejected]
     losses: list[dict[str, Any]] = []
     lost_seconds: Counter[str] = Counter()
+    unseparated: Counter[str] = Counter()
     feed_seconds = sum(work.feed_seconds for work in selection.work)
     for each in selection.rejected:
         feed_seconds += each.feed_seconds
@@ -31,6 +32,7 @@ def season_status(season: Season) -> dict[str, Any]:
         n_done, n_failed = n_done + ledger.n_done, n_failed + len(ledger.failures)
         n_losses += ledger.n_notes + len(work.observation.notes)
         n_unconverged += ledger.n_unconverged
+        unseparated.update(ledger.unseparated)
         lost_seconds.update(ledger.lost_feed_seconds)
         failures += [item(*failure) for failure in ledger.failures]
         if len(losses) < _MOST_LOSSES:
@@ -54,6 +56,7 @@ def season_status(season: Season) -> dict[str, Any]:
         "feed_hours": feed_seconds / 3600,
         "lost_feed_hours": {cause: seconds / 3600 for cause, seconds in lost_seconds.most_common() if seconds},
         "unconverged_units": n_unconverged,
+        "unseparated_units": dict(unseparated),
         "running": [
             {name: lease[name] for name in ("stage", "host", "pid")}
             for lease in running_jobs(season.job.output.directory).values()
@@ -79,6 +82,8 @@ def status_lines(status: dict[str, Any], most: int) -> list[str]:
     if lost:
         shares = ", ".join(f"{cause} {float(f'{100 * each / hours:.2g}'):g}%" for cause, each in lost.items())
         lines.append(f"Lost in reduction, of {hours:.3g} feed-hours: {shares}")
+    for reason, count in status["unseparated_units"].items():
+        lines.append(f"Gain separation was skipped in {count} units: {reason}.")
     if status["unconverged_units"]:
         lines.append(f"The gain fit did not converge in {status['unconverged_units']} units.")
     return [*lines, f"Units: {units['done']} done, {units['failed']} failed, {units['pending']} pending"]

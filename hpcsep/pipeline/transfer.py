@@ -18,6 +18,7 @@ from hpcsep.errors import JobError
 from hpcsep.io.atomic import write_text
 from hpcsep.io.map_summary import read_summary
 from hpcsep.io.sky_image import read_sky_image
+from hpcsep.io.stamps import content_stamp
 from hpcsep.io.tables import TRANSFER, read_table, write_table
 from hpcsep.job import Job
 from hpcsep.job.signal import Injection
@@ -26,7 +27,6 @@ from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
 from hpcsep.pipeline.season import survey
-from hpcsep.store.folder import content_stamp
 from hpcsep.store.lease import leased
 from hpcsep.store.priors import current_priors, frozen_path, priors_stamp
 

@@ -43,10 +43,11 @@ def flag_and_split(
     mjd: np.ndarray,
     angles_deg: dict[str, np.ndarray],
     rate_hz: float,
+    saturation: float = np.inf,
 ) -> np.ndarray:
     """Add glitches and jumps to `flags` (sideband, sample), and return each sample's segment number.
 
-    `total` is each sideband's fractional power, and `gain` its y.
+    `total` is each sideband's fractional power, and `gain` its y. Power beyond `saturation` is a glitch.
     """
     starts, gaps = np.zeros(mjd.size, bool), timeline.gap_starts(mjd, rate_hz)
     starts[gaps] = True
@@ -60,6 +61,7 @@ def flag_and_split(
         adjacent[:, gaps - 1] = False
         width = pointing.beam_samples(angles_deg["ra"], angles_deg["dec"], job.instrument.beam_arcmin)
         found, jumps = find_glitches(total[live], gain[live], adjacent, width, rate_hz, job.flagging.glitch_sigma)
+        found[np.any(total[live] > saturation, axis=0)] |= np.uint8(SampleFlag.GLITCH)
         flagged = missing.any(axis=0) | (found > 0)
         for sample in hidden_jumps(total[live], gain[live], flagged, job.flagging.glitch_sigma):
             if not (found[sample - 1] & SampleFlag.JUMP or starts[sample]):

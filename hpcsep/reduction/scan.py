@@ -5,17 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from hpcsep.calibration.highpass import highpass
 from hpcsep.job import Job
 from hpcsep.model.observation import ScanSpan
 from hpcsep.model.records import ScanRecord, UnitRecord
 from hpcsep.model.scan import ARRAYS, ReducedScan
-from hpcsep.numerics.series import runs, segment_slices
-from hpcsep.pipeline.selection import Work
+from hpcsep.model.work import Work
+from hpcsep.numerics.series import segment_slices
 from hpcsep.reduction import cleaning
 from hpcsep.reduction.condensed import CondensedUnit, UnitSeries
+from hpcsep.reduction.filters import scan_filters
 from hpcsep.reduction.solution import FeedSolution
+from hpcsep.reduction.spectral_models import spectral_model
 from hpcsep.separation.joint import Terms
+from hpcsep.separation.shapes import MIN_CHANNELS
 from hpcsep.separation.spectra import BIN_CENTRES_HZ, binned_spectra
 from hpcsep.separation.summary import Summary
 
@@ -36,6 +38,8 @@ def scan_record(work: Work, scan: ScanSpan, level2: Path, units: list[UnitRecord
         n_samples=scan.n_samples,
         sample_rate_hz=observation.sample_rate_hz,
         units=units,
+        instrument=observation.instrument,
+        site=observation.site,
     )
 
 
@@ -56,11 +60,10 @@ def add_unit(job: Job, scan: ReducedScan, part: CondensedUnit, solution: FeedSol
     summary, streams, bins = part.summary, part.streams, part.bins
     assert summary and streams and bins
     row = scan.feeds.tolist().index(part.record.feed)
-    terms = cleaning.fit_terms(job, summary, streams, solution)
-    series = cleaning.model_series(job, summary, streams, terms, solution.leak.share)
-    scan.weight[row], scan.band_sideband[row] = cleaning.clean_bands(job, summary, bins, series, scan.data_k[row])
-    if job.calibration.normalisation == "highpass":
-        _highpass_bands(scan, row, summary, streams, job.calibration.highpass_hz)
+    model = spectral_model(job)
+    terms = model.fit(summary, streams, solution)
+    series = model.term_series(summary, streams, terms, solution.leak.share)
+    scan.weight[row], scan.band_sideband[row] = cleaning.clean_bands(model, summary, bins, series, scan.data_k[row])
 
     scan.mjd[:], scan.frequency_ghz[:] = streams.mjd, streams.frequency_ghz
     scan.ra_deg[row], scan.dec_deg[row], scan.az_deg[row], scan.el_deg[row] = streams.angles_deg
@@ -72,12 +75,9 @@ def add_unit(job: Job, scan: ReducedScan, part: CondensedUnit, solution: FeedSol
         terms.slope_k_per_ghz,
     )
     scan.gain_to_k[row] = summary.gain_as_sky[:, 0]
-    if job.separation.model.startswith("linear"):
-        for sideband in np.unique(bins.sideband):
-            scan.residual_k[row, sideband] = scan.data_k[row, bins.band[bins.sideband == sideband]].mean(axis=0)
-    else:
-        modelled = np.einsum("sk,skt->st", streams.mean_shapes_k[:, :3].astype(np.float32), series[:, :3])
-        scan.residual_k[row] = (streams.extra[:, 1] - modelled) * summary.good
+    for each in scan_filters(job):
+        each.clean_feed(scan, row)
+    scan.residual_k[row] = model.residual_k(streams, series, bins, scan.data_k[row])
 
     without_gain_k = summary.blend_k - summary.gain_as_sky[:, :1] * terms.gain
     both = np.concatenate([summary.blend_k, without_gain_k])
@@ -85,14 +85,11 @@ def add_unit(job: Job, scan: ReducedScan, part: CondensedUnit, solution: FeedSol
     scan.spectrum_before[row], scan.spectrum_after[row] = np.split(np.einsum("bii->ib", power), 2)
     record = next(unit for unit in scan.record.units if unit.feed == part.record.feed)
     record.weather_k = _weather_k(without_gain_k, summary, streams)
-    _record_solution(record, terms, solution)
-
-
-def _highpass_bands(scan: ReducedScan, row: int, summary: Summary, streams: UnitSeries, knee_hz: float) -> None:
-    for sideband, good in enumerate(summary.good):
-        for first, last in runs((scan.band_sideband[row] == sideband) & (scan.weight[row] > 0)):
-            for piece in segment_slices(streams.segment):
-                highpass(scan.data_k[row, first:last], good, piece, knee_hz / summary.sample_rate_hz)
+    if job.separation.fits_gain and not summary.informative.any():
+        few = streams.frequency_ghz.shape[1] < MIN_CHANNELS
+        record.separation_skipped = "too few channels" if few else "no gain information, since Tsys has no structure"
+    else:
+        _record_solution(record, terms, solution)
 
 
 def _weather_k(continuum_k: np.ndarray, summary: Summary, streams: UnitSeries) -> float:

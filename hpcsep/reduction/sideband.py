@@ -8,17 +8,19 @@ import numpy as np
 from hpcsep.calibration import channels
 from hpcsep.calibration.bands import Binning
 from hpcsep.calibration.blocks import Blocks, find_dropouts, heal
-from hpcsep.calibration.tsys import SystemTemperature
+from hpcsep.calibration.calibrator import SystemTemperature
 from hpcsep.job import Job
 from hpcsep.model.flags import ChannelFlag, cause_name
+from hpcsep.numerics.series import robust_sigma, runs
 from hpcsep.reduction.feed import Unusable
-from hpcsep.separation import linear
+from hpcsep.reduction.spectral_models import spectral_model
 from hpcsep.separation.projection import project
-from hpcsep.separation.shapes import SpectralShapes
+from hpcsep.separation.shapes import MIN_CHANNELS, SpectralShapes
 from hpcsep.separation.summary import white_noise
 
 _MIN_CHANNELS = 5
 _MIN_SAMPLES = 16
+_LONG_REPEAT = 16
 _CONTINUUM_BAND_GHZ = 0.25  # in bands as wide as this, a spectral line is only a contaminant
 
 
@@ -38,7 +40,7 @@ class Sideband:
 
 
 def _require_channels(flags: np.ndarray) -> np.ndarray:
-    if np.sum(flags == 0) < _MIN_CHANNELS:
+    if np.sum(flags == 0) < (_MIN_CHANNELS if flags.size > 2 * _MIN_CHANNELS else min(flags.size, MIN_CHANNELS)):
         commonest = ChannelFlag(int(np.bincount(flags[flags > 0]).argmax()) if flags.any() else ChannelFlag.DEAD)
         if commonest == ChannelFlag.DEAD:
             raise Unusable("dead", "it is dead: the power is zero, constant or not finite (NaN)")
@@ -59,16 +61,23 @@ def _first_pass(power: np.ndarray, flags: np.ndarray) -> tuple[Blocks, np.ndarra
     return blocks, dropouts
 
 
-def _model(
-    job: Job, templates: SpectralShapes, tsys_k: np.ndarray, frequency_ghz: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    """The weights of the four series, and the shapes that go with them."""
-    used = templates.used
-    if job.separation.model.startswith("linear"):
-        weights = np.vstack([templates.estimators[:2], linear.line_estimators(frequency_ghz, used)])
-        return weights, np.vstack([linear.line_shapes(frequency_ghz, used), np.zeros((2, used.size))])
-    weights = np.vstack([templates.estimators, tsys_k * used / used.sum()])
-    return weights, np.vstack([templates.shapes, templates.unique_to_gain])
+def _repeats(series: np.ndarray, n_channels: int) -> np.ndarray:
+    """The samples that repeat the one before exactly, and so are no new measurement.
+
+    In a few channels of whole counts that also happens by chance, so there only a long run counts.
+    """
+    repeats = np.append(False, ~np.diff(series).any(axis=0))
+    for start, stop in runs(repeats) if n_channels < _MIN_CHANNELS else ():
+        repeats[start:stop] = stop - start >= _LONG_REPEAT
+    return repeats
+
+
+def _noise_of_sum(continuum_k: np.ndarray, shapes: SpectralShapes, good: np.ndarray) -> float:
+    """Each channel's fractional white noise, where there are too few channels to take the sky out first."""
+    if shapes.used.sum() > MIN_CHANNELS:
+        return 0.0
+    bends = np.diff(continuum_k[good], 2)  # unlike steps, these hardly see a source or a drift
+    return (robust_sigma(bends) or float(bends.std())) / np.sqrt(6 * np.sum(shapes.estimators[1] ** 2))
 
 
 def summarise_sideband(
@@ -76,7 +85,7 @@ def summarise_sideband(
     power: np.ndarray,
     frequency_ghz: np.ndarray,
     flags: np.ndarray,
-    calibrate: Callable[[np.ndarray], SystemTemperature | None],
+    calibrate: Callable[[np.ndarray], SystemTemperature],
 ) -> Sideband:
     """`flags` (channel,) gains this scan's findings. `calibrate` gives Tsys from each channel's level."""
     blocks, dropouts = _first_pass(power, flags)
@@ -86,23 +95,22 @@ def summarise_sideband(
     if job.flagging.enabled:
         flags |= channels.noise_flags(blocks, level, used, job.flagging.noise_ratio)
         used = _require_channels(flags)
-    if (tsys := calibrate(np.where(used, level, np.nan))) is None:
-        raise Unusable("vane", "the vane did not cover it: no event has a steady power above 2.1 times the sky's")
+    tsys, model = calibrate(np.where(used, level, np.nan)), spectral_model(job)
     flags[used & (tsys.kelvin == 0)] = ChannelFlag.NO_CALIBRATION
-    if job.separation.model == "linear-masked":
-        flags[linear.find_spikes(tsys.kelvin, frequency_ghz, flags == 0)] = ChannelFlag.TSYS_SPIKE
+    flags[model.unwanted_channels(tsys.kelvin, frequency_ghz, flags == 0)] = ChannelFlag.TSYS_SPIKE
     templates = SpectralShapes.build(tsys.kelvin, frequency_ghz, _require_channels(flags))
-    keep_lines = job.science == "lim" or job.bands.width_ghz < _CONTINUUM_BAND_GHZ
+    keep_lines = job.goal.is_spectral or job.bands.width_ghz < _CONTINUUM_BAND_GHZ
     drifting, misfit = channels.drift_flags(blocks, level, templates.used, templates.shapes, keep_lines)
     if job.flagging.enabled and drifting.any():
         flags |= drifting
         templates = SpectralShapes.build(tsys.kelvin, frequency_ghz, _require_channels(flags))
 
     binning = Binning.build(frequency_ghz, tsys.kelvin, templates.used, np.array(job.bands.edges_ghz))
-    weights, shapes = _model(job, templates, tsys.kelvin, frequency_ghz)
+    weights, shapes = model.projections(templates, tsys.kelvin, frequency_ghz)
     binned_k = np.empty((binning.bands.size + 1, power.shape[1]), np.float32)
     series = project(power, level, np.vstack([weights, binning.channel_weight]) / level, binning.channel_bin, binned_k)
-    dropouts[1:] |= ~np.diff(series[:2]).any(axis=0)  # a spectrum that repeats exactly is no new measurement
-    if not (sigma := white_noise(power, 1 / level, templates, ~dropouts)) > 0:
+    dropouts |= _repeats(series[:2], int(templates.used.sum()))
+    sigma = white_noise(power, 1 / level, templates, ~dropouts) or _noise_of_sum(series[1], templates, ~dropouts)
+    if not sigma > 0:
         raise Unusable("dead", "it is dead: the power has no noise")
     return Sideband(series, dropouts, binned_k[:-1], binning, shapes, templates, tsys, sigma, misfit / sigma**2)

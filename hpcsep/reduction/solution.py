@@ -40,7 +40,7 @@ def solve_feed(
     settings: SeparationSettings, stored: StoredPrior | None, spectra: list[GainSpectra], n_sidebands: int
 ) -> FeedSolution:
     """Whatever the stored prior does not tell is fitted on these scans."""
-    if settings.model != "joint":
+    if not settings.fits_gain:
         return FeedSolution(None, Leak.none(n_sidebands))
     wants_prior, local = settings.prior != "none", None
     if not (stored and stored.shared) and (wants_prior or settings.self_calibrate):

@@ -1,13 +1,13 @@
 """Summarising one unit: from raw power to a few flagged series and its frequency bins."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
-from hpcsep.calibration import channels, pointing
-from hpcsep.calibration.tsys import system_temperature
-from hpcsep.calibration.vane import HotLoad
+from hpcsep.calibration import pointing
+from hpcsep.calibration.calibrator import SystemTemperature
 from hpcsep.job import Job
 from hpcsep.model.flags import ChannelFlag, SampleFlag
 from hpcsep.model.observation import ScanSpan
@@ -20,28 +20,43 @@ from hpcsep.reduction.sideband import Sideband, summarise_sideband
 from hpcsep.separation.shapes import SpectralShapes
 from hpcsep.separation.spectra import GainSpectra
 from hpcsep.separation.summary import Summary
-from hpcsep.simulation.injection import Injector
-from hpcsep.store.usage import Usage
 
-_HOT_SIDEBAND_K = 100.0
 _LEAST_GOOD_SHARE = 0.05
 
 
-class UnitSummariser:
-    """Turns the scans of one feed into parts."""
+class Injector(Protocol):
+    """Adds a sky to raw power as it is read."""
 
-    def __init__(self, job: Job, feed: FeedData, loads: list[HotLoad], excluded: list[int], usage: Usage) -> None:
-        self._job, self._feed, self._loads, self._excluded, self._usage = job, feed, loads, excluded, usage
-        self._rate_hz = feed.observation.sample_rate_hz
-        self._channel_hz = 1e9 * np.abs(np.diff(feed.frequency_ghz)).mean(axis=1)
+    has_added: bool
+
+    def add(
+        self, power: np.ndarray, sideband: int, calibrate: Callable[[np.ndarray], SystemTemperature | None]
+    ) -> None: ...
+
+
+class UnitSummariser:
+    """Condenses the scans of one feed."""
+
+    def __init__(
+        self,
+        job: Job,
+        feed: FeedData,
+        excluded: list[int],
+        timed: Callable[[Iterator[np.ndarray]], Iterator[np.ndarray]] = iter,
+        injector: Callable[[FeedData, dict[str, np.ndarray]], Injector] | None = None,
+    ) -> None:
+        """`excluded` sidebands are left out. Power is read through `timed`, and `injector` makes a scan's sky."""
+        self._job, self._feed, self._excluded, self._timed, self._injector = job, feed, excluded, timed, injector
+        self._rate_hz, self._channel_hz = feed.observation.sample_rate_hz, feed.channel_hz
 
     def summarise(self, scan: ScanSpan) -> CondensedUnit:
         span = slice(scan.start, scan.stop)
         mjd, angles_deg = self._feed.mjd[span], self._feed.pointing_deg(span)
         flags = np.tile(samples.feed_flags(self._job, mjd, angles_deg, self._rate_hz), (len(self._channel_hz), 1))
-        channel_flags = self._fixed_cuts()
-        injector = Injector(self._job, angles_deg["ra"], angles_deg["dec"]) if self._job.injection.file else None
-        live, lost = self._sidebands(scan, angles_deg, channel_flags, injector)
+        flags |= self._feed.sample_flags(span)
+        channel_flags = self._feed.channel_flags.copy()
+        injector = self._injector(self._feed, angles_deg) if self._injector else None
+        live, lost = self._sidebands(scan, channel_flags, injector)
 
         series = np.zeros((len(flags), 4, mjd.size))
         total = np.zeros(flags.shape)
@@ -49,7 +64,9 @@ class UnitSummariser:
             series[index], total[index] = each.series, each.series[1] / each.templates.gain_as_sky[0]
             flags[index, each.dropouts] |= np.uint8(SampleFlag.DROPOUT)
         flags[list(lost)] |= np.uint8(SampleFlag.LOST_SIDEBAND)
-        segment = samples.flag_and_split(self._job, flags, total, series[:, 0], mjd, angles_deg, self._rate_hz)
+        segment = samples.flag_and_split(
+            self._job, flags, total, series[:, 0], mjd, angles_deg, self._rate_hz, self._feed.saturation
+        )
         shares, notes = losses.account(channel_flags, flags, {index: each.cause for index, each in lost.items()})
         if np.mean(flags[list(live)] == 0) < _LEAST_GOOD_SHARE:
             cause = max(shares, key=shares.__getitem__)
@@ -63,8 +80,7 @@ class UnitSummariser:
             record.notes.append("nothing was injected: injection.file is empty at these positions and frequencies")
         if n_breaks := int(segment[-1]):
             record.notes.append(f"split into {n_breaks + 1} segments at time gaps, long dropouts or jumps")
-        if any(start < scan.stop and scan.start < stop for start, stop in self._feed.reader.damaged):
-            record.notes.append("a damaged chunk of spectrometer/tod could not be decoded, and counts as a dropout")
+        record.notes += self._feed.notes(scan)
         tsys_k, mean_shapes_k = np.zeros(channel_flags.shape, np.float32), np.zeros((len(flags), 4))
         for index, each in live.items():
             tsys_k[index] = each.tsys.kelvin
@@ -76,36 +92,28 @@ class UnitSummariser:
             record, summary, GainSpectra.measure(summary, segment_slices(segment)), streams, _bins(live)
         )
 
-    def _fixed_cuts(self) -> np.ndarray:
-        observation = self._feed.observation
-        aliased_share = self._job.flagging.aliased_share * (observation.obsid < channels.NEW_CLOCK_OBSID)
-        return np.tile(channels.fixed_cuts(observation.n_channels, aliased_share), (observation.n_sidebands, 1))
-
-    def _power(self, scan: ScanSpan, angles_deg: dict[str, np.ndarray]) -> Iterator[np.ndarray]:
-        sidebands = self._feed.reader.sidebands(slice(scan.start, scan.stop))
-        for _ in self._channel_hz:
-            with self._usage.io():
-                power = next(sidebands)
-            self._usage.io_bytes += power.nbytes
-            yield power
-
     def _sidebands(
-        self, scan: ScanSpan, angles_deg: dict[str, np.ndarray], channel_flags: np.ndarray, injector: Injector | None
+        self, scan: ScanSpan, channel_flags: np.ndarray, injector: Injector | None
     ) -> tuple[dict[int, Sideband], dict[int, Unusable]]:
         live, lost = {}, {}
-        mjd, seconds = (scan.mjd_start + scan.mjd_stop) / 2, self._feed.observation.seconds(scan)
-        for index, power in enumerate(self._power(scan, angles_deg)):
+        calibrator = self._feed.calibrator
+
+        def calibrate(sideband: int, level: np.ndarray) -> SystemTemperature:
+            if (tsys := calibrator.system_temperature(sideband, scan, level)) is None:
+                raise Unusable(calibrator.cause, calibrator.failure)
+            return tsys
+
+        for index, power in enumerate(self._timed(self._feed.sidebands(slice(scan.start, scan.stop)))):
             flags, frequency_ghz = channel_flags[index], self._feed.frequency_ghz[index]
-            calibrate = partial(system_temperature, self._loads, index, mjd, seconds, float(self._channel_hz[index]))
             try:
                 if index in self._excluded:
                     raise Unusable("exclusion list", "it is in the exclusion list")
                 if injector:
-                    injector.add(power, frequency_ghz, calibrate)
-                live[index] = summarise_sideband(self._job, power, frequency_ghz, flags, calibrate)
+                    injector.add(power, index, partial(calibrator.system_temperature, index, scan))
+                live[index] = summarise_sideband(self._job, power, frequency_ghz, flags, partial(calibrate, index))
             except Unusable as error:
                 lost[index] = error
-                kinds = {"exclusion list": ChannelFlag.EXCLUDED, "vane": ChannelFlag.NO_CALIBRATION}
+                kinds = {"exclusion list": ChannelFlag.EXCLUDED, calibrator.cause: ChannelFlag.NO_CALIBRATION}
                 flags[flags == 0] = kinds.get(error.cause, ChannelFlag.DEAD)
         if not live:
             reasons = dict.fromkeys(str(each) for each in lost.values())
@@ -130,10 +138,11 @@ class UnitSummariser:
         found = [each.tsys for each in live.values()]
         events = sorted({event for each in found for event in each.events})
         notes = [
-            f"sideband {i} is hot: its median Tsys is {k:.0f} K" for i, k in enumerate(tsys_k) if k > _HOT_SIDEBAND_K
+            f"sideband {i} is hot: its median Tsys is {k:.0f} K"
+            for i, k in enumerate(tsys_k)
+            if k > self._feed.hot_tsys_k
         ]
-        if len(events) == 1 and (len(self._feed.observation.vanes) > 1 or self._job.calibration.database):
-            notes.append(f"only vane event {events[0]} is usable")
+        notes += self._feed.calibrator.notes(events)
         return UnitRecord(
             feed=self._feed.number,
             notes=notes,

@@ -25,7 +25,7 @@ class SpectralShapes:
     def build(cls, tsys_k: np.ndarray, frequency_ghz: np.ndarray, used: np.ndarray) -> "SpectralShapes":
         """ν̄ is measured from the mean of all the frequencies, so masks do not move the continuum's reference."""
         shapes, estimators = np.zeros((2, 3, used.size))
-        if used.sum() < MIN_CHANNELS:
+        if used.sum() < min(MIN_CHANNELS, used.size):
             return cls(shapes, estimators, 0.0)
         shapes[0, used] = 1
         shapes[1, used] = 1 / tsys_k[used]

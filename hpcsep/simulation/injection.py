@@ -7,12 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcsep.calibration.tsys import SystemTemperature
+from hpcsep.calibration.calibrator import SystemTemperature
 from hpcsep.io.sky_image import SkyImage, read_sky_image
+from hpcsep.io.stamps import identity
 from hpcsep.job import Job
 from hpcsep.numerics.jit import kernel
+from hpcsep.reduction.feed import FeedData
 from hpcsep.simulation.fields import FWHM_PER_SIGMA, from_image
-from hpcsep.store.catalogue import identity
 
 _LEVEL_SAMPLES = 128
 _PIECE_VALUES = 1 << 20
@@ -60,22 +61,23 @@ def _brighten(power: np.ndarray, first: int, fraction: np.ndarray, repeats: np.n
 class Injector:
     """The sky along one unit's track."""
 
-    def __init__(self, job: Job, ra_deg: np.ndarray, dec_deg: np.ndarray) -> None:
-        image = injected_sky(job)
+    def __init__(self, job: Job, feed: FeedData, angles_deg: dict[str, np.ndarray]) -> None:
+        image, ra_deg, dec_deg, self._feed = injected_sky(job), angles_deg["ra"], angles_deg["dec"], feed
         pixels = image.to_pixel(ra_deg, dec_deg.clip(-90, 90))
         self._sky = replace(from_image(image), to_pixel=lambda *_: pixels)
         self._scale, self._track = job.injection.scale, (ra_deg, dec_deg, ra_deg)
         self.has_added = False
 
     def add(
-        self, power: np.ndarray, frequency_ghz: np.ndarray, calibrate: Callable[[np.ndarray], SystemTemperature | None]
+        self, power: np.ndarray, sideband: int, calibrate: Callable[[np.ndarray], SystemTemperature | None]
     ) -> None:
         """Multiply a sideband's `power` (channel, sample) by 1 + T / Tsys in place.
 
         That adds T times the vane's gain, and lets the signal follow the gain's drifts and jumps as real sky does.
         Dropouts stay what they were: zero, NaN, or a repeat of the last spectrum.
         """
-        level, half_ghz = _level(power), np.abs(np.diff(frequency_ghz)).mean() / 2
+        frequency_ghz, half_ghz = self._feed.frequency_ghz[sideband], self._feed.channel_hz[sideband] / 2e9
+        level = _level(power)
         if (tsys := calibrate(level)) is None:
             return
         per_kelvin = self._scale / np.where(tsys.kelvin > 0, tsys.kelvin, np.inf)

@@ -1,29 +1,27 @@
 """Where a job's products lie. A name holds a digest of all that the content depends on: nothing stale is found."""
 
-import hashlib
 import json
 import os
 import shutil
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from hpcsep.errors import JobError
 from hpcsep.io.atomic import check_version, write_text
+from hpcsep.io.stamps import content_stamp, identity
 from hpcsep.job import Job
 from hpcsep.model.observation import ScanSpan
 from hpcsep.model.provenance import digest
 from hpcsep.model.records import ScanRecord
-from hpcsep.pipeline.selection import Work
-from hpcsep.store.catalogue import identity
+from hpcsep.model.work import Work
 
 # The tables that Level 2 depends on. Only the keys that differ from their defaults enter the digest, so a key that a
 # later release adds outdates nothing. Raise the revision when a correction changes the numbers.
 REDUCTION_TABLES = ("instrument", "calibration", "flagging", "separation", "bands", "pca", "injection")
 _REVISION = 1
-_LEDGER = ("hpcsep-ledger", 1)
+_LEDGER = ("hpcsep-ledger", 2)
 _MOST_NOTES = 24
 
 
@@ -43,15 +41,6 @@ def _file_stamp(path: Path) -> list[Any]:
     return [path.name] if path.is_dir() else [path.name, *identity(path)]
 
 
-def content_stamp(path: Path, key: str) -> str:
-    """Of the file that the job's `key` names."""
-    try:
-        with path.open("rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()
-    except OSError as error:
-        raise JobError(f"{key} names {path}, which cannot be read: {error.strerror}. Check the path.") from None
-
-
 @dataclass(frozen=True)
 class Ledger:
     """The summary of a finished observation. Its file goes on with the full record of each scan."""
@@ -65,6 +54,7 @@ class Ledger:
     lost_feed_seconds: dict[str, float]  # by cause, failures included
     n_unconverged: int
     transient: bool  # a failure may pass, so the next run tries again
+    unseparated: dict[str, int] = field(default_factory=dict)  # how many units skipped the gain's fit, by reason
 
     @classmethod
     def of(cls, stamp: str, records: list[ScanRecord], level2_bytes: dict[str, int]) -> "Ledger":
@@ -84,6 +74,7 @@ class Ledger:
             lost_feed_seconds=dict(lost),
             n_unconverged=sum(not unit.converged for _, unit in units),
             transient=any(unit.cause == "unavailable file" for _, unit in units),
+            unseparated=dict(Counter(unit.separation_skipped for _, unit in units if unit.separation_skipped)),
         )
 
 

@@ -9,7 +9,7 @@ from hpcsep.model.provenance import digest
 
 
 def fits_priors(job: Job) -> bool:
-    return job.separation.model == "joint" and job.separation.prior == "fit"
+    return job.separation.fits_gain and job.separation.prior == "fit"
 
 
 def frozen_path(job: Job) -> Path:
@@ -18,13 +18,13 @@ def frozen_path(job: Job) -> Path:
 
 def current_priors(job: Job) -> dict[int, StoredPrior]:
     """By feed; empty if the job uses none, or has yet to fit them."""
-    if job.separation.model == "joint" and isinstance(job.separation.prior, Path):
+    if job.separation.fits_gain and isinstance(job.separation.prior, Path):
         return read_priors(job.separation.prior)
     return read_priors(frozen_path(job)) if fits_priors(job) and frozen_path(job).exists() else {}
 
 
 def priors_stamp(job: Job, priors: dict[int, StoredPrior]) -> str:
     """A feed that joins the frozen priors later leaves the stamp, and so the rest of the season, as it is."""
-    if job.separation.model != "joint" or job.separation.prior == "none":
+    if not job.separation.fits_gain or job.separation.prior == "none":
         return "none"
     return digest({feed: asdict(prior) for feed, prior in priors.items() if not (prior.added and fits_priors(job))})

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hpcsep.calibration import pointing, timeline, vane
+from hpcsep.instruments.comap import features as features_of
 from hpcsep.instruments.comap import thermometers
 from hpcsep.instruments.comap.telescope import VANE_BIT
 
@@ -26,7 +27,7 @@ def test_every_scan_is_found_to_within_a_reading(stretches, rate, phase):
     codes = np.array([*(code for stretch in stretches for code in (stretch[0], 1)), 0])
     seconds, logged = np.arange(0, edges[-1] + 5, 1 / rate), np.arange(phase, edges[-1] + 6, 0.5)
     tracker = START + logged / DAY, codes[np.searchsorted(edges, logged, "right") - 1]
-    scans = timeline.find_scans(START + seconds / DAY, rate, np.zeros(seconds.size, int), tracker, [])
+    scans = features_of.find_scans(START + seconds / DAY, rate, np.zeros(seconds.size, int), tracker, [])
     assert [scan.number for scan in scans] == list(range(1, len(stretches) + 1))
     for scan, start, stop in zip(scans, edges[1::2], edges[2::2], strict=True):
         assert -1e-4 <= seconds[scan.start] - start < 0.51 + 1 / rate
@@ -40,8 +41,8 @@ def test_any_log_gives_ordered_bounded_scans_outside_the_vane(seed, n_samples):
     mjd = START + np.cumsum(rng.choice([0.5, 90], n_samples, p=[0.9995, 0.0005])) / DAY
     features = np.repeat(rng.choice([0, 32, 512, VANE_BIT, VANE_BIT + 512], 30), -(-n_samples // 30))[:n_samples]
     times = np.sort(rng.uniform(mjd[0] - 0.01, mjd[-1], rng.integers(0, 40)))
-    vanes = timeline.find_vanes(features, 2.0)
-    scans = timeline.find_scans(mjd, 2.0, features, (times, rng.integers(0, rng.integers(1, 4), times.size)), vanes)
+    vanes = features_of.find_vanes(features, 2.0)
+    scans = features_of.find_scans(mjd, 2.0, features, (times, rng.integers(0, rng.integers(1, 4), times.size)), vanes)
     assert all(one.stop <= other.start for one, other in pairwise(scans))
     for scan in scans:
         assert timeline.MIN_SCAN_SAMPLES <= scan.n_samples <= 2 * timeline.MAX_SCAN_SECONDS + 1

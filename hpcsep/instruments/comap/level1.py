@@ -14,11 +14,12 @@ import numpy as np
 
 from hpcsep.errors import DataError, TransientError
 from hpcsep.instruments.comap import telescope
+from hpcsep.instruments.limits import MAX_SAMPLES, check_shape
+from hpcsep.model.observation import POLARISATION_STEP
 
 SUFFIXES = (".hd5", ".h5", ".hdf5")
 # COMAP has 20 feeds of 4 × 1024 channels, up to 229,000 samples, and chunks of 66 MB.
-MAX_FEEDS, MAX_SIDEBANDS, MAX_CHANNELS, MAX_SAMPLES, MAX_CHUNK_BYTES = 64, 16, 16384, 5_000_000, 1 << 30
-MAX_UNIT_BYTES = 1 << 33  # a scan of 20 minutes takes 1 GB
+MAX_CHANNELS, MAX_CHUNK_BYTES = 16384, 1 << 30
 
 _LOCK_WAITS_SECONDS = (0.3, 1.0, 3.0)
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, 524)  # the last is Lustre's "not supported"
@@ -97,11 +98,14 @@ class Level1File:
         if len(self._times) != self.power.shape[3]:
             self.notes.append(f"it has {len(self._times)} times for {self.power.shape[3]} samples; cut to the shorter")
         numbers = self._required("spectrometer/feeds", 1, (n_rows,))[()].tolist()
-        self.rows = {int(feed): row for row, feed in enumerate(numbers) if feed in telescope.SKY_FEEDS}
+        credible = range(1, POLARISATION_STEP)
+        self.rows = {
+            int(feed): row for row, feed in enumerate(numbers) if feed in credible and feed != telescope.BLIND_FEED
+        }
         if repeated := [feed for feed in self.rows if numbers.count(feed) > 1]:
             self.notes.append(f"feeds {repeated} have several rows in spectrometer/feeds and are left out")
             self.rows = {feed: row for feed, row in self.rows.items() if feed not in repeated}
-        if unknown := [feed for feed in numbers if feed not in (*telescope.SKY_FEEDS, telescope.BLIND_FEED)]:
+        if unknown := [feed for feed in numbers if feed not in credible]:
             self.notes.append(f"rows with the unknown feed numbers {unknown} are left out")
 
     def fault(self, cause: str, remedy: str = _REMEDY) -> DataError:
@@ -120,10 +124,7 @@ class Level1File:
         return dataset
 
     def _check_limits(self) -> None:
-        limits = {"feeds": MAX_FEEDS, "sidebands": MAX_SIDEBANDS, "channels": MAX_CHANNELS, "samples": MAX_SAMPLES}
-        for (name, limit), length in zip(limits.items(), self.power.shape, strict=True):
-            if not 0 < length <= limit:
-                raise self.fault(f"has {length} {name}, and the limits are 1 to {limit}", "Split or average it.")
+        check_shape(self.path, self.power.shape, MAX_CHANNELS)
         if (n_bytes := np.prod(self.power.chunks or 0) * self.power.dtype.itemsize) > MAX_CHUNK_BYTES:
             raise self.fault(f"has chunks of {n_bytes} bytes, and the limit is {MAX_CHUNK_BYTES}", "Use h5repack.")
 

@@ -10,6 +10,7 @@ import numpy as np
 from numba import types
 
 from hpcsep.instruments.comap.level1 import Level1File, reading
+from hpcsep.numerics.buffers import Buffers
 from hpcsep.numerics.jit import kernel
 
 _ARCHIVE_FILTERS = [h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE]
@@ -35,23 +36,6 @@ def _unshuffle(planes: np.ndarray, start: int, stop: int, words: np.ndarray, off
         target = words[row, offset : offset + stop - start]
         for t in range(stop - start):
             target[t] = np.uint32(a[t]) | np.uint32(b[t]) << 8 | np.uint32(c[t]) << 16 | np.uint32(d[t]) << 24
-
-
-class Buffers:
-    """Named scratch memory. Fresh pages cost as much as reading into them, so they are kept between units."""
-
-    def __init__(self) -> None:
-        self._memory: dict[str, np.ndarray] = {}
-
-    def take(self, name: str, shape: tuple[int, ...], dtype: type) -> np.ndarray:
-        n_bytes = int(np.prod(shape)) * np.dtype(dtype).itemsize
-        if name not in self._memory or self._memory[name].size < n_bytes:
-            self._memory.pop(name, None)
-            self._memory[name] = np.empty(n_bytes + n_bytes // 32, np.uint8)  # scans differ a little in length
-        return self._memory[name][:n_bytes].view(dtype).reshape(shape)
-
-    def release(self) -> None:
-        self._memory.clear()
 
 
 class PowerReader:

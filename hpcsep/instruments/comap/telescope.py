@@ -22,3 +22,22 @@ SCAN_TYPE_BITS = {
     "ground": 1 << 3,
     "stationary": 1 << 7,
 }
+
+SIDEBAND_GHZ = 2.0
+RANGE_GHZ = [26.0, 34.0]
+NATIVE_CHANNELS = 1024
+BAD_CHANNELS = (0, 1, 512)
+NEW_CLOCK_OBSID = 28136  # the sidebands' edges are aliased before this
+MIN_HOT_RATIO = 2.1  # less means that the vane missed the feed, or that Tsys is above 260 K
+HOT_TSYS_K = 100.0
+SATURATION = 1.5  # a rise by this share of the power is the vane, the Sun or a transmitter
+USUAL_CUTS = {
+    "min_scan_seconds": 20,
+    "elevation_deg": [35, 65],
+    "min_sun_deg": 40,
+    "min_moon_deg": 10,
+    "max_tsys_k": 65,
+    "max_weather_k": 0.5,
+    "max_fit_chi2": 2,
+    "min_gain_information": 1,
+}

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from hpcsep.calibration.timeline import Readings
+from hpcsep.instruments.comap.features import Readings
 from hpcsep.model.constants import SECONDS_PER_DAY
 
 AIR = "airTemperature"

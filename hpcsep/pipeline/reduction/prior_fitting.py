@@ -3,12 +3,12 @@
 from hpcsep.io.priors import StoredPrior, read_priors, write_priors
 from hpcsep.model.observation import ScanSpan
 from hpcsep.model.provenance import digest
+from hpcsep.model.work import Work
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.queue import deal, deal_and_collect
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline.reduction.schedule import summarising_tasks
 from hpcsep.pipeline.reduction.worker import Worker
-from hpcsep.pipeline.selection import Work
 from hpcsep.reduction.solution import as_stored
 from hpcsep.separation.prior_fit import fit_prior
 from hpcsep.store.priors import frozen_path

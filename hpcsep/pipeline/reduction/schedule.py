@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 
 from hpcsep.model.observation import ScanSpan
 from hpcsep.model.records import ScanRecord
+from hpcsep.model.work import Work
 from hpcsep.pipeline.reduction.worker import Close, Finish, Solve, Summarise, Task
-from hpcsep.pipeline.selection import Work
 from hpcsep.store.folder import Store
 
 _TASKS_PER_RANK = 2  # with fewer, some ranks would idle at the end
@@ -50,19 +50,19 @@ class Schedule:
             else:
                 yield from (Finish(work, scan) for scan in work.scans)
         for task in summarising_tasks(wanted, n_ranks):
-            self._unsummarised[task.work.path] += 1
+            self._unsummarised[task.work.key] += 1
             yield task
 
     def follow_ups(self, task: Task, record: ScanRecord | None) -> list[Task]:
         work = task.work
         if isinstance(task, Summarise):
-            self._unsummarised[work.path] -= 1
-            return [] if self._unsummarised[work.path] else [Solve(work)]
+            self._unsummarised[work.key] -= 1
+            return [] if self._unsummarised[work.key] else [Solve(work)]
         if isinstance(task, Solve):
             return [Finish(work, scan) for scan in sorted(work.scans, key=lambda scan: -scan.n_samples)]
         if record:
             self._advance(len(work.feeds))
-            self._records[work.path].append(record)
-            if len(self._records[work.path]) == len(work.scans):
-                return [Close(work, sorted(self._records.pop(work.path), key=lambda each: each.scan))]
+            self._records[work.key].append(record)
+            if len(self._records[work.key]) == len(work.scans):
+                return [Close(work, sorted(self._records.pop(work.key), key=lambda each: each.scan))]
         return []

@@ -3,28 +3,30 @@
 import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from hpcsep.errors import DataError, TransientError
-from hpcsep.instruments.comap.level1 import open_level1
-from hpcsep.instruments.comap.power import Buffers
+from hpcsep.instruments import Instrument, instrument_named
 from hpcsep.io.level2 import open_scan, write_scan
 from hpcsep.io.priors import StoredPrior
+from hpcsep.io.stamps import identity
 from hpcsep.job import Job
 from hpcsep.model import provenance
 from hpcsep.model.observation import ScanSpan
 from hpcsep.model.records import ScanRecord, UnitRecord
-from hpcsep.pipeline.selection import Work
+from hpcsep.model.work import Work
+from hpcsep.numerics.buffers import Buffers
 from hpcsep.reduction import scan as scans
 from hpcsep.reduction.condensed import CondensedUnit, read_condensed, write_condensed
-from hpcsep.reduction.feed import FeedData, Unusable
-from hpcsep.reduction.filters import remove_standing_waves
+from hpcsep.reduction.feed import Unusable
+from hpcsep.reduction.filters import scan_filters
 from hpcsep.reduction.solution import FeedSolution, read_solutions, solve_feed, write_solutions
 from hpcsep.reduction.unit import UnitSummariser
 from hpcsep.separation.spectra import GainSpectra
-from hpcsep.store.catalogue import identity
+from hpcsep.simulation.injection import Injector
 from hpcsep.store.folder import REDUCTION_TABLES, Store
 from hpcsep.store.usage import Usage
 
@@ -70,6 +72,15 @@ def _failed(feed: int, error: Exception) -> CondensedUnit:
     return CondensedUnit(UnitRecord(feed, f"the data cannot be fitted ({error})", "fit"))
 
 
+def _instrument(work: Work) -> Instrument:
+    if not (instrument := instrument_named(work.observation.instrument)).name:
+        raise TransientError(
+            f"{work.path} needs the instrument {work.observation.instrument!r}, which is not known here. "
+            "Pass it to hpcsep from Python, or install the package that has it."
+        )
+    return instrument
+
+
 class Worker:
     def __init__(self, job: Job, store: Store, priors: dict[int, StoredPrior], usage: Usage) -> None:
         self.job, self.store, self.priors, self.usage = job, store, priors, usage
@@ -91,15 +102,26 @@ class Worker:
                     shutil.rmtree(self.store.parts_folder(work), ignore_errors=True)
         return None
 
+    def _timed(self, sidebands: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
+        while True:
+            with self.usage.io():
+                power = next(sidebands, None)
+            if power is None:
+                return
+            self.usage.io_bytes += power.nbytes
+            yield power
+
     def _read_units(self, work: Work, feed: int, spans: list[ScanSpan]) -> Iterator[CondensedUnit]:
         path, n_made = Path(work.path), 0
         try:
             if identity(path) != work.identity:
                 raise TransientError(f"{path} changed or vanished while the job ran. Run again.")
-            with open_level1(path) as file:
-                data = FeedData(file, work.observation, feed, self._buffers)
-                loads, excluded = data.hot_loads(self.job.calibration.database), work.excluded_sidebands.get(feed, [])
-                summariser = UnitSummariser(self.job, data, loads, excluded, self.usage)
+            with _instrument(work).open(path) as file:
+                data = file.feed(work.observation, feed, self.job, self._buffers)
+                injector = partial(Injector, self.job) if self.job.injection.file else None
+                summariser = UnitSummariser(
+                    self.job, data, work.excluded_sidebands.get(feed, []), self._timed, injector
+                )
                 for scan in spans:
                     try:
                         part = summariser.summarise(scan)
@@ -129,7 +151,7 @@ class Worker:
         if (found := read_solutions(self.store.solution(work))) is not None:
             return found
         settings, n_sidebands = self.job.separation, work.observation.n_sidebands
-        spans = work.scans if settings.model == "joint" else []
+        spans = work.scans if settings.fits_gain else []
         solutions = {
             feed: solve_feed(settings, self.priors.get(feed), self.spectra(work, feed, spans), n_sidebands)
             for feed in work.feeds
@@ -165,9 +187,9 @@ class Worker:
             if not part.record.done:  # it was remade meanwhile, and failed this time
                 return self._merge(work, scan, path)
             scans.add_unit(self.job, reduced, part, solutions[feed])
-        if self.job.pca.enabled:
-            with self.usage.step("pca"):
-                remove_standing_waves(self.job, reduced)
+        with self.usage.step("filters"):
+            for each in scan_filters(self.job):
+                each.clean_scan(reduced)
         with self.usage.io():
             self.usage.io_bytes += write_scan(path, reduced)
         return record

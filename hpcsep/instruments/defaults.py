@@ -1,0 +1,48 @@
+"""The bands that suit a set of observations, where the job does not state them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from hpcsep.model.observation import Observation
+
+if TYPE_CHECKING:
+    from hpcsep.job import Job
+
+_MOST_CONTINUUM_BANDS = 64
+_MOST_SPECTRAL_BANDS = 256
+
+
+def following_bands(observations: Sequence[Observation], job: Job) -> dict[str, float]:
+    """The keys of [bands]: a band for each sideband's width, or for a cube the narrowest that keep it to 256 planes."""
+    sidebands = {(low, high, each.n_channels) for each in observations for low, high in each.sideband_ghz}
+    narrowest_ghz = min(high - low for low, high, _ in sidebands)
+    low_ghz, high_ghz = min(each[0] for each in sidebands), max(each[1] for each in sidebands)
+    if job.goal.is_spectral:
+        channel_ghz = max((high - low) / n_channels for low, high, n_channels in sidebands)
+        n_channels = round((high_ghz - low_ghz) / channel_ghz)
+        width_ghz = channel_ghz * math.ceil(n_channels / _MOST_SPECTRAL_BANDS)
+        stop_ghz = low_ghz + width_ghz * math.ceil((high_ghz - low_ghz) / width_ghz - 0.01)
+        return bands_between(
+            low_ghz, high_ghz if "width_ghz" in job.bands.model_fields_set else stop_ghz, width_ghz, job
+        )
+    # Rounded outwards, so that Doppler tracking seldom moves the bands when a file is added.
+    digits = 2 - math.floor(math.log10(narrowest_ghz))
+    low_ghz = round(math.floor(low_ghz * 10**digits + 1e-3) / 10**digits, digits)
+    high_ghz = round(math.ceil(high_ghz * 10**digits - 1e-3) / 10**digits, digits)
+    count = min(max(round((high_ghz - low_ghz) / narrowest_ghz), 1), _MOST_CONTINUUM_BANDS)
+    bands = bands_between(low_ghz, high_ghz, (high_ghz - low_ghz) / count, job)
+    span_ghz, stated = bands["stop_ghz"] - bands["start_ghz"], job.bands.model_fields_set
+    if "width_ghz" not in stated:
+        bands["width_ghz"] = span_ghz / max(round(span_ghz / bands["width_ghz"]), 1)
+    elif "stop_ghz" not in stated:
+        bands["stop_ghz"] = bands["start_ghz"] + bands["width_ghz"] * math.ceil(span_ghz / bands["width_ghz"] - 1e-3)
+    return bands
+
+
+def bands_between(start_ghz: float, stop_ghz: float, width_ghz: float, job: Job) -> dict[str, float]:
+    """These values, except where the job states its own."""
+    stated = job.bands.model_dump(include=job.bands.model_fields_set)
+    return {"start_ghz": start_ghz, "stop_ghz": stop_ghz, "width_ghz": width_ghz} | stated

@@ -1,0 +1,28 @@
+"""What each choice of `science` means. Other code asks `job.goal`, and never compares the name."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Goal:
+    product: str  # the main map's name under maps/
+    title: str
+    is_spectral: bool  # the continuum is removed, and what is left in narrow bands is mapped
+    defaults: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by table and key
+
+
+GOALS = {
+    "galactic": Goal("continuum", "Continuum map", is_spectral=False),
+    "lim": Goal(
+        "cube",
+        "CO cube",
+        is_spectral=True,
+        defaults={
+            "calibration": {"normalisation": "highpass"},
+            "bands": {"width_ghz": 0.03125},
+            "pca": {"enabled": True},
+        },
+    ),
+}
