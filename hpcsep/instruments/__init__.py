@@ -17,7 +17,11 @@ if TYPE_CHECKING:
     from hpcsep.model.observation import Observation
 
 ENTRY_POINTS = "hpcsep.instruments"
-_BUILT_IN = ("hpcsep.instruments.comap.instrument:Comap",)
+_BUILT_IN = (
+    "hpcsep.instruments.comap.instrument:Comap",
+    "hpcsep.instruments.fitszilla:Fitszilla",
+    "hpcsep.instruments.sdfits:Sdfits",
+)
 _passed: list[Instrument] = []
 
 InstrumentChoice = Instrument | type[Instrument] | Sequence[Instrument | type[Instrument]] | None
