@@ -29,9 +29,7 @@ class Injector(Protocol):
 
     has_added: bool
 
-    def add(
-        self, power: np.ndarray, sideband: int, calibrate: Callable[[np.ndarray], SystemTemperature | None]
-    ) -> None: ...
+    def add(self, power: np.ndarray, sideband: int, tsys_k_of: Callable[[np.ndarray], np.ndarray]) -> None: ...
 
 
 class UnitSummariser:
@@ -103,13 +101,17 @@ class UnitSummariser:
                 raise Unusable(calibrator.cause, calibrator.failure)
             return tsys
 
+        def tsys_k_of(sideband: int, level: np.ndarray) -> np.ndarray:
+            tsys = calibrator.system_temperature(sideband, scan, level)
+            return tsys.kelvin if tsys else np.zeros(level.size)
+
         for index, power in enumerate(self._timed(self._feed.sidebands(slice(scan.start, scan.stop)))):
             flags, frequency_ghz = channel_flags[index], self._feed.frequency_ghz[index]
             try:
                 if index in self._excluded:
                     raise Unusable("exclusion list", "it is in the exclusion list")
                 if injector:
-                    injector.add(power, index, partial(calibrator.system_temperature, index, scan))
+                    injector.add(power, index, partial(tsys_k_of, index))
                 live[index] = summarise_sideband(self._job, power, frequency_ghz, flags, partial(calibrate, index))
             except Unusable as error:
                 lost[index] = error

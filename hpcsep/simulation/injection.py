@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcsep.calibration.calibrator import SystemTemperature
 from hpcsep.io.sky_image import SkyImage, read_sky_image
 from hpcsep.io.stamps import identity
 from hpcsep.job import Job
@@ -68,19 +67,17 @@ class Injector:
         self._scale, self._track = job.injection.scale, (ra_deg, dec_deg, ra_deg)
         self.has_added = False
 
-    def add(
-        self, power: np.ndarray, sideband: int, calibrate: Callable[[np.ndarray], SystemTemperature | None]
-    ) -> None:
+    def add(self, power: np.ndarray, sideband: int, tsys_k_of: Callable[[np.ndarray], np.ndarray]) -> None:
         """Multiply a sideband's `power` (channel, sample) by 1 + T / Tsys in place.
 
-        That adds T times the vane's gain, and lets the signal follow the gain's drifts and jumps as real sky does.
+        That adds T times the calibrated gain, and lets the signal follow the gain's drifts and jumps as real sky does.
         Dropouts stay what they were: zero, NaN, or a repeat of the last spectrum.
         """
         frequency_ghz, half_ghz = self._feed.frequency_ghz[sideband], self._feed.channel_hz[sideband] / 2e9
         level = _level(power)
-        if (tsys := calibrate(level)) is None:
+        if not (tsys_k := tsys_k_of(level)).any():
             return
-        per_kelvin = self._scale / np.where(tsys.kelvin > 0, tsys.kelvin, np.inf)
+        per_kelvin = self._scale / np.where(tsys_k > 0, tsys_k, np.inf)
         shares = self._sky.spectra(frequency_ghz - half_ghz, frequency_ghz + half_ghz)
         shares = (shares * per_kelvin[:, None]).astype(np.float32)
         watched = power[np.flatnonzero(np.isfinite(level))[:: max(len(power) // 16, 1)]]
