@@ -66,6 +66,12 @@ class Blocks:
         level[used] = means.mean(axis=1, dtype=float)
         return level
 
+    def level_noise(self, level: np.ndarray, used: np.ndarray, median: bool) -> float:
+        """The fractional white noise of a channel's level."""
+        some = np.flatnonzero(used)[:: max(int(used.sum()) // 16, 1)]
+        n_samples = self.means.shape[1] * self.length * (_CENTRAL_SHARE if median else 1)
+        return float(np.sqrt(np.median(self.variances[some] / level[some, None] ** 2) / n_samples))
+
 
 def find_dropouts(power: np.ndarray, suspect: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The channels and the samples to leave out, so that every other value is finite and positive."""

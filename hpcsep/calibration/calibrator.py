@@ -16,6 +16,7 @@ class SystemTemperature:
     events: list[int]  # the vane or diode events that it rests on
     age_seconds: float  # from the scan's middle to the nearest of them
     errors: dict[str, float]  # fractional and per channel, by origin
+    channel_noise: float = 0.0  # the fractional error that is independent from channel to channel
 
 
 class Calibrator(ABC):

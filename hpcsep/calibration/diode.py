@@ -71,9 +71,12 @@ class DiodeCalibrator(Calibrator):
     cause = "diode"
     failure = "the noise diode adds no significant power to it"
 
-    def __init__(self, events: list[DiodeEvent], diode_k: np.ndarray) -> None:
-        """`events` are in order of time, and `diode_k` is (sideband, channel)."""
-        self._events, self._diode_k = events, diode_k
+    def __init__(self, events: list[DiodeEvent], diode_k: np.ndarray, sample_noise: np.ndarray) -> None:
+        """`events` are in order of time, and `diode_k` is (sideband, channel).
+
+        `sample_noise` (sideband,) is the fractional white noise of one channel in one sample.
+        """
+        self._events, self._diode_k, self._sample_noise = events, diode_k, sample_noise
         self._worst_error = 0.0
 
     def system_temperature(self, sideband: int, scan: ScanSpan, level: np.ndarray) -> SystemTemperature | None:
@@ -94,7 +97,9 @@ class DiodeCalibrator(Calibrator):
         error = float(events[nearest].error[sideband])
         self._worst_error = max(self._worst_error, error)
         age_seconds = abs(times[nearest] - mjd) * SECONDS_PER_DAY
-        return SystemTemperature(kelvin, [numbers[nearest]], float(age_seconds), {"diode noise": error})
+        lever = median((kelvin / self._diode_k[sideband])[kelvin > 0])
+        noise = lever * self._sample_noise[sideband] * np.sqrt(2 / sum(event.weight for event in events))
+        return SystemTemperature(kelvin, [numbers[nearest]], float(age_seconds), {"diode noise": error}, float(noise))
 
     def notes(self, events: list[int]) -> list[str]:
         error, self._worst_error = self._worst_error, 0.0

@@ -81,6 +81,7 @@ def system_temperature(
         [load.event for load in used],
         min(abs(mjd - load.mjd) for load in used) * SECONDS_PER_DAY,
         errors,
+        errors["vane noise"],
     )
 
 

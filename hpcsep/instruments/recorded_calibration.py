@@ -93,8 +93,8 @@ def calibrated(
         on = np.broadcast_to(np.asarray(calibration.on, bool), feed.mjd.shape)
         events = _events_at_switches(power, on, feed)
         power = _WithoutDiode(power, on, feed.mjd, events)
-    kelvin = diode_k or calibration.kelvin
-    return power, None if kelvin is None else DiodeCalibrator(events, of_feed(kelvin, "the diode's kelvin"))
+    kelvin, noise = diode_k or calibration.kelvin, np.sqrt(observation.sample_rate_hz / feed.channel_hz)
+    return power, None if kelvin is None else DiodeCalibrator(events, of_feed(kelvin, "the diode's kelvin"), noise)
 
 
 def _hot_load(power: RecordedPower, feed: FeedData, number: int, event: VaneEvent) -> vane.HotLoad | None:

@@ -87,7 +87,9 @@ def add_unit(job: Job, scan: ReducedScan, part: CondensedUnit, solution: FeedSol
     record.weather_k = _weather_k(without_gain_k, summary, streams)
     if job.separation.fits_gain and not summary.informative.any():
         few = streams.frequency_ghz.shape[1] < MIN_CHANNELS
-        record.separation_skipped = "too few channels" if few else "no gain information, since Tsys has no structure"
+        record.separation_skipped = (
+            "too few channels" if few else "no gain information, since Tsys has no structure above its noise"
+        )
     else:
         _record_solution(record, terms, solution)
 

@@ -98,12 +98,13 @@ def summarise_sideband(
     tsys, model = calibrate(np.where(used, level, np.nan)), spectral_model(job)
     flags[used & (tsys.kelvin == 0)] = ChannelFlag.NO_CALIBRATION
     flags[model.unwanted_channels(tsys.kelvin, frequency_ghz, flags == 0)] = ChannelFlag.TSYS_SPIKE
-    templates = SpectralShapes.build(tsys.kelvin, frequency_ghz, _require_channels(flags))
+    tsys_noise = float(np.hypot(tsys.channel_noise, blocks.level_noise(level, used, median)))
+    templates = SpectralShapes.build(tsys.kelvin, frequency_ghz, _require_channels(flags), tsys_noise)
     keep_lines = job.goal.is_spectral or job.bands.width_ghz < _CONTINUUM_BAND_GHZ
     drifting, misfit = channels.drift_flags(blocks, level, templates.used, templates.shapes, keep_lines)
     if job.flagging.enabled and drifting.any():
         flags |= drifting
-        templates = SpectralShapes.build(tsys.kelvin, frequency_ghz, _require_channels(flags))
+        templates = SpectralShapes.build(tsys.kelvin, frequency_ghz, _require_channels(flags), tsys_noise)
 
     binning = Binning.build(frequency_ghz, tsys.kelvin, templates.used, np.array(job.bands.edges_ghz))
     weights, shapes = model.projections(templates, tsys.kelvin, frequency_ghz)

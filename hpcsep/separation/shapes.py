@@ -11,6 +11,8 @@ import numpy as np
 MIN_CHANNELS = 3
 # A Tsys that is flat to float32 rounding holds no information on the gain.
 _FLAT_TSYS = 1e-11
+# The share of z that noise in Tsys makes is also the share of the continuum that would be taken for gain.
+_MOST_NOISE_SHARE = 0.02
 
 
 @dataclass(frozen=True)
@@ -22,8 +24,13 @@ class SpectralShapes:
     z: float
 
     @classmethod
-    def build(cls, tsys_k: np.ndarray, frequency_ghz: np.ndarray, used: np.ndarray) -> "SpectralShapes":
-        """ν̄ is measured from the mean of all the frequencies, so masks do not move the continuum's reference."""
+    def build(
+        cls, tsys_k: np.ndarray, frequency_ghz: np.ndarray, used: np.ndarray, tsys_noise: float = 0.0
+    ) -> "SpectralShapes":
+        """ν̄ is measured from the mean of all the frequencies, so masks do not move the continuum's reference.
+
+        `tsys_noise` is the fractional error of each channel's Tsys. Structure that it could have made is no information.
+        """
         shapes, estimators = np.zeros((2, 3, used.size))
         if used.sum() < min(MIN_CHANNELS, used.size):
             return cls(shapes, estimators, 0.0)
@@ -33,7 +40,7 @@ class SpectralShapes:
         estimators[1:] = np.linalg.pinv(shapes[1:] @ shapes[1:].T, hermitian=True) @ shapes[1:]
         unique_to_gain = shapes[0] - (estimators[1:] @ shapes[0]) @ shapes[1:]
         z = float(unique_to_gain @ unique_to_gain)
-        if z < _FLAT_TSYS * used.sum():
+        if z < max(_FLAT_TSYS, tsys_noise**2 / _MOST_NOISE_SHARE) * used.sum():
             return cls(shapes, estimators, 0.0)
         estimators[0] = unique_to_gain / z
         return cls(shapes, estimators, z)

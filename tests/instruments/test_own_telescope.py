@@ -43,8 +43,8 @@ def test_one_channel_in_two_polarisations_skips_separation_and_says_so(tmp_path)
 
 
 def test_a_flat_tsys_skips_separation_and_says_so(tmp_path):
-    skipped = reduce(observed(tmp_path, calibration="tsys")).status["unseparated_units"]
-    assert skipped == {"no gain information, since Tsys has no structure": 2}
+    skipped = reduce(observed(tmp_path, calibration="diode")).status["unseparated_units"]
+    assert skipped == {"no gain information, since Tsys has no structure above its noise": 2}
 
 
 @pytest.mark.parametrize("n_channels", [2, 3, 4, 5])
