@@ -29,7 +29,7 @@ class SpectralShapes:
     ) -> "SpectralShapes":
         """ν̄ is measured from the mean of all the frequencies, so masks do not move the continuum's reference.
 
-        `tsys_noise` is the fractional error of each channel's Tsys. Structure that it could have made is no information.
+        `tsys_noise` is each channel's fractional error in Tsys. Structure that it could make is no information.
         """
         shapes, estimators = np.zeros((2, 3, used.size))
         if used.sum() < min(MIN_CHANNELS, used.size):

@@ -24,7 +24,10 @@ def test_many_sidebands_and_high_feed_numbers_map(tmp_path, copies):
     with h5py.File(simulation.level1[0], "r+") as file:
         group = file["spectrometer"]
         tod, ghz = group.pop("tod")[()], group.pop("frequency")[()]
-        group["tod"], group["frequency"] = np.tile(tod, (1, copies, 1, 1)), np.vstack([ghz + 8 * n for n in range(copies)])
+        group["tod"], group["frequency"] = (
+            np.tile(tod, (1, copies, 1, 1)),
+            np.vstack([ghz + 8 * n for n in range(copies)]),
+        )
         group["feeds"][:] = [21, 64]
     wide = mapped(simulation, "separation.model=none", 'map.splits=["feed"]', "map.terms=true")
     assert wide.frequency_ghz == pytest.approx(27 + 2 * np.arange(4 * copies))
