@@ -69,17 +69,27 @@ class DestriperSettings(Section):
 
 
 class Cuts(Section):
-    """A cut that is not set drops nothing, and warns of the data that its usual value would drop."""
+    """A cut that is not set drops nothing, and warns of the data that the telescope's usual value would drop."""
 
-    min_scan_seconds: NonNegative = Field(20.0, description="shorter scans are dropped")
-    elevation_deg: tuple[Latitude, Latitude] | None = Field(None, description="the range kept; usually [35, 65]")
-    min_sun_deg: NonNegative | None = Field(None, description="distance from the Sun while it is up; usually 40")
-    min_moon_deg: NonNegative | None = Field(None, description="distance from the Moon while it is up; usually 10")
-    max_tsys_k: Positive | None = Field(None, description="of a sideband's median; usually 65")
-    max_weather_k: Positive | None = Field(None, description="the continuum's slow rms; usually 0.5")
-    max_fit_chi2: Positive | None = Field(None, description="of the separation, per degree of freedom; usually 2")
+    min_scan_seconds: NonNegative | None = Field(
+        None, description="shorter scans are dropped; for COMAP, 20 unless set"
+    )
+    elevation_deg: tuple[Latitude, Latitude] | None = Field(
+        None, description="the range kept; for COMAP usually [35, 65]"
+    )
+    min_sun_deg: NonNegative | None = Field(
+        None, description="distance from the Sun while it is up; for COMAP usually 40"
+    )
+    min_moon_deg: NonNegative | None = Field(
+        None, description="distance from the Moon while it is up; for COMAP usually 10"
+    )
+    max_tsys_k: Positive | None = Field(None, description="of a sideband's median; for COMAP usually 65")
+    max_weather_k: Positive | None = Field(None, description="the continuum's slow rms; for COMAP usually 0.5")
+    max_fit_chi2: Positive | None = Field(
+        None, description="of the separation, per degree of freedom; for COMAP usually 2"
+    )
     min_gain_information: NonNegative | None = Field(
-        None, description='z of a feed, or of a sideband with gain_scope = "band"; usually 1'
+        None, description='z of a feed, or of a sideband with gain_scope = "band"; for COMAP usually 1'
     )
 
     @field_validator("elevation_deg")

@@ -13,6 +13,7 @@ from hpcsep.mapmaking.destriper import Destriper
 from hpcsep.mapmaking.offsets import Chains, OffsetPrior, chain_length
 from hpcsep.mapmaking.visits import Visits
 from hpcsep.numerics.jit import kernel
+from hpcsep.numerics.quantities import plain, plain_number, unit_of
 from hpcsep.parallel.team import Team
 
 if TYPE_CHECKING:
@@ -21,13 +22,18 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class DriftPrior:
-    """Noise whose power is white × (1 + (f / knee_hz)^slope). The white level is 1 / `weights`."""
+    """Noise whose power is white × (1 + (f / knee_hz)^slope). The white level is 1 / `weights`.
+
+    `knee_hz` and `sample_rate` are in Hz, or have astropy units.
+    """
 
     knee_hz: float
     slope: float = -1.0
     sample_rate: float = 50.0
 
     def __post_init__(self) -> None:
+        for name, unit in (("knee_hz", "Hz"), ("slope", ""), ("sample_rate", "Hz")):
+            object.__setattr__(self, name, plain_number(getattr(self, name), unit, name))
         if not (0 < self.knee_hz < np.inf and 0 < self.sample_rate < np.inf and -np.inf < self.slope <= 0):
             raise ValueError(f"{self} needs a positive knee and sample rate, and a slope of at most 0")
 
@@ -42,6 +48,7 @@ class DestripedMap:
     iterations: int
     residual: float
     reason: str
+    unit: str | None = None  # of the map and the offsets, if the signal had one; the weight is in its inverse square
 
 
 def destripe(
@@ -59,21 +66,26 @@ def destripe(
     """Fit signal = map[pixel] + offset, with one offset for every `baseline_length` samples of each stream.
 
     `signal` and `pixels` are this rank's streams, a 2-D array or a list of 1-D arrays; a rank may have none. A sample
-    is left out if its pixel is negative, its weight 0, or its signal masked or not finite. `weights` are inverse
-    variances: one number, one for each stream or one for each sample. `prior`, one for all streams or one for each,
-    says how much the offsets drift. Every rank of `comm` must call this, and gets the whole map.
+    is left out if its pixel is negative, its weight 0, its signal not finite, or any of the three masked. `weights` are
+    inverse variances: one number, one for each stream or one for each sample. `prior`, one for all streams or one for
+    each, says how much the offsets drift. Every rank of `comm` must call this, and gets the whole map.
+
+    With astropy units, temperatures are converted to K and weights to 1/K², and plain numbers beside them are taken to
+    be in those. A signal of another kind, such as Jy, is mapped in the unit of its first stream. Results are plain
+    arrays, in `result.unit`.
     """
     team, fault = Team(comm), ""
+    unit = _common_unit(team, signal)
     try:
         _check_options(n_pixels, baseline_length, tolerance, max_iterations)
-        streams = _as_streams(signal, pixels, weights)
+        streams = _as_streams(signal, pixels, weights, unit)
         priors = _as_priors(prior, len(streams))
         counts = [-(-stream.signal.size // baseline_length) for stream in streams]
         chains = Chains(np.cumsum([0, *(counts if prior is None else map(chain_length, counts))]))
         visits, values, hits = _compress_streams(streams, chains.starts, int(baseline_length), int(n_pixels))
     except (ValueError, TypeError) as error:
         fault = str(error)
-    _agree(team, fault, n_pixels)
+    agree(team, fault, n_pixels=n_pixels)
 
     offset_prior = _offset_prior(priors, streams, chains, baseline_length) if priors else None
     destriper = Destriper(visits, team, team.reduce, offset_prior)
@@ -84,7 +96,7 @@ def destripe(
     sky = np.divide(sums, weight, out=np.full(n_pixels, np.nan), where=weight > 0) - mean
     by_stream = [offsets[start : start + count] + mean for start, count in zip(chains.starts, counts, strict=False)]
     verdict = report.converged, report.iterations, report.residual, report.reason
-    return DestripedMap(sky, weight, team.reduce(hits), by_stream, *verdict)
+    return DestripedMap(sky, weight, team.reduce(hits), by_stream, *verdict, unit)
 
 
 @dataclass(frozen=True)
@@ -102,30 +114,57 @@ def _check_options(n_pixels: int, baseline_length: int, tolerance: float, max_it
         raise ValueError(f"tolerance and max_iterations should be at least 0, not {tolerance} and {max_iterations}")
 
 
-def _agree(team: Team, fault: str, n_pixels: int) -> None:
-    """Raise on every rank if any has wrong arguments, so that none is left waiting."""
-    everyones = team.allgather((fault, n_pixels))
+def agree(team: Team, fault: str, **shared: Any) -> None:
+    """Raise on every rank if any has a fault or differs in `shared`, so that none is left waiting."""
+    everyones = team.allgather((fault, shared))
     for rank, (text, _) in enumerate(everyones):
         if text:
             raise ValueError(f"on rank {rank}: {text}" if team.size > 1 else text)
-    if len({size for _, size in everyones}) > 1:
-        raise ValueError("n_pixels should be the same on every rank")
+    for name, value in shared.items():
+        if any(theirs[name] != value for _, theirs in everyones):
+            raise ValueError(f"{name} should be the same on every rank")
 
 
-def _as_streams(signal: Any, pixels: Any, weights: Any) -> list[_Stream]:
+def _common_unit(team: Team, signal: Any) -> str | None:
+    """K for temperatures, or else the first unit that any rank's signal has."""
+    unit = unit_of(signal)
+    name = None if unit is None else "K" if unit.is_equivalent("K") else str(unit)
+    return next((each for each in team.allgather(name) if each is not None), None)
+
+
+def _as_streams(signal: Any, pixels: Any, weights: Any, unit: str | None) -> list[_Stream]:
+    per_variance = _per_square(unit)
+    signal, pixels = as_rows(signal, unit, "signal"), as_rows(pixels, "", "pixels", fill=-1)
+    weights = as_rows(1.0 if weights is None else weights, per_variance, "weights", fill=0)
     if len(signal) and np.ndim(signal[0]) == 0:  # one bare stream
         signal, pixels, weights = [signal], [pixels], [weights] if np.size(weights) > 1 else weights
-    if weights is None or not (isinstance(weights, Sequence) or np.ndim(weights)):
-        weights = [1.0 if weights is None else weights] * len(signal)
+    if not (isinstance(weights, list) or np.ndim(weights)):
+        weights = [weights] * len(signal)
     if not len(signal) == len(pixels) == len(weights):
         raise ValueError(f"signal has {len(signal)} streams, but pixels has {len(pixels)} and weights {len(weights)}")
     return [_as_stream(index, *each) for index, each in enumerate(zip(signal, pixels, weights, strict=True))]
 
 
-def _as_stream(index: int, signal: Any, pixels: Any, weights: Any) -> _Stream:
-    signal = np.ma.filled(signal.astype(float), np.nan) if isinstance(signal, np.ma.MaskedArray) else np.asarray(signal)
-    pixels = np.ma.filled(pixels.astype(np.int64), -1) if isinstance(pixels, np.ma.MaskedArray) else np.asarray(pixels)
-    weights = np.asarray(weights, float)
+def _per_square(unit: str | None) -> str:
+    if unit in (None, "K"):
+        return "K-2"
+    from astropy.units import Unit
+
+    return str(Unit(unit) ** -2)
+
+
+def as_rows(values: Any, unit: str | None, name: str, fill: Any = np.nan) -> Any:
+    """`plain` for an array, or for each row of a list whose rows may differ in length."""
+    is_ragged = isinstance(values, np.ndarray) and values.dtype == object
+    if is_ragged or (
+        isinstance(values, Sequence) and any(isinstance(row, Sequence) or getattr(row, "ndim", 0) for row in values)
+    ):
+        return [plain(row, unit, name, fill) for row in values]
+    return plain(values, unit, name, fill)
+
+
+def _as_stream(index: int, signal: np.ndarray, pixels: np.ndarray, weights: Any) -> _Stream:
+    signal, pixels, weights = np.asarray(signal), np.asarray(pixels), np.asarray(weights, float)
     if signal.ndim != 1 or pixels.shape != signal.shape or weights.shape not in ((), (1,), signal.shape):
         raise ValueError(
             f"stream {index} should be 1-D with one length, but its signal has the shape {signal.shape}, "

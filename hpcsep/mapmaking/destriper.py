@@ -1,11 +1,11 @@
 """The destriping equations (Fᵀ N⁻¹ Z F + C⁻¹) a = Fᵀ N⁻¹ Z d, in which Z removes whatever a map can explain."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from hpcsep.mapmaking.offsets import OffsetPrior
-from hpcsep.mapmaking.templates import Templates
+from hpcsep.mapmaking.templates import Template
 from hpcsep.mapmaking.visits import Visits, inverse, sum_ranges
 from hpcsep.numerics.cg import Operator, SolverReport, conjugate_gradient
 from hpcsep.parallel.team import Team
@@ -25,10 +25,13 @@ class Destriper:
         team: Team,
         sum_maps: Operator,
         prior: OffsetPrior | None = None,
-        templates: Templates | None = None,
+        templates: Sequence[Template] = (),
     ) -> None:
         """`sum_maps` adds up a map over the ranks."""
-        self.visits, self.templates = visits, templates
+        self.visits, self._templates = visits, list(templates)
+        for template in templates:
+            template.weigh(visits)
+        self._template_starts = np.cumsum([visits.n_offsets, *(each.amplitudes.size for each in templates)])
         self._team, self._sum_maps, self._prior = team, sum_maps, prior
         self.pixel_weight = sum_maps(visits.bin_offsets(np.ones(visits.n_offsets)))
         self._per_pixel_weight = inverse(self.pixel_weight)
@@ -44,15 +47,16 @@ class Destriper:
         unknowns = solution[: self.visits.n_offsets]
         return self._prior.chains.to_offsets(unknowns) if self._prior else unknowns
 
-    def amplitudes(self, solution: np.ndarray) -> np.ndarray:
-        assert self.templates
-        return solution[self.visits.n_offsets :].reshape(self.templates.shape)
+    def amplitudes(self, solution: np.ndarray) -> list[tuple[Template, np.ndarray]]:
+        """Each template, and a view of its amplitudes."""
+        return list(zip(self._templates, np.split(solution, self._template_starts)[1:-1], strict=True))
 
     def expand(self, solution: np.ndarray) -> np.ndarray:
         """F a at each visit."""
-        if self.templates:
-            return self.templates.expand(self.offsets(solution), self.amplitudes(solution))
-        return self.visits.repeat(self.offsets(solution))
+        values = self.visits.repeat(self.offsets(solution))
+        for template, amplitudes in self.amplitudes(solution):
+            template.expand(amplitudes, values)
+        return values
 
     def leftover(self, values: np.ndarray, stream_starts: np.ndarray) -> np.ndarray:
         """Each stream's chi-square of a value per visit once offsets have taken what they can. It errs high."""
@@ -70,7 +74,7 @@ class Destriper:
         after_iteration: AfterIteration | None = None,
     ) -> tuple[np.ndarray, SolverReport]:
         """Solve for data that have `values` as their mean in each visit."""
-        rhs = self._project(values)
+        rhs = self._project(values.astype(float))
         # Data that a map explains leave only rounding errors here, which no offsets can fit.
         sums = self.visits.sum_by_offset(self.visits.weight * np.abs(values))
         data_norm, rhs_norm = np.sqrt(self._team.reduce(np.array([sums @ sums, rhs @ rhs])))
@@ -90,21 +94,18 @@ class Destriper:
         return solution, report
 
     def _project(self, values: np.ndarray) -> np.ndarray:
-        """Fᵀ N⁻¹ Z of a value per visit."""
-        sky, visits = self.mean_map(values), self.visits
-        if self.templates:
-            by_offset, by_template = self.templates.project(values, sky)
-            return np.concatenate([self._to_unknowns(by_offset), by_template.ravel()])
-        return self._to_unknowns(visits.sum_by_offset(visits.weight * values) - visits.scan(sky))
+        """Fᵀ N⁻¹ Z of a value per visit. It overwrites `values`."""
+        by_offset = self.visits.weigh_residual(values, self.mean_map(values))
+        return np.concatenate([self._to_unknowns(by_offset), *(each.project(values) for each in self._templates)])
 
     def _to_unknowns(self, by_offset: np.ndarray) -> np.ndarray:
         return self._prior.chains.to_modes(by_offset) if self._prior else by_offset
 
     def _apply(self, solution: np.ndarray) -> np.ndarray:
         n_offsets = self.visits.n_offsets
-        if self.templates:
+        if self._templates:
             image = self._project(self.expand(solution))
-            image[n_offsets:] += self.templates.precision.ravel() * solution[n_offsets:]
+            image[n_offsets:] += np.concatenate([each.prior(its) for each, its in self.amplitudes(solution)])
         else:
             offsets = self.offsets(solution)
             sky = self._sum_maps(self.visits.bin_offsets(offsets)) * self._per_pixel_weight
@@ -115,6 +116,6 @@ class Destriper:
 
     def _precondition(self, residual: np.ndarray) -> np.ndarray:
         scaled = residual[: self.visits.n_offsets] * self._per_diagonal
-        if self.templates:
-            return np.concatenate([scaled, self.templates.precondition(self.amplitudes(residual)).ravel()])
+        if self._templates:
+            return np.concatenate([scaled, *(each.precondition(its) for each, its in self.amplitudes(residual))])
         return scaled

@@ -1,11 +1,13 @@
-"""How much ground pick-up to allow. Its templates cost some large-scale sky, so the data must ask for them."""
+"""Pick-up that is fixed in azimuth. Its template costs some large-scale sky, so the data must ask for it."""
 
 import numpy as np
 
 from hpcsep.mapmaking.destriper import Destriper
-from hpcsep.mapmaking.templates import Templates
-from hpcsep.mapmaking.visits import inverse
+from hpcsep.mapmaking.streams import AZIMUTH_BINS
+from hpcsep.mapmaking.templates import Template
+from hpcsep.mapmaking.visits import Visits, inverse
 from hpcsep.mapmaking.white import is_excess
+from hpcsep.numerics.jit import kernel
 from hpcsep.parallel.team import Team
 
 _SIGMAS = 3.0
@@ -13,30 +15,105 @@ _FEEDS_PER_SCAN, _FEWEST_SCANS = 19, 4
 _ALONE_CHI2 = 50.0
 
 
-def is_present(destriper: Destriper, templates: Templates, cleaned: np.ndarray, excess: np.ndarray, team: Team) -> bool:
-    """Whether visits that `destriper` has cleaned still follow azimuth, in one stream or in all together. Collective.
-
-    This is a score test. Offsets hide much of any pick-up, so what is left is judged against what they would leave.
-    `excess` is how far each stream's noise may exceed what the destriper assumes.
-    """
-    overlap = templates.project(cleaned, destriper.mean_map(cleaned))[1][:, 1:]
-    no_offsets, information = np.zeros(destriper.visits.n_offsets), np.empty_like(overlap)
-    for order in range(overlap.shape[1]):
-        amplitudes = np.zeros(templates.shape)
-        amplitudes[:, 1 + order] = 1
-        information[:, order] = destriper.leftover(templates.expand(no_offsets, amplitudes), templates.stream_starts)
-    informed = information > 1e-6 * templates.precision[:, 1:]
-    chi2 = overlap**2 * inverse(information * excess[:, None]) * informed
-    # The orders are not independent in one stream, so its largest stands for it, with room for a season's streams.
-    alone = np.sum(chi2.max(axis=1) > _ALONE_CHI2)
-    pooled = team.reduce(np.array([chi2.sum(axis=0), informed.sum(axis=0), np.full(chi2.shape[1], alone)]))
-    # The feeds of a scan look through one atmosphere, and may all err alike.
-    freedom = np.maximum(pooled[1] / _FEEDS_PER_SCAN, np.minimum(pooled[1], _FEWEST_SCANS))
-    return bool(pooled[2].any() or is_excess(pooled[0] * inverse(pooled[1]) * freedom, freedom, _SIGMAS).any())
+def ground_basis(order: int) -> np.ndarray:
+    """Legendre polynomials 1 to `order` of unit rms: (order, azimuth bin)."""
+    polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, AZIMUTH_BINS), order)
+    return (polynomials * np.sqrt(2 * np.arange(order + 1) + 1)).T[1:]
 
 
-def prior_variance(amplitudes: np.ndarray, in_use: np.ndarray, team: Team) -> tuple[np.ndarray, float]:
-    """The prior (stream, order) that a fit's amplitudes suggest, and their rms in all. Collective."""
-    pooled = team.reduce(np.append(np.sum(amplitudes[in_use] ** 2, axis=0), in_use.sum()))
-    by_order = pooled[:-1] / max(pooled[-1], 1)
-    return np.maximum(by_order + amplitudes**2, 1e-60), float(np.sqrt(by_order.sum()))
+class GroundTemplate(Template):
+    """A polynomial in each stream's sweep of azimuth, with zero weighted mean. Amplitudes run over (stream, order)."""
+
+    def __init__(
+        self, stream_visits: np.ndarray, by_visit: np.ndarray, by_sample: np.ndarray, variance: np.ndarray
+    ) -> None:
+        """`by_visit` and `by_sample` hold bins of azimuth, and `variance` (stream, order) is the prior."""
+        self._starts = stream_visits.astype(np.uint64)
+        self._by_visit, self._by_sample = np.round(by_visit).astype(np.uint8), by_sample
+        self._variance, self._basis = variance, ground_basis(variance.shape[1])
+        self.amplitudes = np.zeros(variance.size)
+
+    def weigh(self, visits: Visits) -> None:
+        by_bin = self._sum_by_bin(visits.weight)
+        weight = by_bin.sum(axis=1, keepdims=True)
+        self._mean = by_bin @ self._basis.T * inverse(weight)
+        gram = np.tensordot(by_bin, self._basis[:, None] * self._basis, (1, 2))
+        gram -= weight[:, None] * self._mean[:, None] * self._mean[:, :, None]
+        # The floor keeps a stream that sees few azimuths from being singular.
+        self._precision = np.maximum(1 / self._variance, 1e-9 * weight)
+        self._inverse = np.linalg.inv(gram + self._precision[:, None] * np.eye(len(self._basis)))
+
+    def expand(self, amplitudes: np.ndarray, values: np.ndarray) -> None:
+        _add_by_bin(self._starts, self._by_visit, self._pick_up(amplitudes, slice(None)), values)
+
+    def project(self, weighted: np.ndarray) -> np.ndarray:
+        by_bin = self._sum_by_bin(weighted)
+        return (by_bin @ self._basis.T - by_bin.sum(axis=1, keepdims=True) * self._mean).ravel()
+
+    def prior(self, amplitudes: np.ndarray) -> np.ndarray:
+        return self._precision.ravel() * amplitudes
+
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        return (self._inverse @ residual.reshape(*self._variance.shape, 1)).ravel()
+
+    def at_samples(self, stream: int, samples: slice) -> np.ndarray:
+        return self._pick_up(self.amplitudes, stream)[self._by_sample[samples]]
+
+    def is_needed(
+        self, destriper: Destriper, cleaned: np.ndarray, excess: np.ndarray, stream_starts: np.ndarray, team: Team
+    ) -> bool:
+        """Whether visits that `destriper` has cleaned still follow azimuth, in one stream or in all. On every rank.
+
+        This is a score test. Offsets hide much of any pick-up, so what is left is judged against what they would leave.
+        `excess` is how far each stream's noise may exceed what the destriper assumes; `stream_starts` counts offsets.
+        """
+        visits, shape = destriper.visits, self._variance.shape
+        self.weigh(visits)
+        overlap = self.project(visits.weight * (cleaned - destriper.mean_map(cleaned)[visits.pixel])).reshape(shape)
+        information = np.empty(shape)
+        for order in range(shape[1]):
+            amplitudes, values = np.zeros(shape), np.zeros(cleaned.size)
+            amplitudes[:, order] = 1
+            self.expand(amplitudes, values)
+            information[:, order] = destriper.leftover(values, stream_starts)
+        informed = information > 1e-6 * self._precision
+        chi2 = overlap**2 * inverse(information * excess[:, None]) * informed
+        # The orders are not independent in one stream, so its largest stands for it, with room for a season's streams.
+        alone = np.sum(chi2.max(axis=1) > _ALONE_CHI2)
+        pooled = team.reduce(np.array([chi2.sum(axis=0), informed.sum(axis=0), np.full(shape[1], alone)]))
+        # The feeds of a scan look through one atmosphere, and may all err alike.
+        freedom = np.maximum(pooled[1] / _FEEDS_PER_SCAN, np.minimum(pooled[1], _FEWEST_SCANS))
+        return bool(pooled[2].any() or is_excess(pooled[0] * inverse(pooled[1]) * freedom, freedom, _SIGMAS).any())
+
+    def narrow_prior(self, team: Team) -> float:
+        """Take the prior that the last fit suggests, and return the pick-up's rms over all ranks' streams."""
+        squares, in_use = self.amplitudes.reshape(self._variance.shape) ** 2, np.diff(self._starts) > 0
+        pooled = team.reduce(np.append(squares[in_use].sum(axis=0), in_use.sum()))
+        by_order = pooled[:-1] / max(pooled[-1], 1)
+        self._variance = np.maximum(by_order + squares, 1e-60)
+        return float(np.sqrt(by_order.sum()))
+
+    def _pick_up(self, amplitudes: np.ndarray, streams: int | slice) -> np.ndarray:
+        by_order = amplitudes.reshape(self._variance.shape)[streams]
+        return by_order @ self._basis - np.sum(by_order * self._mean[streams], axis=-1, keepdims=True)
+
+    def _sum_by_bin(self, values: np.ndarray) -> np.ndarray:
+        sums = np.zeros((len(self._variance), AZIMUTH_BINS))
+        _sum_by_bin(self._starts, self._by_visit, values, sums)
+        return sums
+
+
+@kernel
+def _add_by_bin(starts: np.ndarray, azimuth: np.ndarray, pick_up: np.ndarray, values: np.ndarray) -> None:
+    for stream in range(len(pick_up)):
+        by_bin = pick_up[stream]
+        for visit in range(starts[stream], starts[stream + 1]):
+            values[visit] += by_bin[azimuth[visit]]
+
+
+@kernel
+def _sum_by_bin(starts: np.ndarray, azimuth: np.ndarray, values: np.ndarray, sums: np.ndarray) -> None:
+    for stream in range(len(sums)):
+        by_bin = sums[stream]
+        for visit in range(starts[stream], starts[stream + 1]):
+            by_bin[azimuth[visit]] += values[visit]

@@ -6,17 +6,18 @@ each round measures the noise on what the last map leaves, solves for offsets an
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from hpcsep.mapmaking import ground, noise, subpixel
+from hpcsep.mapmaking import noise, subpixel
 from hpcsep.mapmaking.destriper import Destriper
+from hpcsep.mapmaking.ground import GroundTemplate
 from hpcsep.mapmaking.layout import Layout, visit_means
 from hpcsep.mapmaking.residuals import Residuals
 from hpcsep.mapmaking.streams import PlaneData, Streams
-from hpcsep.mapmaking.templates import AZIMUTH_BINS, Templates
-from hpcsep.mapmaking.visits import Visits, inverse, sum_ranges
+from hpcsep.mapmaking.templates import AirmassTemplate, Template
+from hpcsep.mapmaking.visits import inverse, sum_ranges
 from hpcsep.mapmaking.white import bin_if_white
 from hpcsep.numerics.cg import SolverReport
 from hpcsep.parallel.pixels import PixelExchange
@@ -51,15 +52,25 @@ class SolveWatcher:
         """Called on all ranks at once. The solver goes on changing `solution` in place."""
 
 
+class PlaneMaps(NamedTuple):
+    """Arrays whose last axis runs over pixels."""
+
+    sky: np.ndarray
+    white_weight: np.ndarray
+    hits: np.ndarray
+    subpixel_variance: np.ndarray  # what structure within a pixel gives one visit
+    noise: np.ndarray  # (draw, pixel): maps of noise alone
+
+    @classmethod
+    def from_rows(cls, rows: np.ndarray) -> "PlaneMaps":
+        """From the layers stacked in the order of the fields."""
+        n_single = len(cls._fields) - 1
+        return cls._make([*rows[:n_single], rows[n_single:]])
+
+
 @dataclass(frozen=True)
 class SolvedPlane:
-    """The rows of `maps` are the map, its white-noise weight and its hits.
-
-    Unless the plane was only binned, there follow the variance that structure within a pixel gives one visit, and
-    maps of noise alone.
-    """
-
-    maps: np.ndarray
+    maps: PlaneMaps  # at this rank's pixels
     binned: bool = False
     report: SolverReport = field(default_factory=SolverReport)
     history: list[float] = field(default_factory=list)  # the last solve's residuals
@@ -73,9 +84,9 @@ def solve_plane(
     settings: PlaneSettings,
     watcher: SolveWatcher | None = None,
 ) -> SolvedPlane:
-    """Collective."""
-    if settings.bin_white and (maps := bin_if_white(streams, plane, exchange, settings.baseline_seconds)) is not None:
-        return SolvedPlane(maps, binned=True)
+    """The plane's map and the maps of its noise. Every rank of the exchange must call this."""
+    if settings.bin_white and (rows := bin_if_white(streams, plane, exchange, settings.baseline_seconds)) is not None:
+        return SolvedPlane(PlaneMaps.from_rows(np.vstack([rows, np.zeros(exchange.size)])), binned=True)
     fit = _PlaneFit(streams, plane, exchange, settings, watcher or SolveWatcher())
     done, needed = 0, _ROUNDS
     while done < needed:
@@ -83,11 +94,19 @@ def solve_plane(
         tolerance = settings.tolerance if done == needed else max(settings.tolerance, _ROUGH_TOLERANCE)
         fit.improve(f"round-{done}", tolerance)
         # The first round's noise still holds the sky, and is too coarse a yardstick for the ground.
-        if fit.has_ground:
-            fit.narrow_ground_prior()
+        if fit.ground:
+            fit.ground_rms = fit.ground.narrow_prior(exchange.team)
         elif done == _GROUND_ROUND[settings.ground] and fit.allow_for_ground():
             needed = done + _ROUNDS
     return SolvedPlane(fit.maps(), False, fit.report, fit.history, fit.ground_rms)
+
+
+def first_templates(streams: Streams, layout: Layout, settings: PlaneSettings) -> list[Template]:
+    """What is solved with the map from the first round on. The ground joins them later, if the data show any."""
+    templates: list[Template] = []
+    if settings.airmass:
+        templates.append(AirmassTemplate(layout.stream_visits, layout.means(streams.airmass), streams.airmass))
+    return templates
 
 
 class _PlaneFit:
@@ -104,16 +123,14 @@ class _PlaneFit:
         self._streams, self._plane, self._exchange = streams, plane, exchange
         self._settings, self._watcher = settings, watcher
         layout = self._layout = Layout.plan(streams, plane, settings.baseline_seconds)
-        self._airmass = (layout.means(streams.airmass) * settings.airmass).astype(np.float32)
-        self._azimuth = np.round(layout.means(streams.azimuth)).astype(np.uint8)
+        self._templates = first_templates(streams, layout, settings)
+        self.ground: GroundTemplate | None = None
         self._data = self._less_sky = layout.means(plane.values)
         self._least_variance = np.array([self._noise_floor(stream) for stream in range(len(streams))], float)
-        self._amplitudes = np.zeros((len(streams), 1))
-        self._ground_variance = np.ones((len(streams), 0))
         self.sky, self.white_weight = np.zeros((2, exchange.size))
         self.ground_rms: float | None = None
         self._offsets = np.zeros(layout.chains.starts[-1])
-        no_fit = np.zeros(self._data.size), self._amplitudes[:, 0], np.zeros((len(streams), AZIMUTH_BINS))
+        no_fit = np.zeros(self._data.size), ()
         self._left = Residuals(plane.values.copy(), *no_fit, self._least_variance, *np.zeros((2, exchange.size)))
 
     def improve(self, name: str, tolerance: float) -> None:
@@ -128,49 +145,44 @@ class _PlaneFit:
         # Steep pixels say little about the offsets, but count in full in the map.
         guarded = layout.visits(1 / (visit_variance + left.unmodelled[layout.pixel]))
         prior = model.offset_prior(layout) if self._settings.offset_prior else None
-        templates = self._templates(guarded, self._ground_variance)
-        destriper = self._destriper = Destriper(guarded, exchange.team, exchange.total, prior, templates)
+        destriper = self._destriper = Destriper(guarded, exchange.team, exchange.total, prior, self._templates)
         values = self._without_chain_means(self._less_sky)
-        start = np.append(prior.chains.to_modes(self._offsets) if prior else self._offsets, self._amplitudes)
+        unknowns = prior.chains.to_modes(self._offsets) if prior else self._offsets
+        start = np.concatenate([unknowns, *(template.amplitudes for template in self._templates)])
         solution, self.report, self.history = self._solve(name, values, tolerance, start)
 
-        self._offsets, self._amplitudes = destriper.offsets(solution), destriper.amplitudes(solution)
+        self._offsets = destriper.offsets(solution)
+        for template, amplitudes in destriper.amplitudes(solution):
+            template.amplitudes = amplitudes
         self._stripes = self._less_sky - values + destriper.expand(solution)
         drift = guarded.repeat(self._offsets) + self._less_sky - values
         unmodelled = self._renew_sky(self._stripes)
-        found = drift, self._amplitudes[:, 0], templates.ground(self._amplitudes)
+        found = drift, tuple(self._templates)
         self._left = Residuals(left.samples, *found, model.white_variance, inverse(self.white_weight), unmodelled)
 
-    @property
-    def has_ground(self) -> bool:
-        return self._ground_variance.shape[1] > 0
-
-    def narrow_ground_prior(self) -> None:
-        in_use, team = np.diff(self._layout.stream_starts) > 0, self._exchange.team
-        self._ground_variance, self.ground_rms = ground.prior_variance(self._amplitudes[:, 1:], in_use, team)
-
     def allow_for_ground(self) -> bool:
-        """Bring in the ground's templates under a wide prior, if they are needed, and say whether they were."""
+        """Bring in the ground's template under a wide prior, if it is needed, and say whether it was."""
         settings, team = self._settings, self._exchange.team
         data = self._without_chain_means(self._data)
         squares, count = team.reduce(np.array([data @ data, data.size]))
         wide = np.full((len(self._streams), settings.ground_order), max(squares / max(count, 1), 1e-60))
-        trial = self._templates(self._destriper.visits, wide)
-        evidence = self._less_sky - self._stripes, self._noise.fast_excess
-        if settings.ground == "auto" and not ground.is_present(self._destriper, trial, *evidence, team):
+        layout, azimuth = self._layout, self._streams.azimuth
+        ground = GroundTemplate(layout.stream_visits, layout.means(azimuth), azimuth, wide)
+        evidence = self._less_sky - self._stripes, self._noise.fast_excess, layout.stream_starts
+        if settings.ground == "auto" and not ground.is_needed(self._destriper, *evidence, team):
             return False
-        self._ground_variance = wide
-        self._amplitudes = np.hstack([self._amplitudes, np.zeros_like(wide)])
+        self.ground = ground
+        self._templates.append(ground)
         return True
 
-    def maps(self) -> np.ndarray:
-        """The rows of `SolvedPlane.maps`."""
+    def maps(self) -> PlaneMaps:
         layout, exchange = self._layout, self._exchange
         hits = exchange.total(np.bincount(layout.pixel, layout.count, exchange.size).astype(float))
         unmodelled = self._mean_map(self._left.unmodelled[layout.pixel])  # known only to the ranks that visit a pixel
         left = self._left.samples, self._stripes, self._plain.weight, unmodelled
         sky = self.sky + subpixel.refit_steep_pixels(*left, self._streams, layout, exchange.team)
-        return np.array([sky, self.white_weight, hits, unmodelled, *self._noise_maps()], np.float32)
+        rows = [sky, self.white_weight, hits, unmodelled, *self._noise_maps()]
+        return PlaneMaps.from_rows(np.array(rows, np.float32))
 
     def _noise_maps(self) -> Iterator[np.ndarray]:
         """Maps that the last round's solver makes of noise like the measured one."""
@@ -180,7 +192,7 @@ class _PlaneFit:
             first = layout.first[visits] - layout.first[visits.start]
             for draw, samples in enumerate(noise.surrogates(series, n_draws, self._streams.seed[stream])):
                 draws[draw, visits] = visit_means(samples, first, layout.count[visits])
-        start = np.zeros(self._offsets.size + self._amplitudes.size)
+        start = np.zeros(self._offsets.size + sum(template.amplitudes.size for template in self._templates))
         for draw, values in enumerate(draws):
             solution = self._solve(f"noise-{draw}", values.astype(float), _ROUGH_TOLERANCE, start)[0]
             yield self._mean_map(values - self._destriper.expand(solution))
@@ -196,9 +208,6 @@ class _PlaneFit:
 
         start = self._watcher.start(name, start)
         return *self._destriper.solve(values, tolerance, self._settings.max_iterations, start, watch), history
-
-    def _templates(self, visits: Visits, ground_variance: np.ndarray) -> Templates:
-        return Templates(visits, self._layout.stream_starts, self._airmass, self._azimuth, ground_variance)
 
     def _mean_map(self, values: np.ndarray) -> np.ndarray:
         return self._exchange.total(self._plain.bin(values)) * inverse(self.white_weight)

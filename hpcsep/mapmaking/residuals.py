@@ -1,12 +1,13 @@
 """Each chain's noise alone: its samples less the sky and the templates, with what the map took up put back."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from hpcsep.mapmaking.layout import Layout
 from hpcsep.mapmaking.streams import Streams
+from hpcsep.mapmaking.templates import Template
 from hpcsep.numerics.jit import kernel
 
 _MOST_LEVERAGE = 0.6
@@ -19,11 +20,17 @@ class Residuals:
 
     samples: np.ndarray  # data less sky
     drift: np.ndarray  # (visit,) its offset
-    per_airmass: np.ndarray  # (stream,)
-    pick_up: np.ndarray  # (stream, azimuth bin)
+    templates: Sequence[Template]
     white_variance: np.ndarray  # (stream,)
     per_pixel_weight: np.ndarray  # (pixel,) the inverse of the map's weight
     unmodelled: np.ndarray  # (pixel,) the variance that the sky's own structure gives a visit
+
+    def less_templates(self, stream: int, samples: slice) -> np.ndarray:
+        """Some of a stream's samples, less the sky and the templates."""
+        left = self.samples[samples].astype(float)
+        for template in self.templates:
+            left -= template.at_samples(stream, samples)
+        return left
 
     def chains(self, streams: Streams, layout: Layout) -> Iterator[tuple[int, slice, np.ndarray]]:
         """Each chain's stream, visits and noise. Gaps and steep pixels are filled in."""
@@ -40,9 +47,9 @@ class Residuals:
             fresh = np.sqrt(np.maximum(1 - kept * boost, 0) * variance / count) * rng.standard_normal(count.size)
 
             series = np.full(first[-1] + count[-1] - first[0], np.nan, np.float32)
-            templates = streams.airmass, self.per_airmass[stream], streams.azimuth, self.pick_up[stream]
+            noise = self.less_templates(stream, slice(first[0], first[0] + series.size))
             restoring = self.drift[visits], np.sqrt(boost), fresh
-            _keep_noise(self.samples, *templates, first, count * smooth, *restoring, series)
+            _keep_noise(noise, first, count * smooth, *restoring, series)
             _fill_gaps(series, variance, layout.baseline_length[stream], rng)
             yield stream, visits, series
 
@@ -66,11 +73,7 @@ def _fill_gaps(series: np.ndarray, variance: float, baseline_length: int, rng: n
 
 @kernel
 def _keep_noise(
-    samples: np.ndarray,
-    airmass: np.ndarray,
-    per_airmass: float,
-    azimuth: np.ndarray,
-    pick_up: np.ndarray,
+    noise: np.ndarray,
     first: np.ndarray,
     count: np.ndarray,
     drift: np.ndarray,
@@ -81,10 +84,9 @@ def _keep_noise(
     for visit in range(first.size):
         total, start = 0.0, first[visit] - first[0]
         for step in range(count[visit]):
-            sample = np.uint64(first[visit] + step)
-            noise = samples[sample] - per_airmass * airmass[sample] - pick_up[azimuth[sample]]
-            series[np.uint64(start + step)] = noise
-            total += noise
+            sample = np.uint64(start + step)
+            series[sample] = noise[sample]
+            total += noise[sample]
         restored = (scale[visit] - 1) * (total / count[visit] - drift[visit]) + fresh[visit]
         for step in range(count[visit]):
             series[np.uint64(start + step)] += restored

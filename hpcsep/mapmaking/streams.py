@@ -5,15 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcsep.mapmaking.grid import Grid
-from hpcsep.mapmaking.templates import airmass_template, azimuth_bins
 
 SUBPIXEL_STEPS = 254  # a sample's place in its pixel, from -127 to 127
-ALL_FLAGGED = 255
+AZIMUTH_BINS = 256
+FLAG_BITS = 16
+ALL_FLAGGED = 2**FLAG_BITS - 1
+_MIN_ELEVATION_RANGE_DEG = _MIN_AZIMUTH_RANGE_DEG = 0.05
+_LOWEST_ELEVATION_DEG = 3.0
 
 
 @dataclass(frozen=True)
 class Streams:
-    """The streams lie end to end. Pixels are counted in `pixels`, the part of the grid that this rank holds."""
+    """The streams lie end to end. Pixels are counted in `pixels`, those of the grid that this rank holds."""
 
     starts: np.ndarray  # (stream + 1,)
     sample_rate_hz: np.ndarray  # (stream,)
@@ -22,7 +25,7 @@ class Streams:
     pixel: np.ndarray  # (sample,) int32, -1 off the grid
     x: np.ndarray  # (sample,) int8
     y: np.ndarray
-    flags: np.ndarray  # (sample,) uint8: one bit for each group of planes
+    flags: np.ndarray  # (sample,) uint16: one bit for each group of planes
     airmass: np.ndarray  # (sample,) float32
     azimuth: np.ndarray  # (sample,) uint8
     pixels: np.ndarray  # the grid's numbers of the pixels that are touched, and of their neighbours
@@ -40,7 +43,7 @@ class PlaneData:
     """One frequency plane of the streams."""
 
     values: np.ndarray  # (sample,) float32
-    flag_bit: np.ndarray  # (stream,) uint8: which bit of the flags this plane follows
+    flag_bit: np.ndarray  # (stream,) uint16: which bit of the flags this plane follows
     variance: np.ndarray  # (stream,) the white noise that the instrument alone gives; 0 leaves the stream out
 
     def only(self, chosen: np.ndarray) -> "PlaneData":
@@ -48,11 +51,11 @@ class PlaneData:
 
 
 class StreamsBuilder:
-    """Takes the streams one by one, and keeps 12 bytes of each sample."""
+    """Takes the streams one by one, and keeps 13 bytes of each sample."""
 
     def __init__(self, grid: Grid, most_samples: int) -> None:
         self._grid = grid
-        kinds = {"pixel": "i4", "x": "i1", "y": "i1", "flags": "u1", "airmass": "f4", "azimuth": "u1"}
+        kinds = {"pixel": "i4", "x": "i1", "y": "i1", "flags": "u2", "airmass": "f4", "azimuth": "u1"}
         self._arrays = {name: np.empty(most_samples, kind) for name, kind in kinds.items()}
         self._starts = [0]
         self._rates_hz: list[float] = []
@@ -79,7 +82,7 @@ class StreamsBuilder:
             "x": np.round(x * SUBPIXEL_STEPS),
             "y": np.round(y * SUBPIXEL_STEPS),
             "flags": flags,
-            "airmass": airmass_template(horizontal_deg[1], good),
+            "airmass": relative_airmass(horizontal_deg[1], good),
             "azimuth": azimuth_bins(horizontal_deg[0], good),
         }
         start = self._starts[-1]
@@ -103,6 +106,24 @@ class StreamsBuilder:
             arrays["pixel"][start:stop] = _places(pixels, its_pixels)[arrays["pixel"][start:stop]]
         per_stream = np.array(self._starts), np.array(self._rates_hz, float), np.array(self._seeds, np.int64)
         return Streams(*per_stream, self._breaks, **arrays, pixels=pixels, neighbours=neighbours)
+
+
+def relative_airmass(el_deg: np.ndarray, good: np.ndarray) -> np.ndarray:
+    """1 / sin(elevation) less its mean, or zeros at constant elevation."""
+    if not good.any() or np.ptp(el_deg[good]) < _MIN_ELEVATION_RANGE_DEG:
+        return np.zeros(el_deg.size, np.float32)
+    airmass = 1 / np.sin(np.radians(np.clip(el_deg.astype(float), _LOWEST_ELEVATION_DEG, 90)))
+    return np.where(good, airmass - airmass[good].mean(), 0).astype(np.float32)
+
+
+def azimuth_bins(az_deg: np.ndarray, good: np.ndarray) -> np.ndarray:
+    """Where each sample lies in the stream's own sweep of azimuth, which may cross north. Zeros if it has none."""
+    bins = np.zeros(az_deg.size, np.uint8)
+    steps = np.diff(az_deg[good].astype(float), prepend=az_deg[good][:1])
+    swept = np.cumsum(steps - 360 * np.round(steps / 360))
+    if swept.size and np.ptp(swept) >= _MIN_AZIMUTH_RANGE_DEG:
+        bins[good] = np.round((swept - swept.min()) * ((AZIMUTH_BINS - 1) / np.ptp(swept)))
+    return bins
 
 
 def _distinct(pixels: np.ndarray) -> np.ndarray:

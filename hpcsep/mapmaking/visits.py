@@ -42,12 +42,20 @@ class Visits:
         _scan(self.starts, self.pixel, self.weight, sky, sums)
         return sums
 
+    def weigh_residual(self, values: np.ndarray, sky: np.ndarray) -> np.ndarray:
+        """Turn `values` into N⁻¹ (values − P m) in place, and return each offset's sum of that."""
+        sums = np.empty(self.n_offsets)
+        _weigh_residual(self.starts, self.pixel, self.weight, sky, values, sums)
+        return sums
+
     def sum_by_offset(self, values: np.ndarray) -> np.ndarray:
         return sum_ranges(values, self.starts)
 
     def repeat(self, offsets: np.ndarray) -> np.ndarray:
         """F a: the offset of each visit."""
-        return np.repeat(offsets, np.diff(self.starts).astype(int))
+        values = np.empty(self.pixel.size)
+        _repeat(self.starts, np.asarray(offsets, float), values)
+        return values
 
 
 def sum_ranges(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -93,4 +101,25 @@ def _scan(starts: np.ndarray, pixel: np.ndarray, weight: np.ndarray, sky: np.nda
         total = 0.0
         for visit in range(starts[offset], starts[offset + 1]):
             total += weight[visit] * sky[pixel[visit]]
+        sums[offset] = total
+
+
+@kernel
+def _repeat(starts: np.ndarray, offsets: np.ndarray, values: np.ndarray) -> None:
+    for offset in range(offsets.size):
+        value = offsets[offset]
+        for visit in range(starts[offset], starts[offset + 1]):
+            values[visit] = value
+
+
+@kernel
+def _weigh_residual(
+    starts: np.ndarray, pixel: np.ndarray, weight: np.ndarray, sky: np.ndarray, values: np.ndarray, sums: np.ndarray
+) -> None:
+    for offset in range(sums.size):
+        total = 0.0
+        for visit in range(starts[offset], starts[offset + 1]):
+            weighted = weight[visit] * (values[visit] - sky[pixel[visit]])
+            values[visit] = weighted
+            total += weighted
         sums[offset] = total

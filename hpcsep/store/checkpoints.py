@@ -16,13 +16,11 @@ import numpy as np
 
 from hpcsep.errors import HpcsepError, Stopped
 from hpcsep.io.atomic import read_json, whole_file, write_json
+from hpcsep.mapmaking.finishing import PIXEL
 from hpcsep.mapmaking.plane import SolveWatcher
 from hpcsep.parallel import stop
 from hpcsep.parallel.team import Team
 
-PIXEL = np.dtype(
-    [("pixel", "<i8"), *((name, "<f4") for name in ("map", "weight", "weight_white", "noise")), ("hits", "<i4")]
-)
 _FORMAT = ("hpcsep-map-checkpoint", 1)
 _MOST_UNSAVED_BYTES = 64e6
 _ITERATIONS_PER_LOOK = 10

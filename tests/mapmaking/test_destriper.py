@@ -7,10 +7,11 @@ from scipy.fft import dct
 from hpcsep.mapmaking import noise
 from hpcsep.mapmaking.destriper import Destriper
 from hpcsep.mapmaking.grid import FlatGrid
+from hpcsep.mapmaking.ground import GroundTemplate, ground_basis
 from hpcsep.mapmaking.layout import Layout
 from hpcsep.mapmaking.offsets import Chains, OffsetPrior
-from hpcsep.mapmaking.streams import PlaneData, StreamsBuilder
-from hpcsep.mapmaking.templates import Templates, airmass_template, azimuth_bins, ground_basis
+from hpcsep.mapmaking.streams import PlaneData, StreamsBuilder, azimuth_bins, relative_airmass
+from hpcsep.mapmaking.templates import AirmassTemplate
 from hpcsep.mapmaking.visits import Visits
 from hpcsep.parallel.team import Team
 from tests.mapmaking.synthetic import drift
@@ -30,7 +31,8 @@ def test_offsets_airmass_and_ground_match_a_dense_solve():
     prior, ground_variance = OffsetPrior(chains, rng.uniform(0.1, 3, 30)), rng.uniform(0.1, 1, (3, order))
 
     visits = Visits(np.cumsum([0, *counts]).astype("u8"), pixel.astype("u4"), weight, n_pixels)
-    templates = Templates(visits, stream_starts, airmass, azimuth.astype("u1"), ground_variance)
+    firsts = visits.starts[stream_starts]
+    templates = AirmassTemplate(firsts, airmass, airmass), GroundTemplate(firsts, azimuth, azimuth, ground_variance)
     destriper = Destriper(visits, Team(), lambda sums: sums, prior, templates)
     solution, report = destriper.solve(data, 1e-12, 500)
     found = destriper.mean_map(data - destriper.expand(solution))
@@ -48,7 +50,8 @@ def test_offsets_airmass_and_ground_match_a_dense_solve():
     dense = np.linalg.lstsq(design.T * weight @ design + np.diag(precision), design.T @ (weight * data), rcond=1e-12)[0]
     assert report.converged
     np.testing.assert_allclose(found - found.mean(), dense[:n_pixels] - dense[:n_pixels].mean(), atol=1e-6)
-    np.testing.assert_allclose(destriper.amplitudes(solution).ravel(), dense[n_pixels + 30 :], atol=1e-6)
+    amplitudes = np.hstack([each.reshape(3, -1) for _, each in destriper.amplitudes(solution)])
+    np.testing.assert_allclose(amplitudes.ravel(), dense[n_pixels + 30 :], atol=1e-6)
 
 
 @settings(max_examples=50, deadline=None, derandomize=True, database=None)
@@ -67,7 +70,7 @@ def test_no_offset_bridges_a_gap_a_jump_or_a_scan(seed, lengths, baseline_second
         long_gap = np.convolve(gap, np.ones(11))[:n] == 11
         stretch.append(10**6 * index + segment + np.cumsum(long_gap))
     streams, stretch = builder.finish(), np.concatenate(stretch)
-    plane = PlaneData(np.zeros(n_samples, "f4"), np.ones(len(lengths), "u1"), np.ones(len(lengths)))
+    plane = PlaneData(np.zeros(n_samples, "f4"), np.ones(len(lengths), "u2"), np.ones(len(lengths)))
     layout = Layout.plan(streams, plane, baseline_seconds)
 
     samples = np.array(
@@ -86,10 +89,10 @@ def test_a_sweep_across_north_is_the_same_sweep_as_about_south():
     assert np.array_equal(north, south) and np.corrcoef(north[good], sweep[good])[0, 1] > 0.9999
 
 
-def test_constant_elevation_has_no_airmass_template():
+def test_constant_elevation_has_no_relative_airmass():
     good = np.ones(100, bool)
-    assert not airmass_template(45 + 0.002 * np.sin(np.arange(100)), good).any()
-    assert np.ptp(airmass_template(np.linspace(30, 90, 100), good)) == pytest.approx(1)
+    assert not relative_airmass(45 + 0.002 * np.sin(np.arange(100)), good).any()
+    assert np.ptp(relative_airmass(np.linspace(30, 90, 100), good)) == pytest.approx(1)
 
 
 @pytest.mark.parametrize(("knee_hz", "slope"), [(0.06, -8 / 3), (0.3, -1.5), (0.2, -1.0)])

@@ -9,16 +9,16 @@ from hpcsep.errors import JobError
 from hpcsep.io.corrections import read_corrections
 from hpcsep.io.fits_maps import MAX_HEALPIX_PLANES
 from hpcsep.job import Job
+from hpcsep.mapmaking.framing import MAX_PIXELS
 from hpcsep.mapmaking.grid import FlatGrid, Grid
 from hpcsep.pipeline.mapping.geometry import stated_grid
 
-MAX_PIXELS = 500_000_000  # in one plane
 MAX_VOXELS = 50_000_000_000  # in one file
 MAX_INDEX_PLANES = 64
 
 # Measured peaks, in bytes.
 _PROCESS = 235e6  # Python and the libraries
-_PER_SAMPLE_HELD = 12
+_PER_SAMPLE_HELD = 13
 _PER_SAMPLE_SOLVING = 30
 _PER_PIXEL_TOUCHED = 200
 _PER_PIXEL_ON_ROOT = 130

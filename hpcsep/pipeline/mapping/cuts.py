@@ -1,76 +1,81 @@
 """Scan cuts. They work on the records alone, so changing one needs no new reduction."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from operator import ge, le
 from typing import Any
 
 import numpy as np
 
+from hpcsep.instruments import usual_cuts
 from hpcsep.job import Job
+from hpcsep.mapmaking.streams import FLAG_BITS
 from hpcsep.pipeline.mapping.hours import Hours
-from hpcsep.pipeline.mapping.unit_table import MAX_SIDEBANDS, UnitTable
-
-_SET_ELEVATION_DEG = -1.0  # a body lower than this is behind the horizon
+from hpcsep.pipeline.mapping.unit_table import UnitTable
 
 
 @dataclass(frozen=True)
 class Cut:
     key: str  # in [cuts]
     cause: str
-    usual: Any
-    passes: Callable[[Any], np.ndarray]  # for a limit: (unit,) or (unit, sideband)
+    column: str  # of the `UnitTable`
+    passes: Callable[[np.ndarray, Any], np.ndarray]  # from the column and the limit
+    is_default: bool = False  # the instrument's usual value applies unless the job sets another
 
 
-def _cuts(job: Job, catalogue: UnitTable) -> list[Cut]:
-    units, z = catalogue.units, catalogue.gain_information
-    information = z if job.separation.gain_scope == "band" else z.sum(axis=1)
-
-    def clear_of(body: str) -> Callable[[float], np.ndarray]:
-        def passes(least_deg: float) -> np.ndarray:
-            from hpcsep.numerics.astrometry import separation_deg
-
-            ra, dec, elevation = catalogue.body(body)
-            distance = separation_deg(units["ra_deg"], units["dec_deg"], ra, dec)
-            return (distance >= least_deg) | (elevation < _SET_ELEVATION_DEG)
-
-        return passes
-
-    def in_range(limits: tuple[float, float]) -> np.ndarray:
-        return (units["el_deg"] >= limits[0]) & (units["el_deg"] <= limits[1])
-
-    return [
-        Cut("min_scan_seconds", "short scan", 20, lambda least: catalogue.per_unit("seconds") >= least),
-        Cut("elevation_deg", "elevation", [35, 65], in_range),
-        Cut("min_sun_deg", "Sun", 40, clear_of("sun")),
-        Cut("min_moon_deg", "Moon", 10, clear_of("moon")),
-        Cut("max_tsys_k", "Tsys", 65, lambda most: catalogue.tsys_k <= most),
-        Cut("max_weather_k", "weather", 0.5, lambda most: units["weather_k"] <= most),
-        Cut("max_fit_chi2", "fit quality", 2, lambda most: units["fit_chi2"] <= most),
-        Cut("min_gain_information", "gain information", 1, lambda least: information >= least),
-    ]
+def _within(values: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
+    return (values >= limits[0]) & (values <= limits[1])
 
 
-def apply_cuts(job: Job, catalogue: UnitTable, hours: Hours) -> tuple[np.ndarray, list[dict[str, Any]]]:
+CUTS = (
+    Cut("min_scan_seconds", "short scan", "seconds", ge, is_default=True),
+    Cut("elevation_deg", "elevation", "el_deg", _within),
+    Cut("min_sun_deg", "Sun", "sun_distance_deg", ge),
+    Cut("min_moon_deg", "Moon", "moon_distance_deg", ge),
+    Cut("max_tsys_k", "Tsys", "tsys_k", le),
+    Cut("max_weather_k", "weather", "weather_k", le),
+    Cut("max_fit_chi2", "fit quality", "fit_chi2", le),
+    Cut("min_gain_information", "gain information", "feed_gain_information", ge),
+)
+
+
+def _cuts_of(job: Job) -> list[Cut]:
+    """Gain information counts where the gain is fitted: in a feed, in a sideband or nowhere."""
+    cuts = {cut.key: cut for cut in CUTS}
+    if job.separation.model == "none":
+        del cuts["min_gain_information"]
+    elif job.separation.gain_scope == "band":
+        cuts["min_gain_information"] = replace(cuts["min_gain_information"], column="sideband_gain_information")
+    return list(cuts.values())
+
+
+def apply_cuts(job: Job, table: UnitTable, hours: Hours) -> tuple[np.ndarray, list[dict[str, Any]]]:
     """Each unit's kept sidebands as bits, and what each cut that is not set would drop at its usual value."""
-    live = catalogue.tsys_k > 0
+    live = table.column("tsys_k") > 0
     live[~live.any(axis=1)] = True
-    seconds = catalogue.per_unit("seconds") / live.sum(axis=1)
-    kept, unset = np.ones((len(live), MAX_SIDEBANDS), bool), []
+    seconds = table.column("seconds") / live.sum(axis=1)
+    kept = np.ones((len(live), FLAG_BITS), bool)
+    present, unset = kept[:, : live.shape[1]], []
 
-    def failing(cut: Cut, limit: Any) -> np.ndarray:
-        return kept & live & ~cut.passes(limit).reshape(len(live), -1)
+    def failing(cut: Cut, limit: Any, units: np.ndarray) -> np.ndarray:
+        return present & live & units[:, None] & ~cut.passes(table.column(cut.column), limit).reshape(len(live), -1)
 
-    for cut in _cuts(job, catalogue):
-        if (limit := getattr(job.cuts, cut.key)) is None:
-            unset.append(cut)
-            continue
-        dropped = failing(cut, limit)
-        hours.add_many(f"cut: {cut.cause}", catalogue.unit_feed, seconds * dropped.sum(axis=1))
-        kept &= ~dropped
+    for cut in _cuts_of(job):
+        stated = getattr(job.cuts, cut.key)
+        for instrument in sorted(table.instruments):
+            limit = usual_cuts(instrument).get(cut.key) if stated is None else stated
+            if limit is None:
+                continue
+            if stated is None and not cut.is_default:
+                unset.append((cut, limit, table.taken_by(instrument)))
+                continue
+            dropped = failing(cut, limit, table.taken_by(instrument))
+            hours.add_many(f"cut: {cut.cause}", table.unit_feed, seconds * dropped.sum(axis=1))
+            present &= ~dropped
     advice = [
-        {"key": f"cuts.{cut.key}", "cause": cut.cause, "usual": cut.usual, "hours": float(lost_seconds / 3600)}
-        for cut in unset
-        if (lost_seconds := seconds @ failing(cut, cut.usual).sum(axis=1))
+        {"key": f"cuts.{cut.key}", "cause": cut.cause, "usual": np.array(usual).tolist(), "hours": float(lost / 3600)}
+        for cut, usual, units in unset
+        if (lost := seconds @ failing(cut, usual, units).sum(axis=1))
     ]
-    kept[~(kept & live).any(axis=1)] = False
-    return np.packbits(kept, axis=1, bitorder="little")[:, 0], advice
+    kept[~(present & live).any(axis=1)] = False
+    return np.packbits(kept, axis=1, bitorder="little").view("<u2")[:, 0], advice

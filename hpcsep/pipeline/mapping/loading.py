@@ -11,13 +11,13 @@ from hpcsep.analysis.corrections import Corrections
 from hpcsep.errors import DataError
 from hpcsep.io.level2 import Level2File, open_scan
 from hpcsep.job import Job
+from hpcsep.mapmaking.framing import reach_of
 from hpcsep.mapmaking.grid import FlatGrid, Grid
-from hpcsep.mapmaking.streams import ALL_FLAGGED, PlaneData, Streams, StreamsBuilder
+from hpcsep.mapmaking.streams import ALL_FLAGGED, FLAG_BITS, PlaneData, Streams, StreamsBuilder
 from hpcsep.mapmaking.visits import inverse
 from hpcsep.pipeline.mapping.geometry import Field
 from hpcsep.pipeline.mapping.hours import USED, Hours
 from hpcsep.pipeline.mapping.selection import ScanShare
-from hpcsep.pipeline.mapping.unit_table import MAX_SIDEBANDS
 from hpcsep.store.usage import Usage
 
 BANDS = "bands"
@@ -70,9 +70,8 @@ class Loader:
         reach = np.zeros(4)
         for _, pointing in self._readable(on_record=False):
             for (lon, lat), flags in zip(pointing.sky_deg, pointing.flags, strict=True):
-                x, y = grid.from_center(lon[flags != ALL_FLAGGED], lat[flags != ALL_FLAGGED])
-                reach = np.maximum(reach, np.nan_to_num([-x, -y, x, y], nan=np.inf).max(axis=1, initial=0))
-        return np.where(reach < 1e12, reach, np.inf)
+                reach = np.maximum(reach, reach_of(grid, lon[flags != ALL_FLAGGED], lat[flags != ALL_FLAGGED]))
+        return reach
 
     def streams(self, grid: Grid) -> Streams:
         builder = StreamsBuilder(grid, sum(share.n_samples * share.feeds.size for share in self._shares))
@@ -95,7 +94,7 @@ class Loader:
                 loaded = range(plane, min(plane + batch_size, wanted[-1] + 1))
                 sideband, variance = self._fill(quantity, loaded, values[: len(loaded)])
             row = plane - loaded.start
-            yield plane, PlaneData(values[row], (1 << sideband[row]).astype(np.uint8), variance[row])
+            yield plane, PlaneData(values[row], (1 << sideband[row]).astype(np.uint16), variance[row])
 
     def _fill(self, quantity: str, planes: range, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Read the planes into `values`, and return the sideband and the variance of each: (plane, stream)."""
@@ -174,8 +173,8 @@ class Loader:
         weight, sideband = (self._read(file, name)[rows] for name in ("weight", "band_sideband"))
         sideband_ghz = self._read(file, "frequency_ghz").mean(axis=1)
         sideband = np.where(weight > 0, sideband, 0)
-        if not 0 <= sideband.min() <= sideband.max() < sideband_ghz.size <= MAX_SIDEBANDS:
-            raise ValueError(f"its bands do not fit its sidebands, or it has more than {MAX_SIDEBANDS}")
+        if not 0 <= sideband.min() <= sideband.max() < sideband_ghz.size <= FLAG_BITS:
+            raise ValueError(f"its bands do not fit its sidebands, or it has more than {FLAG_BITS}")
         return _Scan(share, rows, inverse(weight).astype(np.float32), sideband.astype(np.int8), sideband_ghz)
 
     def _pointing(self, file: Level2File, scan: _Scan) -> _Pointing:
@@ -186,10 +185,10 @@ class Loader:
         mjd = self._read(file, "mjd")
         if any(each.shape[-1] != scan.share.n_samples for each in (ra, dec, az, el, segment, flags, mjd)):
             raise ValueError("its time streams differ in length")
-        unused = ~scan.share.kept_sidebands | np.uint8(ALL_FLAGGED << flags.shape[1] & ALL_FLAGGED)
+        unused = ~scan.share.kept_sidebands | np.uint16(ALL_FLAGGED << flags.shape[1] & ALL_FLAGGED)
         bits = np.repeat(unused[:, None], mjd.size, axis=1)
         for sideband in range(flags.shape[1]):
-            bits |= (flags[:, sideband] != 0) * np.uint8(1 << sideband)
+            bits |= (flags[:, sideband] != 0) * np.uint16(1 << sideband)
         site = scan.share.site
         sky_deg = [
             self._field.to_frame(
@@ -203,13 +202,14 @@ class Loader:
         """A sample counts by the share of the bands that it is good in."""
         share, sidebands = scan.share, np.arange(scan.sideband_ghz.size)
         live_bands = np.bincount(scan.band_sideband[row], scan.variance[row] > 0, sidebands.size)
-        good_share = (np.arange(256)[:, None] >> sidebands & 1 == 0) @ live_bands / scan.variance.shape[1]
-        used, off = (
-            np.bincount(flags[where], minlength=256) @ good_share / flags.size for where in (on_grid, ~on_grid)
-        )
+        good_share = np.zeros(flags.size)
+        for sideband in np.flatnonzero(live_bands).tolist():
+            good_share += (flags & 1 << sideband == 0) * (live_bands[sideband] / scan.variance.shape[1])
+        used, off = (good_share[where].sum() / flags.size for where in (on_grid, ~on_grid))
         # What the cuts took is on record already.
         is_cut = share.kept_sidebands[row] >> sidebands & 1 == 0
         uncut = 1 - is_cut.sum() / max(np.count_nonzero(is_cut | (live_bands > 0)), 1)
         scale = min(uncut / (used + off), 1) if used + off else 1
-        for cause, part in {USED: used * scale, OFF_GRID: off * scale, "flagged": uncut - (used + off) * scale}.items():
-            self.hours.add(cause, share.feeds[row], share.seconds * part)
+        shares = {USED: used * scale, OFF_GRID: off * scale, "flagged": uncut - (used + off) * scale}
+        for cause, fraction in shares.items():
+            self.hours.add(cause, share.feeds[row], share.seconds * fraction)

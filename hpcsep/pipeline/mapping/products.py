@@ -52,7 +52,7 @@ class Product:
 def list_products(job: Job, splits: list[Split], sideband_ghz: list[float]) -> list[Product]:
     """The main map first."""
     edges, unit = np.array(job.bands.edges_ghz), "K" if job.map.unit == "k" else "Jy/beam"
-    name = "cube" if job.science == "lim" else "continuum"
+    name = job.goal.product
     products = [Product(name, BANDS, (edges[1:] + edges[:-1]) / 2, job.bands.width_ghz, unit, splits)]
     step_ghz = np.ptp(sideband_ghz) / (len(sideband_ghz) - 1) if len(sideband_ghz) > 1 else np.ptp(edges)
     for term in TERMS if job.map.terms else ():
@@ -165,7 +165,7 @@ class Publisher:
         }
         if field.target:
             cards["TRACKED"] = (field.target, "held at the map's centre")
-        return cards | ({"RESTFRQ": (_CO_HZ, "[Hz] CO(1-0)")} if self._job.science == "lim" else {})
+        return cards | ({"RESTFRQ": (_CO_HZ, "[Hz] CO(1-0)")} if self._job.goal.is_spectral else {})
 
     def _replace_old_files(self) -> None:
         """The summary goes first and comes last, and no old file is ever beside a new one."""

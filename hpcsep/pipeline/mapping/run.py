@@ -90,7 +90,7 @@ class Run:
         if settings.size_deg or not isinstance(grid, FlatGrid):
             return grid
         reach = self._team.reduce(self._loader.reach(grid), "max")
-        return geometry.enclosing(grid, reach, keep_center=bool(settings.center_deg or field.target))
+        return geometry.widened(grid, reach, keep_center=bool(settings.center_deg or field.target))
 
     def _batch_size(self, grid: Grid) -> int:
         job, n_ranks, selection = self._job, self._team.size, self._selection

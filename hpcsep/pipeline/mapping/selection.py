@@ -76,21 +76,21 @@ def no_data(hours: Hours, remedy: str) -> HpcsepError:
 
 def select(job: Job, records: Iterable[ScanRecord]) -> MappedUnits:
     hours = Hours()
-    catalogue = UnitTable.collect(records, hours)
-    if not catalogue.level2:
+    table = UnitTable.collect(records, hours)
+    if not table.level2:
         raise HpcsepError(f"There are no reduced scans to map in {job.output.directory}. Run `hpcsep reduce` first.")
-    if not catalogue.units.size:
+    if not table.units.size:
         raise no_data(hours, "`hpcsep status` gives the reason for each unit.")
-    sidebands, unset_cuts = apply_cuts(job, catalogue, hours)
+    sidebands, unset_cuts = apply_cuts(job, table, hours)
     kept = np.flatnonzero(sidebands)
     if not kept.size:
         raise no_data(hours, "Loosen or remove those cuts in the job's [cuts] table.")
 
-    scan, feed = catalogue.unit_scan[kept], catalogue.unit_feed[kept]
-    neighbourhood = np.zeros(len(catalogue.level2))
-    neighbourhood[scan] = catalogue.units["ra_deg"][kept] // _NEIGHBOURHOOD_DEG
-    kept = kept[np.lexsort((feed, scan, catalogue.scans["mjd_middle"][scan], neighbourhood[scan]))]
-    by_unit = catalogue.unit_scan[kept], catalogue.unit_feed[kept], sidebands[kept]
-    splits = [divide(name, catalogue, kept) for name in job.map.splits]
-    field = survey_field(job, catalogue, kept)
-    return MappedUnits(catalogue.level2, catalogue.sites, catalogue.scans, *by_unit, splits, field, hours, unset_cuts)
+    scan, feed = table.unit_scan[kept], table.unit_feed[kept]
+    neighbourhood = np.zeros(len(table.level2))
+    neighbourhood[scan] = table.units["ra_deg"][kept] // _NEIGHBOURHOOD_DEG
+    kept = kept[np.lexsort((feed, scan, table.scans["mjd_middle"][scan], neighbourhood[scan]))]
+    by_unit = table.unit_scan[kept], table.unit_feed[kept], sidebands[kept]
+    splits = [divide(name, table, kept) for name in job.map.splits]
+    field = survey_field(job, table, kept)
+    return MappedUnits(table.level2, table.sites, table.scans, *by_unit, splits, field, hours, unset_cuts)

@@ -1,5 +1,6 @@
 """Dividing the data into parts whose noise is independent. Only the splits by feed divide a scan."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
 
@@ -12,33 +13,7 @@ from hpcsep.pipeline.mapping.unit_table import UnitTable
 class Split:
     name: str
     parts: dict[str, str]  # each part's name, and what it holds
-    unit_part: np.ndarray  # (unit,) int8: the place in `parts` of each kept unit
-
-
-def divide(name: str, catalogue: UnitTable, kept: np.ndarray) -> Split:
-    """`kept` lists the units to divide."""
-    if name == "feed":
-        feeds, part = np.unique(catalogue.unit_feed[kept], return_inverse=True)
-        return Split(name, {str(feed): f"feed {feed}" for feed in feeds}, part.astype(np.int8))
-    if name == "feed-half":
-        feeds_alone, halves = divide("feed", catalogue, kept), divide("half", catalogue, kept)
-        pairs = product(feeds_alone.parts.items(), halves.parts.items())
-        parts = {feed + half: f"{which}, {when}" for (feed, which), (half, when) in pairs}
-        return Split(name, parts, 2 * feeds_alone.unit_part + halves.unit_part)
-
-    scans, first_unit, scan_of_unit = np.unique(catalogue.unit_scan[kept], return_index=True, return_inverse=True)
-    mjd, n_units = catalogue.scans["mjd_middle"][scans], np.bincount(scan_of_unit)
-    seconds = n_units * catalogue.scans["seconds"][scans]
-    if name == "half":
-        second, meanings = _upper_half(mjd, seconds), ("the earlier scans", "the later scans")
-    elif name == "odd-even":
-        second, meanings = np.argsort(np.argsort(mjd)) % 2, ("scans 1, 3, 5... in time", "scans 2, 4, 6... in time")
-    elif name == "elevation":
-        elevation = np.bincount(scan_of_unit, catalogue.units["el_deg"][kept]) / n_units
-        second, meanings = _upper_half(elevation, seconds), ("the lower scans", "the higher scans")
-    else:
-        second, meanings = catalogue.body("sun")[2][kept][first_unit] < 0, ("day", "night")
-    return Split(name, dict(zip("ab", meanings, strict=True)), second[scan_of_unit].astype(np.int8))
+    unit_part: np.ndarray  # (unit,) int16: the place in `parts` of each kept unit
 
 
 def _upper_half(values: np.ndarray, seconds: np.ndarray) -> np.ndarray:
@@ -46,3 +21,46 @@ def _upper_half(values: np.ndarray, seconds: np.ndarray) -> np.ndarray:
     upper = np.empty(values.size, bool)
     upper[order] = np.cumsum(seconds[order]) - seconds[order] / 2 > seconds.sum() / 2
     return upper
+
+
+def _every_other(values: np.ndarray, _seconds: np.ndarray) -> np.ndarray:
+    return np.argsort(np.argsort(values)) % 2
+
+
+def _negative(values: np.ndarray, _seconds: np.ndarray) -> np.ndarray:
+    return values < 0
+
+
+@dataclass(frozen=True)
+class TwoWaySplit:
+    """Divides whole scans by the mean over their units of one column of the `UnitTable`."""
+
+    column: str
+    is_in_b: Callable[[np.ndarray, np.ndarray], np.ndarray]  # from each scan's value and its feed-seconds
+    holds: tuple[str, str]
+
+
+TWO_WAY_SPLITS = {
+    "half": TwoWaySplit("mjd_middle", _upper_half, ("the earlier scans", "the later scans")),
+    "odd-even": TwoWaySplit("mjd_middle", _every_other, ("scans 1, 3, 5... in time", "scans 2, 4, 6... in time")),
+    "elevation": TwoWaySplit("el_deg", _upper_half, ("the lower scans", "the higher scans")),
+    "day-night": TwoWaySplit("sun_el_deg", _negative, ("day", "night")),
+}
+
+
+def divide(name: str, table: UnitTable, kept: np.ndarray) -> Split:
+    """`kept` lists the units to divide."""
+    if name == "feed":
+        feeds, part = np.unique(table.unit_feed[kept], return_inverse=True)
+        return Split(name, {str(feed): f"feed {feed}" for feed in feeds}, part.astype(np.int16))
+    if name == "feed-half":
+        feeds_alone, halves = divide("feed", table, kept), divide("half", table, kept)
+        pairs = product(feeds_alone.parts.items(), halves.parts.items())
+        parts = {feed + half: f"{which}, {when}" for (feed, which), (half, when) in pairs}
+        return Split(name, parts, 2 * feeds_alone.unit_part + halves.unit_part)
+
+    rule = TWO_WAY_SPLITS[name]
+    scans, scan_of_unit, n_units = np.unique(table.unit_scan[kept], return_inverse=True, return_counts=True)
+    values = np.bincount(scan_of_unit, table.column(rule.column)[kept]) / n_units
+    is_in_b = rule.is_in_b(values, n_units * table.scans["seconds"][scans])
+    return Split(name, dict(zip("ab", rule.holds, strict=True)), is_in_b[scan_of_unit].astype(np.int16))

@@ -1,0 +1,81 @@
+"""From a solved plane to what is written: its true errors, its zero level, its figures and its null tests."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hpcsep.mapmaking import statistics
+from hpcsep.mapmaking.grid import Grid
+from hpcsep.mapmaking.plane import PlaneMaps, SolvedPlane
+from hpcsep.numerics.cg import SolverReport
+from hpcsep.parallel.pixels import PixelExchange
+
+PIXEL = np.dtype(
+    [("pixel", "<i8"), *((name, "<f4") for name in ("map", "weight", "weight_white", "noise")), ("hits", "<i4")]
+)
+
+
+@dataclass(frozen=True)
+class FinishedPlane:
+    """The observed pixels of a plane on rank 0, and none on the other ranks."""
+
+    pixels: np.ndarray  # of the type PIXEL
+    places: np.ndarray  # among the pixels that any rank holds
+    subpixel_variance: np.ndarray
+    has_free_gradient: bool  # it was solved with offsets and templates, which can mimic one
+    report: SolverReport
+    figures: dict[str, Any]
+
+
+class Finisher:
+    """Finishes the planes that were solved on one set of streams."""
+
+    def __init__(self, exchange: PixelExchange, grid: Grid) -> None:
+        self._exchange, self._pixel_arcmin = exchange, grid.pixel_arcmin
+        self._positions = grid.positions(exchange.root_pixels)
+
+    def finish(self, solved: SolvedPlane, with_noise_power: bool = False) -> FinishedPlane:
+        """Collect a plane on rank 0. Every rank must call this."""
+        rows = self._exchange.gather(np.vstack(solved.maps, dtype=np.float32))
+        places = np.flatnonzero(PlaneMaps.from_rows(rows).hits)
+        rows = rows.take(places, axis=1)
+        maps, positions = PlaneMaps.from_rows(rows), self._positions.take(places, axis=1)
+        pixels = np.zeros(places.size, PIXEL)
+        pixels["pixel"], pixels["map"] = self._exchange.root_pixels[places], maps.sky
+        pixels["weight"] = pixels["weight_white"] = maps.white_weight
+        pixels["hits"] = np.minimum(maps.hits, 2e9)  # the most that the file holds
+        gradient_variance = 0.0
+        if places.size and not solved.binned:
+            for noise in maps.noise:
+                tilt = statistics.tilt(noise, maps.white_weight, positions)
+                gradient_variance += float(tilt.var(dtype=float)) / len(maps.noise)
+                noise -= tilt
+            pixels["weight"] = statistics.true_weight(maps.white_weight, maps.noise)
+            pixels["map"] -= statistics.zero_level(maps.sky, pixels["weight"])
+            pixels["noise"] = maps.noise[0] if len(maps.noise) else 0
+
+        figures: dict[str, Any] = {"binned": solved.binned, "ground_rms_k": solved.ground_rms}
+        figures |= {"pixels": places.size, "hits": int(pixels["hits"].sum())}
+        if places.size:
+            # These are the rms over the map, with each pixel counted by its weight.
+            figures["depth_k"] = float(np.sqrt(places.size / pixels["weight"].sum(dtype=float)))
+            figures["white_depth_k"] = float(np.sqrt(places.size / maps.white_weight.sum(dtype=float)))
+            figures["gradient_error_k"] = gradient_variance**0.5
+        if places.size and with_noise_power:
+            figures["noise_power"] = statistics.noise_power(
+                maps.noise, maps.white_weight, positions, self._pixel_arcmin
+            )
+        return FinishedPlane(pixels, places, maps.subpixel_variance.copy(), not solved.binned, solved.report, figures)
+
+    def compare(self, part: FinishedPlane, full: FinishedPlane, null: statistics.NullTest) -> None:
+        """Enter one part of a split in that split's null test."""
+        if not part.places.size:
+            return
+        places = np.searchsorted(full.places, part.places)
+        difference = part.pixels["map"] - full.pixels["map"][places]
+        # Parts cross a bright source's pixels at different places, and differ there for that reason alone.
+        weight = 1 / (1 / part.pixels["weight"] + full.subpixel_variance[places])
+        if part.has_free_gradient:
+            difference -= statistics.tilt(difference, weight, self._positions.take(part.places, axis=1))
+        null.add(places, difference, weight, 3 * part.has_free_gradient)
