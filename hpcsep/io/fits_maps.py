@@ -91,7 +91,7 @@ def _card(key: str, value: Any, comment: str = "") -> str:
     return f"{key:8}= {text}" + (f" / {comment}" if comment else "")
 
 
-def _frequency_cards(axes: Axes) -> Cards:
+def frequency_cards(axes: Axes) -> Cards:
     first_hz, width_hz = float(axes.frequency_ghz[0]) * 1e9, float(axes.width_ghz) * 1e9
     return {"CTYPE3": "FREQ", "CUNIT3": "Hz", "CRVAL3": first_hz, "CRPIX3": 1.0, "CDELT3": width_hz}
 
@@ -107,7 +107,7 @@ def _write_images(
     for layer in layers:
         sizes = {"NAXIS": 3, "NAXIS1": shape[1], "NAXIS2": shape[0], "NAXIS3": n_planes, "PCOUNT": 0, "GCOUNT": 1}
         opening = {"XTENSION": "IMAGE", "BITPIX": -32 if "f" in layer.dtype else 32} | sizes
-        wcs = axes.sky | _frequency_cards(axes) | {"SPECSYS": "TOPOCENT"}
+        wcs = axes.sky | frequency_cards(axes) | {"SPECSYS": "TOPOCENT"}
         file.write(_header(opening | {"EXTNAME": layer.name, "BUNIT": layer.unit} | wcs | cards))
         starts.append(file.tell())
         file.seek(_padded(4 * n_pixels * n_planes), 1)

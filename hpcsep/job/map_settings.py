@@ -1,6 +1,6 @@
 """The settings of the map stage: changing one needs no new reduction."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -52,6 +52,7 @@ class DestriperSettings(Section):
     )
     ground_order: Annotated[Count, Field(le=32)] = Field(12, description="of each stream's polynomial in azimuth")
     subpixel: bool = Field(True, description="interpolate the sky within pixels while solving")
+    reject_outliers: bool = Field(True, description="leave out stretches that the other streams contradict")
     noise_draws: Annotated[Integer, Field(ge=0, le=64)] = Field(
         4, description="noise maps solved to find the true errors; 0 leaves WEIGHT at the white-noise weight"
     )
@@ -66,6 +67,10 @@ class DestriperSettings(Section):
     @classmethod
     def _true_is_on(cls, value: object) -> object:
         return ("on" if value else "off") if isinstance(value, bool) else value
+
+    def of_one_plane(self) -> dict[str, Any]:
+        """The settings of the mathematics, without those of ranks and restarts."""
+        return self.model_dump(exclude={"checkpoint_seconds", "share"})
 
 
 class Cuts(Section):

@@ -25,13 +25,13 @@ class Destriper:
         team: Team,
         sum_maps: Operator,
         prior: OffsetPrior | None = None,
-        templates: Sequence[Template] = (),
+        templates: Sequence[Template] | None = None,
     ) -> None:
         """`sum_maps` adds up a map over the ranks."""
-        self.visits, self._templates = visits, list(templates)
-        for template in templates:
+        self.visits, self._templates = visits, list(templates or ())
+        for template in self._templates:
             template.weigh(visits)
-        self._template_starts = np.cumsum([visits.n_offsets, *(each.amplitudes.size for each in templates)])
+        self._template_starts = np.cumsum([visits.n_offsets, *(each.amplitudes.size for each in self._templates)])
         self._team, self._sum_maps, self._prior = team, sum_maps, prior
         self.pixel_weight = sum_maps(visits.bin_offsets(np.ones(visits.n_offsets)))
         self._per_pixel_weight = inverse(self.pixel_weight)
@@ -47,14 +47,19 @@ class Destriper:
         unknowns = solution[: self.visits.n_offsets]
         return self._prior.chains.to_offsets(unknowns) if self._prior else unknowns
 
-    def amplitudes(self, solution: np.ndarray) -> list[tuple[Template, np.ndarray]]:
+    def by_template(self, solution: np.ndarray) -> list[tuple[Template, np.ndarray]]:
         """Each template, and a view of its amplitudes."""
         return list(zip(self._templates, np.split(solution, self._template_starts)[1:-1], strict=True))
+
+    def amplitudes(self, solution: np.ndarray) -> np.ndarray:
+        """(stream, amplitude), for templates that all have amplitudes in each stream, the first of them one."""
+        rows = [amplitudes for _, amplitudes in self.by_template(solution)]
+        return np.hstack([each.reshape(rows[0].size, -1) for each in rows])
 
     def expand(self, solution: np.ndarray) -> np.ndarray:
         """F a at each visit."""
         values = self.visits.repeat(self.offsets(solution))
-        for template, amplitudes in self.amplitudes(solution):
+        for template, amplitudes in self.by_template(solution):
             template.expand(amplitudes, values)
         return values
 
@@ -105,7 +110,7 @@ class Destriper:
         n_offsets = self.visits.n_offsets
         if self._templates:
             image = self._project(self.expand(solution))
-            image[n_offsets:] += np.concatenate([each.prior(its) for each, its in self.amplitudes(solution)])
+            image[n_offsets:] += np.concatenate([each.prior(its) for each, its in self.by_template(solution)])
         else:
             offsets = self.offsets(solution)
             sky = self._sum_maps(self.visits.bin_offsets(offsets)) * self._per_pixel_weight
@@ -117,5 +122,5 @@ class Destriper:
     def _precondition(self, residual: np.ndarray) -> np.ndarray:
         scaled = residual[: self.visits.n_offsets] * self._per_diagonal
         if self._templates:
-            return np.concatenate([scaled, *(each.precondition(its) for each, its in self.amplitudes(residual))])
+            return np.concatenate([scaled, *(each.precondition(its) for each, its in self.by_template(residual))])
         return scaled

@@ -4,7 +4,7 @@ import numpy as np
 
 from hpcsep.mapmaking.destriper import Destriper
 from hpcsep.mapmaking.streams import AZIMUTH_BINS
-from hpcsep.mapmaking.templates import Template
+from hpcsep.mapmaking.templates import AirmassTemplate, Template
 from hpcsep.mapmaking.visits import Visits, inverse
 from hpcsep.mapmaking.white import is_excess
 from hpcsep.numerics.jit import kernel
@@ -101,6 +101,14 @@ class GroundTemplate(Template):
         sums = np.zeros((len(self._variance), AZIMUTH_BINS))
         _sum_by_bin(self._starts, self._by_visit, values, sums)
         return sums
+
+
+def airmass_and_ground(
+    visits: Visits, stream_starts: np.ndarray, airmass: np.ndarray, azimuth: np.ndarray, ground_variance: np.ndarray
+) -> list[Template]:
+    """Both templates, for a `Destriper` on visits that have no samples behind them. `stream_starts` counts offsets."""
+    firsts = visits.starts[stream_starts]
+    return [AirmassTemplate(firsts, airmass, airmass), GroundTemplate(firsts, azimuth, azimuth, ground_variance)]
 
 
 @kernel

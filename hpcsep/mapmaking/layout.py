@@ -70,6 +70,11 @@ class Layout:
     def visits(self, weight: np.ndarray) -> Visits:
         return Visits(self.starts, self.pixel, weight, self.n_pixels)
 
+    def samples_of(self, chosen: np.ndarray) -> np.ndarray:
+        """The samples of the chosen visits."""
+        count = self.count[chosen]
+        return np.repeat(self.first[chosen] - (np.cumsum(count) - count), count) + np.arange(count.sum())
+
     def means(self, samples: np.ndarray) -> np.ndarray:
         return visit_means(samples, self.first, self.count)
 

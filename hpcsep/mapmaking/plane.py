@@ -10,19 +10,22 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from hpcsep.mapmaking import noise, subpixel
+from hpcsep.mapmaking import noise, outliers, subpixel
 from hpcsep.mapmaking.destriper import Destriper
 from hpcsep.mapmaking.ground import GroundTemplate
 from hpcsep.mapmaking.layout import Layout, visit_means
 from hpcsep.mapmaking.residuals import Residuals
 from hpcsep.mapmaking.streams import PlaneData, Streams
-from hpcsep.mapmaking.templates import AirmassTemplate, Template
+from hpcsep.mapmaking.templates import AirmassTemplate, SharedAirmassTemplate, Template
 from hpcsep.mapmaking.visits import inverse, sum_ranges
 from hpcsep.mapmaking.white import bin_if_white
 from hpcsep.numerics.cg import SolverReport
 from hpcsep.parallel.pixels import PixelExchange
+from hpcsep.parallel.team import Team
 
 _ROUNDS = 3
+_OUTLIER_SEARCHES = 3  # a strong fault can hide a weaker one until it is gone
+_FLOOR_SHARE = 0.7  # of the variance that the steps between samples imply
 _GROUND_ROUND = {"on": 1, "auto": 2, "off": None}
 _ROUGH_TOLERANCE = 1e-4  # for the solves that only lead to a noise level
 
@@ -36,6 +39,8 @@ class PlaneSettings:
     ground_order: int = 12
     subpixel: bool = True
     bin_white: bool = False  # test for white noise first, and then only bin
+    reject_outliers: bool = True
+    pixel_beams: float = np.inf  # a pixel's side over the beam's FWHM, which the search for outliers needs
     noise_draws: int = 4
     tolerance: float = 1e-6
     max_iterations: int = 2000
@@ -75,6 +80,7 @@ class SolvedPlane:
     report: SolverReport = field(default_factory=SolverReport)
     history: list[float] = field(default_factory=list)  # the last solve's residuals
     ground_rms: float | None = None
+    outliers: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # this rank's samples, left out
 
 
 def solve_plane(
@@ -87,25 +93,30 @@ def solve_plane(
     """The plane's map and the maps of its noise. Every rank of the exchange must call this."""
     if settings.bin_white and (rows := bin_if_white(streams, plane, exchange, settings.baseline_seconds)) is not None:
         return SolvedPlane(PlaneMaps.from_rows(np.vstack([rows, np.zeros(exchange.size)])), binned=True)
-    fit = _PlaneFit(streams, plane, exchange, settings, watcher or SolveWatcher())
-    done, needed = 0, _ROUNDS
-    while done < needed:
-        done += 1
-        tolerance = settings.tolerance if done == needed else max(settings.tolerance, _ROUGH_TOLERANCE)
-        fit.improve(f"round-{done}", tolerance)
-        # The first round's noise still holds the sky, and is too coarse a yardstick for the ground.
-        if fit.ground:
-            fit.ground_rms = fit.ground.narrow_prior(exchange.team)
-        elif done == _GROUND_ROUND[settings.ground] and fit.allow_for_ground():
-            needed = done + _ROUNDS
-    return SolvedPlane(fit.maps(), False, fit.report, fit.history, fit.ground_rms)
+    left_out, watcher = np.empty(0, np.int64), watcher or SolveWatcher()
+    may_search = settings.reject_outliers and settings.pixel_beams <= outliers.WIDEST_PIXEL_BEAMS
+    attempt = 0
+    while True:
+        fit = _PlaneFit(streams.without(left_out), plane, exchange, settings, watcher)
+        fit.converge(f"fit-{attempt}")
+        found = fit.outliers() if may_search and attempt < _OUTLIER_SEARCHES else left_out[:0]
+        if not exchange.team.total(found.size):
+            return SolvedPlane(fit.maps(), False, fit.report, fit.history, fit.ground_rms, left_out)
+        left_out, attempt = np.union1d(left_out, found), attempt + 1
+        del fit  # Two fits at once would double the memory.
 
 
-def first_templates(streams: Streams, layout: Layout, settings: PlaneSettings) -> list[Template]:
+def first_templates(streams: Streams, layout: Layout, settings: PlaneSettings, team: Team) -> list[Template]:
     """What is solved with the map from the first round on. The ground joins them later, if the data show any."""
     templates: list[Template] = []
     if settings.airmass:
-        templates.append(AirmassTemplate(layout.stream_visits, layout.means(streams.airmass), streams.airmass))
+        airmass, is_shared = layout.means(streams.airmass), layout.per_visit(streams.is_one_pass)
+        n_own, n_shared = team.reduce(np.array([np.any(airmass[~is_shared]), np.any(airmass[is_shared])], float))
+        if n_own:
+            templates.append(AirmassTemplate(layout.stream_visits, airmass * ~is_shared, streams.airmass))
+        if n_shared:
+            each = AirmassTemplate(layout.stream_visits, airmass, streams.airmass)
+            templates.append(SharedAirmassTemplate(each, streams.is_one_pass, team))
     return templates
 
 
@@ -123,8 +134,8 @@ class _PlaneFit:
         self._streams, self._plane, self._exchange = streams, plane, exchange
         self._settings, self._watcher = settings, watcher
         layout = self._layout = Layout.plan(streams, plane, settings.baseline_seconds)
-        self._templates = first_templates(streams, layout, settings)
-        self.ground: GroundTemplate | None = None
+        self._templates = first_templates(streams, layout, settings, exchange.team)
+        self._ground: GroundTemplate | None = None
         self._data = self._less_sky = layout.means(plane.values)
         self._least_variance = np.array([self._noise_floor(stream) for stream in range(len(streams))], float)
         self.sky, self.white_weight = np.zeros((2, exchange.size))
@@ -133,7 +144,28 @@ class _PlaneFit:
         no_fit = np.zeros(self._data.size), ()
         self._left = Residuals(plane.values.copy(), *no_fit, self._least_variance, *np.zeros((2, exchange.size)))
 
-    def improve(self, name: str, tolerance: float) -> None:
+    def converge(self, name: str) -> None:
+        """Alternate between the noise and the map."""
+        settings, done, needed = self._settings, 0, _ROUNDS
+        while done < needed:
+            done += 1
+            tolerance = settings.tolerance if done == needed else max(settings.tolerance, _ROUGH_TOLERANCE)
+            self._improve(f"{name} round-{done}", tolerance)
+            # The first round's noise still holds the sky, and is too coarse a yardstick for the ground.
+            if self._ground:
+                self.ground_rms = self._ground.narrow_prior(self._exchange.team)
+            elif done == _GROUND_ROUND[settings.ground] and self._allow_for_ground():
+                needed = done + _ROUNDS
+
+    def outliers(self) -> np.ndarray:
+        """The samples that the other streams contradict."""
+        # A fault raises its stream's fitted noise, and would hide behind that. The steps between samples ignore it.
+        weight = self._layout.count / self._layout.per_visit(self._least_variance / _FLOOR_SHARE)
+        misfit = outliers.Misfit(self._less_sky - self._stripes, weight, self.sky, self.white_weight)
+        around = self._layout, self._streams.neighbours, self._exchange
+        return self._layout.samples_of(outliers.find_outliers(misfit, *around, self._settings.pixel_beams))
+
+    def _improve(self, name: str, tolerance: float) -> None:
         """One round."""
         layout, exchange, left = self._layout, self._exchange, self._left
         chains = (each[::2] for each in left.chains(self._streams, layout))
@@ -152,26 +184,26 @@ class _PlaneFit:
         solution, self.report, self.history = self._solve(name, values, tolerance, start)
 
         self._offsets = destriper.offsets(solution)
-        for template, amplitudes in destriper.amplitudes(solution):
-            template.amplitudes = amplitudes
+        for template, amplitudes in destriper.by_template(solution):
+            template.keep(amplitudes)
         self._stripes = self._less_sky - values + destriper.expand(solution)
         drift = guarded.repeat(self._offsets) + self._less_sky - values
         unmodelled = self._renew_sky(self._stripes)
         found = drift, tuple(self._templates)
         self._left = Residuals(left.samples, *found, model.white_variance, inverse(self.white_weight), unmodelled)
 
-    def allow_for_ground(self) -> bool:
+    def _allow_for_ground(self) -> bool:
         """Bring in the ground's template under a wide prior, if it is needed, and say whether it was."""
         settings, team = self._settings, self._exchange.team
         data = self._without_chain_means(self._data)
-        squares, count = team.reduce(np.array([data @ data, data.size]))
-        wide = np.full((len(self._streams), settings.ground_order), max(squares / max(count, 1), 1e-60))
+        squares, n_visits = team.reduce(np.array([data @ data, data.size]))
+        wide = np.full((len(self._streams), settings.ground_order), max(squares / max(n_visits, 1), 1e-60))
         layout, azimuth = self._layout, self._streams.azimuth
         ground = GroundTemplate(layout.stream_visits, layout.means(azimuth), azimuth, wide)
         evidence = self._less_sky - self._stripes, self._noise.fast_excess, layout.stream_starts
         if settings.ground == "auto" and not ground.is_needed(self._destriper, *evidence, team):
             return False
-        self.ground = ground
+        self._ground = ground
         self._templates.append(ground)
         return True
 
@@ -243,4 +275,4 @@ class _PlaneFit:
         if not nominal:
             return 1.0  # never used: the stream has no visits
         samples = self._plane.values[span][self._streams.flags[span] & self._plane.flag_bit[stream] == 0]
-        return max(0.7 * noise.step_variance(samples), nominal / 4)
+        return max(_FLOOR_SHARE * noise.step_variance(samples), nominal / 4)

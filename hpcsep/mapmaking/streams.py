@@ -1,6 +1,6 @@
 """One rank's time streams: what all planes share, and what each plane adds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,9 @@ FLAG_BITS = 16
 ALL_FLAGGED = 2**FLAG_BITS - 1
 _MIN_ELEVATION_RANGE_DEG = _MIN_AZIMUTH_RANGE_DEG = 0.05
 _LOWEST_ELEVATION_DEG = 3.0
+# Few points along a track are blind to its jitter, and uneven steps between them are not fooled by a periodic scan.
+_TRACK_POINTS = np.sort(np.arange(64) * (np.sqrt(5) - 1) / 2 % 1)
+_MOST_DETOUR = 1.3  # of a single pass: its length over the distance between its ends
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Streams:
     starts: np.ndarray  # (stream + 1,)
     sample_rate_hz: np.ndarray  # (stream,)
     seed: np.ndarray  # (stream,) the same for streams that were taken together
+    is_one_pass: np.ndarray  # (stream,) it crosses the sky once, as one row of a raster does
     breaks: list[np.ndarray]  # per stream, the samples that follow a jump or a gap in time
     pixel: np.ndarray  # (sample,) int32, -1 off the grid
     x: np.ndarray  # (sample,) int8
@@ -36,6 +40,14 @@ class Streams:
 
     def samples(self, stream: int) -> slice:
         return slice(self.starts[stream], self.starts[stream + 1])
+
+    def without(self, samples: np.ndarray) -> "Streams":
+        """A copy in which the listed samples are flagged."""
+        if not samples.size:
+            return self
+        flags = self.flags.copy()
+        flags[samples] = ALL_FLAGGED
+        return replace(self, flags=flags)
 
 
 @dataclass(frozen=True)
@@ -60,6 +72,7 @@ class StreamsBuilder:
         self._starts = [0]
         self._rates_hz: list[float] = []
         self._seeds: list[int] = []
+        self._is_one_pass: list[bool] = []
         self._breaks: list[np.ndarray] = []
         self._touched: list[np.ndarray] = []
 
@@ -91,6 +104,7 @@ class StreamsBuilder:
         self._starts.append(start + pixel.size)
         self._rates_hz.append(sample_rate_hz)
         self._seeds.append(seed)
+        self._is_one_pass.append(is_one_pass(*sky_deg, good))
         self._breaks.append(np.flatnonzero(np.diff(segment)) + 1)
         self._touched.append(touched)
         return pixel >= 0
@@ -105,7 +119,8 @@ class StreamsBuilder:
         for start, stop, its_pixels in zip(self._starts, self._starts[1:], self._touched, strict=False):
             arrays["pixel"][start:stop] = _places(pixels, its_pixels)[arrays["pixel"][start:stop]]
         per_stream = np.array(self._starts), np.array(self._rates_hz, float), np.array(self._seeds, np.int64)
-        return Streams(*per_stream, self._breaks, **arrays, pixels=pixels, neighbours=neighbours)
+        one_pass = np.array(self._is_one_pass, bool)
+        return Streams(*per_stream, one_pass, self._breaks, **arrays, pixels=pixels, neighbours=neighbours)
 
 
 def relative_airmass(el_deg: np.ndarray, good: np.ndarray) -> np.ndarray:
@@ -114,6 +129,18 @@ def relative_airmass(el_deg: np.ndarray, good: np.ndarray) -> np.ndarray:
         return np.zeros(el_deg.size, np.float32)
     airmass = 1 / np.sin(np.radians(np.clip(el_deg.astype(float), _LOWEST_ELEVATION_DEG, 90)))
     return np.where(good, airmass - airmass[good].mean(), 0).astype(np.float32)
+
+
+def is_one_pass(lon_deg: np.ndarray, lat_deg: np.ndarray, good: np.ndarray) -> bool:
+    """Whether a stream goes from one place to another without turning back."""
+    points = np.flatnonzero(good)
+    if points.size < 2:
+        return False
+    points = points[(_TRACK_POINTS * points.size).astype(int)]
+    lon, lat = np.radians(lon_deg[points], dtype=float), np.radians(lat_deg[points], dtype=float)
+    track = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    length = np.linalg.norm(np.diff(track), axis=0).sum()
+    return bool(length < _MOST_DETOUR * np.linalg.norm(track[:, -1] - track[:, 0]))
 
 
 def azimuth_bins(az_deg: np.ndarray, good: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What is solved with the map besides the offsets: the `Template` type, and each stream's airmass term.
+"""What is solved with the map besides the offsets: the `Template` type, and the airmass terms.
 
 To solve for something new, write a `Template` and add it to the list in `hpcsep.mapmaking.plane.first_templates`.
 """
@@ -9,12 +9,14 @@ import numpy as np
 
 from hpcsep.mapmaking.visits import Visits, inverse, sum_ranges
 from hpcsep.numerics.jit import kernel
+from hpcsep.parallel.team import Team
 
 
 class Template(ABC):
     """Columns of F in d = P m + F a + n, on one rank's visits. Amplitudes are flat float64 arrays.
 
-    `amplitudes` holds the last fit, from which the next solve starts, and its size is the number of columns.
+    `amplitudes` holds the last fit, from which the next solve starts, and its size is the number of columns. All ranks
+    call each method but `at_samples` together.
     """
 
     amplitudes: np.ndarray
@@ -22,6 +24,10 @@ class Template(ABC):
     @abstractmethod
     def weigh(self, visits: Visits) -> None:
         """Take the visits' weights, which change from one round to the next."""
+
+    def keep(self, amplitudes: np.ndarray) -> None:
+        """Take the result of a round."""
+        self.amplitudes = amplitudes
 
     @abstractmethod
     def expand(self, amplitudes: np.ndarray, values: np.ndarray) -> None:
@@ -48,7 +54,10 @@ class AirmassTemplate(Template):
     """One free amplitude for each stream. Its weighted mean in the stream is zero, which keeps it off the offsets."""
 
     def __init__(self, stream_visits: np.ndarray, by_visit: np.ndarray, by_sample: np.ndarray) -> None:
-        """`stream_visits` holds each stream's first visit, and then their number. The others hold the airmass."""
+        """`stream_visits` holds each stream's first visit, and then their number. The others hold the airmass.
+
+        A stream whose airmass `by_visit` is zero takes no part in the fit.
+        """
         self._starts = stream_visits.astype(np.uint64)
         self._by_visit, self._by_sample = by_visit.astype(np.float32), by_sample
         self.amplitudes = np.zeros(stream_visits.size - 1)
@@ -57,8 +66,8 @@ class AirmassTemplate(Template):
         per_weight = inverse(sum_ranges(visits.weight, self._starts))
         mean = sum_ranges(visits.weight * self._by_visit, self._starts) * per_weight
         self._centred = (self._by_visit - np.repeat(mean, np.diff(self._starts.view(np.int64)))).astype(np.float32)
-        self._weight = sum_ranges(visits.weight * self._centred**2, self._starts)
-        self._weight[self._weight * per_weight < 1e-14] = 0
+        self.weight = sum_ranges(visits.weight * self._centred**2, self._starts)
+        self.weight[self.weight * per_weight < 1e-14] = 0
 
     def expand(self, amplitudes: np.ndarray, values: np.ndarray) -> None:
         _add_multiples(self._starts, self._centred, amplitudes, values)
@@ -66,13 +75,49 @@ class AirmassTemplate(Template):
     def project(self, weighted: np.ndarray) -> np.ndarray:
         sums = np.empty(self.amplitudes.size)
         _sum_products(self._starts, self._centred, weighted, sums)
-        return sums * (self._weight > 0)
+        return sums * (self.weight > 0)
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
-        return residual * inverse(self._weight)
+        return residual * inverse(self.weight)
 
     def at_samples(self, stream: int, samples: slice) -> np.ndarray:
         return self.amplitudes[stream] * self._by_sample[samples].astype(float)
+
+
+class SharedAirmassTemplate(Template):
+    """One amplitude for the airmass of many streams, on all ranks. Rank 0 holds it.
+
+    In a stream that crosses the field once, the airmass is a mere ramp. Free ramps along the rows and the columns of a
+    raster can mimic any saddle in the sky, so such streams share one amplitude and leave the weather to their offsets.
+    """
+
+    def __init__(self, each: AirmassTemplate, sharing: np.ndarray, team: Team) -> None:
+        """`each` holds the airmass of all the streams, and `sharing` (stream,) says which of them count."""
+        self._each, self._sharing, self._team = each, sharing, team
+        self.amplitudes = np.zeros(int(team.is_root))
+
+    def weigh(self, visits: Visits) -> None:
+        self._each.weigh(visits)
+        self._weight = self._team.total(self._each.weight @ self._sharing)
+
+    def keep(self, amplitudes: np.ndarray) -> None:
+        self.amplitudes = amplitudes
+        self._each.keep(self._by_stream(amplitudes))
+
+    def expand(self, amplitudes: np.ndarray, values: np.ndarray) -> None:
+        self._each.expand(self._by_stream(amplitudes), values)
+
+    def project(self, weighted: np.ndarray) -> np.ndarray:
+        return np.full(self.amplitudes.size, self._team.total(self._each.project(weighted) @ self._sharing))
+
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        return residual * inverse(np.array(self._weight))
+
+    def at_samples(self, stream: int, samples: slice) -> np.ndarray:
+        return self._each.at_samples(stream, samples)
+
+    def _by_stream(self, amplitudes: np.ndarray) -> np.ndarray:
+        return self._team.total(amplitudes.sum()) * self._sharing
 
 
 @kernel

@@ -7,11 +7,10 @@ from scipy.fft import dct
 from hpcsep.mapmaking import noise
 from hpcsep.mapmaking.destriper import Destriper
 from hpcsep.mapmaking.grid import FlatGrid
-from hpcsep.mapmaking.ground import GroundTemplate, ground_basis
+from hpcsep.mapmaking.ground import airmass_and_ground, ground_basis
 from hpcsep.mapmaking.layout import Layout
 from hpcsep.mapmaking.offsets import Chains, OffsetPrior
 from hpcsep.mapmaking.streams import PlaneData, StreamsBuilder, azimuth_bins, relative_airmass
-from hpcsep.mapmaking.templates import AirmassTemplate
 from hpcsep.mapmaking.visits import Visits
 from hpcsep.parallel.team import Team
 from tests.mapmaking.synthetic import drift
@@ -31,8 +30,7 @@ def test_offsets_airmass_and_ground_match_a_dense_solve():
     prior, ground_variance = OffsetPrior(chains, rng.uniform(0.1, 3, 30)), rng.uniform(0.1, 1, (3, order))
 
     visits = Visits(np.cumsum([0, *counts]).astype("u8"), pixel.astype("u4"), weight, n_pixels)
-    firsts = visits.starts[stream_starts]
-    templates = AirmassTemplate(firsts, airmass, airmass), GroundTemplate(firsts, azimuth, azimuth, ground_variance)
+    templates = airmass_and_ground(visits, stream_starts, airmass, azimuth, ground_variance)
     destriper = Destriper(visits, Team(), lambda sums: sums, prior, templates)
     solution, report = destriper.solve(data, 1e-12, 500)
     found = destriper.mean_map(data - destriper.expand(solution))
@@ -50,8 +48,7 @@ def test_offsets_airmass_and_ground_match_a_dense_solve():
     dense = np.linalg.lstsq(design.T * weight @ design + np.diag(precision), design.T @ (weight * data), rcond=1e-12)[0]
     assert report.converged
     np.testing.assert_allclose(found - found.mean(), dense[:n_pixels] - dense[:n_pixels].mean(), atol=1e-6)
-    amplitudes = np.hstack([each.reshape(3, -1) for _, each in destriper.amplitudes(solution)])
-    np.testing.assert_allclose(amplitudes.ravel(), dense[n_pixels + 30 :], atol=1e-6)
+    np.testing.assert_allclose(destriper.amplitudes(solution).ravel(), dense[n_pixels + 30 :], atol=1e-6)
 
 
 @settings(max_examples=50, deadline=None, derandomize=True, database=None)

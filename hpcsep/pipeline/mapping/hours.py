@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 USED = "used"
+OUTLIERS = "outliers"
 
 
 class Hours:
@@ -21,6 +22,12 @@ class Hours:
     def add_many(self, cause: str, feeds: np.ndarray, seconds: np.ndarray) -> None:
         for feed, total in enumerate(np.bincount(feeds, seconds)):
             self.add(cause, feed, total)
+
+    def move(self, cause: str, new_cause: str, feed: int, seconds: float) -> None:
+        """Enter under `new_cause` time that was entered under `cause`."""
+        seconds = min(seconds, self._seconds[cause][feed])
+        self._seconds[cause][feed] -= seconds  # type: ignore[assignment]
+        self.add(new_cause, feed, seconds)
 
     def merge(self, other: "Hours") -> None:
         for cause, by_feed in other._seconds.items():

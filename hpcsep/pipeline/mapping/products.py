@@ -13,6 +13,7 @@ import numpy as np
 from hpcsep.analysis import spectral_index
 from hpcsep.io.atomic import write_error
 from hpcsep.io.fits_maps import Axes, Cards, Layer, Planes, write_map
+from hpcsep.io.map_layout import HITS, map_cards, map_layers
 from hpcsep.io.map_summary import summary_path, write_summary
 from hpcsep.job import Job
 from hpcsep.mapmaking import statistics
@@ -29,8 +30,6 @@ from hpcsep.store.checkpoints import PlaneStore
 INDEX = "spectral-index"
 _OURS = ("continuum", "cube", INDEX, "splits/continuum-*", "splits/cube-*", *(f"terms/{term}" for term in TERMS))
 _INDEX_PIXEL = np.dtype([("pixel", "i8"), ("map", "f4"), ("weight", "f4"), ("error", "f4"), ("hits", "i4")])
-_WEIGHT_UNITS = {"K": "K-2", "Jy/beam": "beam2 Jy-2", "K/GHz": "GHz2 K-2"}
-_HITS = Layer("HITS", "count", dtype=">i4")
 _CO_HZ = 115.2712018e9
 
 
@@ -90,8 +89,7 @@ class Publisher:
             for part, meaning in split.parts.items():
                 about = {"kind": "split", "split": split.name, "part": part, "holds": meaning}
                 files[part_name(product.name, split.name, part)] = about
-        weights = [Layer(name, _WEIGHT_UNITS[product.unit]) for name in ("WEIGHT", "WEIGHT_WHITE")]
-        layers = [Layer("MAP", product.unit, np.nan), weights[0], _HITS, weights[1]]
+        layers = map_layers(product.unit)
         axes = self._axes(product.frequency_ghz, product.width_ghz)
         for name, about in files.items():
             report = worst_report(product.steps(self._store), name)
@@ -128,7 +126,7 @@ class Publisher:
         correlation = spectral_index.band_correlation(noise, weight)
         places, index, error = spectral_index.fit_index(maps, weight, product.frequency_ghz, correlation)
         fitted = np.rec.fromarrays([seen[places], index, error**-2.0, error, hits[places]], _INDEX_PIXEL)
-        layers = [Layer("MAP", "", np.nan), Layer("WEIGHT", ""), _HITS, Layer("ERROR", "", np.nan)]
+        layers = [Layer("MAP", "", np.nan), Layer("WEIGHT", ""), HITS, Layer("ERROR", "", np.nan)]
         axes = self._axes(product.frequency_ghz.mean(keepdims=True), product.width_ghz * product.frequency_ghz.size)
         report = worst_report(product.steps(self._store), product.name)
         self._write(INDEX, {"kind": INDEX, "holds": f"index of {product.unit}"}, axes, layers, lambda: [fitted], report)
@@ -148,18 +146,11 @@ class Publisher:
         self._files.append({"path": f"maps/{name}.fits", "bytes": path.stat().st_size} | about)
 
     def _cards(self, report: SolverReport) -> Cards:
-        beam_deg, field = self._job.instrument.beam_arcmin / 60, self._field
+        field = self._field
         cards: Cards = {
             "DIGEST": (self._digest, "of the inputs and the settings"),
-            "CREATOR": f"hpcsep {versions()['hpcsep']}",
             "OBJECT": ", ".join(field.sources[:20]),
-            "BMAJ": (beam_deg, "[deg] FWHM of the beam"),
-            "BMIN": (beam_deg, "[deg]"),
-            "BPA": (0.0, "[deg]"),
-            "CONVERGD": (report.converged, "did the destriper converge in every plane?"),
-            "STOPWHY": (report.reason, "why the worst solve stopped"),
-            "NITER": (report.iterations, "the most iterations of any plane"),
-            "RESIDUAL": (report.residual if np.isfinite(report.residual) else -1.0, "relative, of the worst solve"),
+            **map_cards(self._job.instrument.beam_arcmin, report),
             "FIRSTMJD": (field.mjd_range[0], "start of the first scan, UTC"),
             "LASTMJD": (field.mjd_range[1], "end of the last scan, UTC"),
         }

@@ -136,12 +136,13 @@ class Run:
         my_store = store if solvers.is_root else None
         solutions = store.folder / f"solver-{team.rank}-of-{team.size}.npz"
         checkpointer = Checkpointer(solutions, solvers, my_store, job.destriper.checkpoint_seconds)
-        solver = PlaneSolver(streams, PixelExchange(solvers, streams.pixels), grid, my_store, checkpointer)
+        feeds = self._selection.unit_feed[self._loader.units]
+        solver = PlaneSolver(streams, feeds, PixelExchange(solvers, streams.pixels), grid, my_store, checkpointer)
         stopped: Stopped | None = None
         try:
             with progress.counting("Mapping planes", sum(map(len, wanted))) as advance:
                 for product, planes in zip(products, wanted, strict=True):
-                    settings = plane_settings(job, may_bin=product.quantity == BANDS)
+                    settings = plane_settings(job, grid, is_term=product.quantity != BANDS)
                     splits = [replace(each, unit_part=each.unit_part[self._loader.units]) for each in product.splits]
                     for plane, data in self._loader.planes(product.quantity, planes, batch_size):
                         solver.solve(product.name, plane, data, settings, splits)

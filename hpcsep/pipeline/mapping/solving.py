@@ -1,6 +1,10 @@
 """Solving one plane of a map and of its splits' parts, and keeping each in the store."""
 
+from collections import Counter
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from hpcsep.job import Job
 from hpcsep.mapmaking import statistics
@@ -24,35 +28,41 @@ def part_name(product: str, split: str, part: str) -> str:
     return f"splits/{product}-{split}-{part}"
 
 
-def plane_settings(job: Job, may_bin: bool) -> PlaneSettings:
-    settings = job.destriper.model_dump(exclude={"checkpoint_seconds", "share"})
-    return PlaneSettings(**settings, bin_white=may_bin and job.goal.is_spectral)
+def plane_settings(job: Job, grid: Grid, is_term: bool) -> PlaneSettings:
+    """The maps of the separation's terms are there to show faults, so nothing is left out of them."""
+    settings = PlaneSettings(**job.destriper.of_one_plane(), pixel_beams=grid.pixel_arcmin / job.instrument.beam_arcmin)
+    return replace(settings, reject_outliers=False) if is_term else replace(settings, bin_white=job.goal.is_spectral)
 
 
 class PlaneSolver:
     def __init__(
         self,
         streams: Streams,
+        feeds: np.ndarray,
         exchange: PixelExchange,
         grid: Grid,
         store: PlaneStore | None,
         checkpointer: Checkpointer,
     ) -> None:
-        """`store` is None on all ranks but the exchange's first."""
+        """`feeds` holds each stream's feed. `store` is None on all ranks but the exchange's first."""
         self._streams, self._exchange, self._finisher = streams, exchange, Finisher(exchange, grid)
-        self._store, self._checkpointer = store, checkpointer
+        self._feeds, self._store, self._checkpointer = feeds, store, checkpointer
 
     def solve(self, product: str, plane: int, data: PlaneData, settings: PlaneSettings, splits: list[Split]) -> None:
         """Every rank of the exchange must call this. Each split's `unit_part` runs over this rank's streams."""
         step = plane_name(product, plane)
-        full = self._solve(step, data, settings, is_part=False)
+        full, outliers = self._solve(step, self._streams, data, settings, is_part=False)
+        full.figures["outlier_seconds"] = {} if full.figures["binned"] else self._seconds_by_feed(outliers)
+        # The parts lose the samples that the whole map lost, which has more streams to judge them by.
+        streams = self._streams.without(outliers) if splits else self._streams
+        settings = replace(settings, reject_outliers=False)
         names, reports, nulls = [step], {product: vars(full.report)}, {}
         for split in splits:
             null = statistics.NullTest(full.places.size)
             for index, part in enumerate(split.parts):
                 name = part_name(product, split.name, part)
                 names.append(plane_name(name, plane))
-                finished = self._solve(names[-1], data.only(split.unit_part == index), settings, is_part=True)
+                finished, _ = self._solve(names[-1], streams, data.only(split.unit_part == index), settings, True)
                 reports[name] = vars(finished.report)
                 self._finisher.compare(finished, full, null)
             nulls[split.name] = null.result()
@@ -60,14 +70,26 @@ class PlaneSolver:
             self._store.finish(step, names, full.figures | {"reports": reports, "nulls": nulls})
         self._checkpointer.step_finished()
 
-    def _solve(self, name: str, data: PlaneData, settings: PlaneSettings, is_part: bool) -> FinishedPlane:
+    def _solve(
+        self, name: str, streams: Streams, data: PlaneData, settings: PlaneSettings, is_part: bool
+    ) -> tuple[FinishedPlane, np.ndarray]:
+        """The plane, and the samples that were left out of it."""
         self._checkpointer.scope = name
-        solved = solve_plane(self._streams, data, self._exchange, settings, self._checkpointer)
+        solved = solve_plane(streams, data, self._exchange, settings, self._checkpointer)
         finished = self._finisher.finish(solved, with_noise_power=not is_part)
         finished.figures["history"] = _thinned(solved.history)
         if self._store:
             self._store.add(name, finished.pixels)
-        return finished
+        return finished, solved.outliers
+
+    def _seconds_by_feed(self, samples: np.ndarray) -> dict[str, float]:
+        """How long all the ranks' `samples` last."""
+        counts = np.diff(np.searchsorted(samples, self._streams.starts))
+        seconds = Counter[str]()
+        for stream in np.flatnonzero(counts):
+            seconds.update({str(self._feeds[stream]): float(counts[stream] / self._streams.sample_rate_hz[stream])})
+        team = self._exchange.team
+        return dict(sum(team.allgather(seconds), Counter())) if team.total(samples.size) else {}
 
 
 def _thinned(history: list[float]) -> list[list[float]]:

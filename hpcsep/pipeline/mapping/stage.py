@@ -13,6 +13,7 @@ from hpcsep.model.records import ScanRecord
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline.mapping import budget
+from hpcsep.pipeline.mapping.hours import OUTLIERS
 from hpcsep.pipeline.mapping.selection import select
 from hpcsep.store.maps import clear_state, current_summary
 from hpcsep.store.usage import Usage
@@ -76,7 +77,7 @@ def _finish(job: Job, summary: dict[str, Any], team: Team, progress: Progress) -
     for warning in summary["warnings"]:
         progress.warn(warning)
     for cause, lost in hours["lost"].items():
-        if cause.startswith("cut"):
+        if cause.startswith("cut") or cause == OUTLIERS:
             progress.say(f"Left out of the map: {lost['hours']:.3g} feed-hours ({cause}).")
     progress.say(
         f"{job.output.directory / summary['map']}: {hours['used']['hours']:.3g} of {hours['total']:.3g} feed-hours, "

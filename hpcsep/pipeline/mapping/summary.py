@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from hpcsep.mapmaking.grid import FlatGrid, Grid
-from hpcsep.pipeline.mapping.hours import USED, Hours
+from hpcsep.pipeline.mapping.hours import OUTLIERS, USED, Hours
 from hpcsep.pipeline.mapping.loading import OFF_GRID
 from hpcsep.pipeline.mapping.products import Product
 from hpcsep.pipeline.mapping.selection import MappedUnits
@@ -16,6 +16,7 @@ from hpcsep.store.checkpoints import PlaneStore
 _MOST_LISTED = 50
 _MOST_NAMED = 5
 _NOTABLE_OFF_GRID = 0.05
+_NOTABLE_OUTLIERS = 0.05
 _FAILED_NULL = 1.5
 
 
@@ -31,6 +32,9 @@ def summarise(
     report = worst_report([step for product in products for step in product.steps(store)])
     slowest = max(steps, key=lambda step: step["history"][-1:])
     listed = sorted(unreadable.items())[:_MOST_LISTED]
+    for step in steps:
+        for feed, seconds in step.get("outlier_seconds", {}).items():
+            hours.move(USED, OUTLIERS, int(feed), seconds / len(steps))
     summary = {
         "map": f"maps/{products[0].name}.fits",
         "unit": products[0].unit,
@@ -104,6 +108,11 @@ def _warnings(summary: dict[str, Any], hours: Hours) -> list[str]:
         warnings.append(f"Level-2 files left out: {unreadable['count']}. {unreadable['files'][0]['reason']}")
     if (share := hours.of(OFF_GRID) / (hours.of(OFF_GRID) + hours.of(USED))) > _NOTABLE_OFF_GRID:
         warnings.append(f"{share:.0%} of the good samples are off the grid. See map.center_deg and map.size_deg.")
+    if (share := hours.of(OUTLIERS) / (hours.of(OUTLIERS) + hours.of(USED))) > _NOTABLE_OUTLIERS:
+        warnings.append(
+            f"{share:.0%} of the good samples disagree with the other scans and were left out. If the sky itself "
+            "moves or varies, set map.track, or destriper.reject_outliers = false."
+        )
     if empty := summary["planes"]["pixels"].count(0):
         warnings.append(f"{empty} of the {len(summary['planes']['pixels'])} planes hold no data.")
     for cut in summary["unset_cuts"]:

@@ -34,6 +34,7 @@ class UnitTable:
     scans: np.ndarray
     units: np.ndarray
     sidebands: dict[str, np.ndarray]  # each (unit, sideband), 0 where there is none
+    skipped_separation: np.ndarray  # (unit,)
 
     @classmethod
     def collect(cls, records: Iterable[ScanRecord], hours: Hours) -> "UnitTable":
@@ -41,6 +42,7 @@ class UnitTable:
         level2, sources = list[str](), list[str]()
         scans, units, by_sideband = array("d"), array("f"), {name: _Rows() for name in _SIDEBAND_COLUMNS}
         sites, instruments, known = list[Site](), list[str](), dict[Site, Site]()
+        skipped = array("B")
         for record in map(current_record, records):
             assert record.site
             sites.append(known.setdefault(record.site, record.site))  # one object for all the scans of a site
@@ -50,6 +52,7 @@ class UnitTable:
                     units.extend((len(level2), unit.feed, *(getattr(unit, name) for name in _UNIT_COLUMNS)))
                     for name, rows in by_sideband.items():
                         rows.append(getattr(unit, name)[:FLAG_BITS])
+                    skipped.append(bool(unit.separation_skipped))
                 else:
                     hours.add(f"failed: {unit.cause or 'unknown'}", unit.feed, record.seconds)
             level2.append(record.level2)
@@ -59,7 +62,7 @@ class UnitTable:
         unit_table = np.array(units).view([(name, "f4") for name in ("scan", "feed", *_UNIT_COLUMNS)])
         n_sidebands = max(max(rows.lengths, default=0) for rows in by_sideband.values()) or FLAG_BITS
         sidebands = {name: rows.padded(n_sidebands) for name, rows in by_sideband.items()}
-        return cls(level2, sources, sites, instruments, scan_table, unit_table, sidebands)
+        return cls(level2, sources, sites, instruments, scan_table, unit_table, sidebands, np.array(skipped, bool))
 
     @property
     def instruments(self) -> set[str]:
@@ -132,9 +135,8 @@ def _distance_deg(table: UnitTable, body: str) -> np.ndarray:
 
 
 def _gain_information(table: UnitTable) -> np.ndarray:
-    """By sideband. A unit that skipped separation records none and needs none, so it counts as having plenty."""
-    information = table.column("gain_information")
-    return np.where(information.any(axis=1, keepdims=True), information, np.inf)
+    """By sideband. A unit that skipped separation needs none, so it counts as having plenty."""
+    return np.where(table.skipped_separation[:, None], np.inf, table.column("gain_information"))
 
 
 DERIVED_COLUMNS: dict[str, Callable[[UnitTable], np.ndarray]] = {

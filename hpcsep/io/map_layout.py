@@ -1,0 +1,53 @@
+"""The layers and header cards that every sky map has, whether it comes from a job or from arrays."""
+
+import numpy as np
+
+from hpcsep.io.fits_maps import Axes, Cards, Layer, SkyMap, frequency_cards
+from hpcsep.model.provenance import versions
+from hpcsep.numerics.cg import SolverReport
+
+HITS = Layer("HITS", "count", dtype=">i4")
+_WEIGHT_UNITS = {"K": "K-2", "Jy/beam": "beam2 Jy-2", "K/GHz": "GHz2 K-2"}
+
+
+def map_layers(unit: str) -> list[Layer]:
+    per_variance = _WEIGHT_UNITS[unit]
+    return [Layer("MAP", unit, np.nan), Layer("WEIGHT", per_variance), HITS, Layer("WEIGHT_WHITE", per_variance)]
+
+
+def map_cards(beam_arcmin: float, report: SolverReport) -> Cards:
+    """The program, the beam and the solver's verdict."""
+    return {
+        "CREATOR": f"hpcsep {versions()['hpcsep']}",
+        "BMAJ": (beam_arcmin / 60, "[deg] FWHM of the beam"),
+        "BMIN": (beam_arcmin / 60, "[deg]"),
+        "BPA": (0.0, "[deg]"),
+        "CONVERGD": (report.converged, "did the destriper converge in every plane?"),
+        "STOPWHY": (report.reason, "why the worst solve stopped"),
+        "NITER": (report.iterations, "the most iterations of any plane"),
+        "RESIDUAL": (report.residual if np.isfinite(report.residual) else -1.0, "relative, of the worst solve"),
+    }
+
+
+def as_sky_map(axes: Axes, unit: str, planes: list[np.ndarray], cards: Cards) -> SkyMap:
+    """What `read_map` would give for the file that `write_map` makes of these."""
+    from astropy.io.fits import Header
+    from astropy.wcs import WCS
+
+    header = Header()
+    header.update(axes.sky | cards | {"BUNIT": unit})
+    if axes.shape is None:
+        wcs, pixels = None, np.unique(np.concatenate([plane["pixel"] for plane in planes]))
+        shape: tuple[int, ...] = pixels.shape
+    else:
+        sizes = {"NAXIS": 3, "NAXIS1": axes.shape[1], "NAXIS2": axes.shape[0], "NAXIS3": len(planes)}
+        header.update(sizes | frequency_cards(axes) | {"SPECSYS": "TOPOCENT"})
+        wcs, pixels, shape = WCS(header), None, axes.shape
+    arrays = []
+    for layer in map_layers(unit):
+        arrays.append(np.full((len(planes), *shape), layer.blank, layer.dtype.lstrip(">")))
+        for image, plane in zip(arrays[-1], planes, strict=True):
+            places = plane["pixel"] if pixels is None else np.searchsorted(pixels, plane["pixel"])
+            image.flat[places] = plane[layer.name.lower()]
+    sky, weight, hits, white_weight = arrays
+    return SkyMap(sky, weight, white_weight, hits, np.array(axes.frequency_ghz), unit, header, wcs, pixels)

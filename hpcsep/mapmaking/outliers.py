@@ -1,0 +1,94 @@
+"""Stretches of a stream that the other streams contradict: interference, satellites, a receiver's own faults.
+
+The sky is the same whenever it is seen, and a fault is not. But a fault also marks the map, so that the sound streams
+that cross it seem to be wrong too. They are wrong only where they cross, and the faulty one all along its way. So each
+stretch is weighted by its own scatter, the map is corrected with those weights, and only then are the stretches judged.
+This does not take streams to be independent, and so holds when the polarisations or feeds of a scan share a fault.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from hpcsep.mapmaking.layout import Layout
+from hpcsep.mapmaking.visits import inverse
+from hpcsep.numerics.series import MAD_TO_SIGMA, median
+from hpcsep.parallel.pixels import PixelExchange
+
+WIDEST_PIXEL_BEAMS = 0.75  # a map of wider pixels cannot tell what a sample near a compact source should hold
+_SIGMAS = 7.0  # of the visit that starts an outlier
+_WING_CHI2 = 4.0  # per visit, of the offsets beside it that go with it
+_SKY_SHARE = 0.3  # of the sky's range nearby: what errors of gain, pointing and beam may leave of it
+_MOST_SCATTER = 3.0  # the most that a stream's own scatter excuses, over that of the usual stream
+_REWEIGHTINGS = 4
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """What a fit leaves of each visit, and what that is judged against."""
+
+    residual: np.ndarray  # (visit,) the data less the sky, the offsets and the templates
+    weight: np.ndarray  # (visit,) of white noise
+    sky: np.ndarray  # (pixel,)
+    pixel_weight: np.ndarray
+
+
+def find_outliers(
+    misfit: Misfit, layout: Layout, neighbours: np.ndarray, exchange: PixelExchange, pixel_beams: float
+) -> np.ndarray:
+    """Whether to leave out each visit. Every rank must call this. `pixel_beams` is a pixel's side over the FWHM."""
+    from scipy.ndimage import binary_propagation
+
+    residual, weight = misfit.residual, misfit.weight
+    if not exchange.team.total(np.count_nonzero(residual**2 * weight > _SIGMAS**2)):
+        return np.zeros(residual.size, bool)
+    visits, correction = layout.visits(weight), np.zeros(exchange.size)
+    n_visits = np.diff(layout.starts).astype(float)
+    for _ in range(_REWEIGHTINGS):
+        chi2 = visits.sum_by_offset(weight * (residual - correction[layout.pixel]) ** 2)
+        scatter = _around(chi2, layout, 0).sum(axis=0) * inverse(_around(n_visits, layout, 0).sum(axis=0))
+        robust = layout.visits(weight / visits.repeat(np.maximum(scatter, 1)))
+        sums = exchange.total(np.array([robust.bin(residual), robust.bin_offsets(np.ones(visits.n_offsets))]))
+        correction = sums[0] * inverse(sums[1])
+
+    deviation = np.abs(residual - correction[layout.pixel])
+    per_sigma = np.sqrt(weight) / layout.per_visit(_stream_scatter(deviation * np.sqrt(weight), layout, exchange))
+    sky_range = _sky_range(misfit.sky + correction, misfit.pixel_weight > 0, neighbours, layout)
+    sigmas = np.maximum(deviation - (_SKY_SHARE + pixel_beams**2) * visits.repeat(sky_range), 0) * per_sigma
+    cores = visits.sum_by_offset(sigmas > _SIGMAS) > 0
+    wings = visits.sum_by_offset(sigmas**2) > _WING_CHI2 * n_visits
+    if not cores.any():
+        return np.zeros(residual.size, bool)
+    # A blank between the chains keeps an outlier from growing into the next one.
+    places = np.arange(cores.size) + layout.chains.repeat(np.arange(layout.chain_stream.size))
+    spaced = np.zeros((2, places[-1] + 1), bool)
+    spaced[:, places] = cores, cores | wings
+    return visits.repeat(binary_propagation(spaced[0], mask=spaced[1])[places]) > 0
+
+
+def _around(per_offset: np.ndarray, layout: Layout, beyond: float) -> np.ndarray:
+    """(3, offset): the value before each offset, its own and the next one's, or `beyond` past its chain's ends."""
+    rows = np.array([np.roll(per_offset, 1), per_offset, np.roll(per_offset, -1)])
+    rows[0, layout.chains.starts[:-1]] = rows[2, layout.chains.starts[1:] - 1] = beyond
+    return rows
+
+
+def _stream_scatter(sigmas: np.ndarray, layout: Layout, exchange: PixelExchange) -> np.ndarray:
+    """Each stream's robust rms over its white noise. Drifts that are too fast for the offsets raise it above 1."""
+    starts = layout.stream_visits
+    scatter = np.array([np.fmax(MAD_TO_SIGMA * median(sigmas[a:b]), 1) for a, b in pairwise(starts)], float)
+    logs, count = exchange.team.reduce(np.array([np.log(scatter) @ np.diff(starts), sigmas.size], float))
+    return np.minimum(scatter, _MOST_SCATTER * np.exp(logs / count))
+
+
+def _sky_range(sky: np.ndarray, seen: np.ndarray, neighbours: np.ndarray, layout: Layout) -> np.ndarray:
+    """For each offset, the range of the sky on and beside the way that it and the two next to it take."""
+    nearby = np.column_stack([sky, np.where((neighbours >= 0) & seen[neighbours], sky[neighbours], sky[:, None])])
+    filled, extremes = np.flatnonzero(np.diff(layout.starts)), []
+    for sign in (1, -1):
+        highest = np.full(layout.starts.size - 1, -np.inf)
+        by_visit = (sign * nearby).max(axis=1)[layout.pixel]
+        highest[filled] = np.maximum.reduceat(by_visit, layout.starts[filled].astype(np.int64))
+        extremes.append(_around(highest, layout, -np.inf).max(axis=0))
+    return np.maximum(extremes[0] + extremes[1], 0)
