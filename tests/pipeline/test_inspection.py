@@ -62,8 +62,8 @@ def test_a_file_without_vane_events_says_so(made, tmp_path):
         for name in ("spectrometer/features", "hk/array/frame/features"):
             file[name][...] = file[name][()] & ~(1 << 13)
     assert "it has no vane event" in inspected(path)
-    with pytest.raises(DataError, match="nothing to plot: it has no vane event"):
-        chosen_scan(path, None, None, None)
+    assert "1 K stands for 1% of Tsys" in inspected(path, scan=1, feed=1)
+    assert chosen_scan(path, None, None, None)[0].tsys_k.max() == 100
 
 
 def test_level2_and_maps(made):

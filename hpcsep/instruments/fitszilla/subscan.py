@@ -49,6 +49,16 @@ class Input:
         return self.feed, self.band, self.attenuation_db
 
 
+def _without_jitter(mjd: np.ndarray) -> np.ndarray:
+    """A spectrum is stamped when it arrives. One that comes late, with the next on time, is no gap in the data."""
+    steps = np.diff(mjd)
+    if steps.size > 2:
+        usual = np.median(steps)
+        late = np.flatnonzero((steps[:-1] > 1.25 * usual) & (np.abs(steps[:-1] + steps[1:] - 2 * usual) < usual / 2))
+        mjd[late + 1] = (mjd[late] + mjd[late + 2]) / 2
+    return mjd
+
+
 class Subscan:
     """A file's tables. Its faults are raised as ValueErrors, for `faults_named`."""
 
@@ -58,7 +68,7 @@ class Subscan:
         self.tables = {table.name: table for table in tables}
         self.notes: list[str] = []
         self.data = self.table("DATA TABLE")
-        self.mjd = self.data.numbers("time")
+        self.mjd = _without_jitter(self.data.numbers("time"))
         if not np.any(self.mjd > 0):
             raise ValueError("its DATA TABLE has no samples with a time")
         self.inputs = self._inputs()

@@ -7,6 +7,8 @@ from typing import Literal
 import h5py
 
 from hpcsep.errors import JobError
+from hpcsep.instruments import known_instruments
+from hpcsep.instruments.fits_tables import leading_keywords
 from hpcsep.io import level2
 from hpcsep.job import Job
 from hpcsep.model.scan import ReducedScan
@@ -20,9 +22,14 @@ def _kind(path: Path) -> Literal["level1", "level2", "map"]:
     if not path.is_file():
         fault = "is a folder" if path.is_dir() else "does not exist"
         raise JobError(f"{path} {fault}. Give one Level-1, Level-2 or map file.")
-    with path.open("rb") as stream:
-        if stream.read(8) == b"SIMPLE  " or path.suffix.lower() == ".fits":
+    if any(each.recognises(path) for each in known_instruments()):
+        return "level1"
+    primary = next(iter(leading_keywords(path)), {})
+    if primary or path.suffix.lower() == ".fits":
+        if primary.get("CREATOR", "").startswith("hpcsep"):
             return "map"
+        is_named_as_raw = any(each.claims_name(path.name) for each in known_instruments())
+        return "level1" if is_named_as_raw or (len(primary) > 1 and "maps" not in path.parts) else "map"
     if path.suffix.lower() == ".toml":
         raise JobError(f"{path} is a job file. `hpcsep status` sums up a job; give `inspect` one of its data files.")
     with suppress(OSError, RuntimeError), h5py.File(path, "r", locking=False) as file:

@@ -3,11 +3,14 @@
 import tempfile
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from hpcsep.calibration.timeline import MIN_SCAN_SAMPLES
 from hpcsep.errors import DataError, JobError
-from hpcsep.instruments.comap.level1 import open_level1
+from hpcsep.instruments import fitted_job, instrument_named
+from hpcsep.instruments.base import UNKNOWN_DIODE
 from hpcsep.io.level2 import read_scan
 from hpcsep.job import Job
 from hpcsep.model.observation import Observation
@@ -18,6 +21,7 @@ from hpcsep.parallel.queue import deal
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline.reduction.worker import Finish, Summarise, Worker
 from hpcsep.pipeline.selection import Work
+from hpcsep.report.inspection import overview
 from hpcsep.report.inspection.lines import by_sideband, faults, ranges, table, utc_text
 from hpcsep.store.catalogue import describe
 from hpcsep.store.folder import Store
@@ -27,64 +31,98 @@ from hpcsep.store.usage import Usage
 _MOST_BYTES_UNASKED = 4 << 30
 
 
+class _Scale(NamedTuple):
+    """How a file is calibrated for the inspection."""
+
+    job: Job
+    tsys_heading: str  # empty where Tsys is only assumed
+    lack: list[str]  # why a job could not calibrate it
+
+
 def summarise(
     path: Path, job: Job | None, team: Team, progress: Progress, scan: int | None, feed: int | None, every_scan: bool
 ) -> list[str]:
-    """Collective."""
-    work = team.on_root(lambda: _work(path, scan, feed))
-    observation, is_sampled = work.observation, not every_scan and work.raw_bytes > _MOST_BYTES_UNASKED
+    """A summary of each source and set-up. All ranks call it and share the feeds; rank 0 gets the lines."""
+    sections = team.on_root(lambda: _sections(path, scan, feed))
+    is_sampled = not every_scan and sum(work.raw_bytes for work in sections) > _MOST_BYTES_UNASKED
+    lines = team.on_root(lambda: overview.heading(path, sections[0].observation))
+    for work in sections:
+        lines += ["", f"== {work.observation.section} =="] * bool(work.observation.section)
+        lines += _section(work, job or _default_job(path), team, progress, is_sampled)
+    return lines if team.is_root else []
+
+
+def _section(work: Work, job: Job, team: Team, progress: Progress, is_sampled: bool) -> list[str]:
+    observation, scale = work.observation, _scale(work.observation, job)
     if is_sampled:
-        work = replace(work, scans=[work.scans[len(work.scans) // 2]])
-    lack = _lack(observation, has_database=bool(job and job.calibration.database))
-    records = [] if lack else _check(job or _default_job(path), work, team, progress)
+        work = replace(work, scans=work.scans[len(work.scans) // 2 :][:1])
+    records = _check(scale.job, work, team, progress) if work.n_units else []
     if not team.is_root:
         return []
-    lines = _overview(path, observation) + _scans(observation, records) + _vanes(observation) + _feeds(records)
-    if len(work.scans) < len(observation.scans) and not lack:
+    lines = overview.description(observation) + _scans(observation, records) + overview.vane_table(observation)
+    lines += _feeds(records, scale.tsys_heading)
+    if not any(record.units[0].done for record in records):
+        lines += overview.glance(Path(work.path), observation, work.feeds, scale.job, scale.tsys_heading)
+    if len(work.scans) < len(observation.scans):
         lines += ["", f"Only scan {work.scans[0].number} was read." + " --all-scans reads them all." * is_sampled]
-    return lines + faults(lack + observation.notes, records)
+    return lines + faults(_emptiness(observation) + scale.lack + observation.notes, records)
 
 
 def reduce_one(path: Path, job: Job | None, scan: int | None, feed: int | None) -> ReducedScan:
     """Of those asked for, the first scan of the first feed that is usable in it."""
-    work, job = _work(path, scan, feed), job or _default_job(path)
-    reasons = _lack(work.observation, has_database=bool(job.calibration.database))
-    for each in [] if reasons else work.feeds:
-        with tempfile.TemporaryDirectory(prefix="hpcsep-") as folder:
-            record = _reduce(job, replace(work, scans=work.scans[:1], feeds=[each]), Path(folder))[0]
-            if record.units[0].done:
-                return read_scan(Path(folder) / record.level2)
-            reasons.append(f"feed {each}, scan {record.scan}: {record.units[0].failure}")
-    raise DataError(f"{path} has nothing to plot: {reasons[0]}. Try another --scan or --feed.")
+    reasons = []
+    for work in _sections(path, scan, feed):
+        scale = _scale(work.observation, job or _default_job(path))
+        reasons += _emptiness(work.observation)
+        for each in work.feeds if work.scans else []:
+            with tempfile.TemporaryDirectory(prefix="hpcsep-") as folder:
+                record = _reduce(scale.job, replace(work, scans=work.scans[:1], feeds=[each]), Path(folder))[0]
+                if record.units[0].done:
+                    return read_scan(Path(folder) / record.level2)
+                reasons.append(f"feed {each}, scan {record.scan}: {record.units[0].failure}")
+    raise DataError(f"{path} has nothing to plot: {reasons[0]}. Try another --scan or --feed, or leave --plot out.")
 
 
 def _default_job(path: Path) -> Job:
     return Job.model_validate({"input": {"level1": path}, "output": {"directory": path / "unused"}})
 
 
-def _work(path: Path, scan: int | None, feed: int | None) -> Work:
+def _sections(path: Path, scan: int | None, feed: int | None) -> list[Work]:
+    """Those of the file's observations that have this scan and feed."""
     entry = describe(path)
-    if not (observation := entry.observation):
+    if not (observations := entry.observations):
         raise DataError(entry.failure)
-    scans = [each for each in observation.scans if scan in (None, each.number)]
-    feeds = [each for each in observation.feeds if feed in (None, each)]
-    if scan is not None and not scans:
-        raise JobError(
-            f"{path} has no scan {scan}. Its scans: {ranges(s.number for s in observation.scans) or 'none'}."
-        )
-    if feed is not None and not feeds:
-        raise JobError(f"{path} has no sky feed {feed}. Its feeds: {ranges(observation.feeds) or 'none'}.")
-    return Work(entry.path, entry.identity, observation, scans, feeds)
+    numbers = {each.number for observation in observations for each in observation.scans}
+    if scan is not None and scan not in numbers:
+        raise JobError(f"{path} has no scan {scan}. Its scans: {ranges(numbers) or 'none'}.")
+    sections = []
+    for observation in observations:
+        scans = [each for each in observation.scans if scan in (None, each.number)]
+        if scans or scan is None:
+            feeds = [each for each in observation.feeds if feed in (None, each)]
+            sections.append(Work(entry.path, entry.identity, observation, scans, feeds))
+    if feed is not None and not any(work.feeds for work in sections):
+        feeds = [each for work in sections for each in work.observation.feeds]
+        raise JobError(f"{path} has no sky feed {feed}. Its feeds: {ranges(feeds) or 'none'}.")
+    return [work for work in sections if work.feeds or feed is None]
 
 
-def _lack(observation: Observation, has_database: bool) -> list[str]:
-    """What makes the whole file unusable."""
+def _emptiness(observation: Observation) -> list[str]:
     found = ["it has no sky feed"] * (not observation.feeds)
-    found += ["it has no scan: the tracker never reports scanning for long enough"] * (not observation.scans)
-    if not has_database and not any(event.hot_k for event in observation.vanes):
-        what = "credible temperature of the vane" if observation.vanes else "vane event"
-        found.append(f"it has no {what}, so it cannot be calibrated without calibration.database")
-    return found
+    return found + [f"it has no scan of at least {MIN_SCAN_SAMPLES} samples to reduce"] * (not observation.scans)
+
+
+def _scale(observation: Observation, job: Job) -> _Scale:
+    """Where the job cannot calibrate, a nominal temperature stands in, so that the data's faults are still found."""
+    job, heading = fitted_job(job, [observation]), "Tsys by sideband (K)"
+    if not (fault := instrument_named(observation.instrument).calibration_fault(observation, job)):
+        return _Scale(job, heading, [])
+    if observation.calibration == UNKNOWN_DIODE:
+        nominal, heading, meaning = {"diode_k": 1.0}, "Tsys by sideband (diodes)", "the diode's temperature"
+    else:
+        nominal, heading, meaning = {"tsys_k": 100.0}, "", "1% of Tsys"
+    job = job.model_copy(update={"calibration": job.calibration.model_copy(update=nominal)})
+    return _Scale(job, heading, [f"it has {fault[1]}. Here and in a plot, 1 K stands for {meaning}"])
 
 
 def _reduce(job: Job, work: Work, folder: Path) -> list[ScanRecord]:
@@ -112,23 +150,6 @@ def _check(job: Job, work: Work, team: Team, progress: Progress) -> list[ScanRec
     return sorted(records, key=lambda record: (record.units[0].feed, record.scan))
 
 
-def _overview(path: Path, observation: Observation) -> list[str]:
-    with open_level1(path) as file:
-        sidebands = ", ".join(f"{ghz[0]:.2f} to {ghz[-1]:.2f}" for ghz in file.frequency_ghz)
-        storage = f"chunks of {file.power.chunks}" if file.power.chunks else "contiguous"
-        storage += f", {file.power.compression}" * bool(file.power.compression)
-    minutes = observation.n_samples / observation.sample_rate_hz / 60
-    return [
-        f"{path}: Level 1, {path.stat().st_size / 1e6:,.1f} MB, {storage}",
-        f"Obsid {observation.obsid}, source {observation.source or 'not stated'}"
-        + ", an engineering run" * observation.engineering,
-        f"From {utc_text(observation.mjd_start)} UTC for {minutes:.1f} min: "
-        f"{observation.n_samples} samples at {observation.sample_rate_hz:.4g} Hz",
-        f"Feeds {ranges(observation.feeds) or 'none'}",
-        f"{observation.n_sidebands} sidebands of {observation.n_channels} channels: {sidebands} GHz",
-    ]
-
-
 def _scans(observation: Observation, records: list[ScanRecord]) -> list[str]:
     rows = []
     for scan in observation.scans:
@@ -139,15 +160,7 @@ def _scans(observation: Observation, records: list[ScanRecord]) -> list[str]:
     return table(["Scan", "type", "start", "seconds", "samples", "RA", "Dec", "az", "el"], rows)
 
 
-def _vanes(observation: Observation) -> list[str]:
-    rows = [
-        [number, f"{event.start}-{event.stop}", f"{event.hot_k:.1f}" if event.hot_k else "-", event.thermometer or "-"]
-        for number, event in enumerate(observation.vanes)
-    ]
-    return table(["Vane event", "samples", "K", "thermometer"], rows)
-
-
-def _feeds(records: list[ScanRecord]) -> list[str]:
+def _feeds(records: list[ScanRecord], tsys_heading: str) -> list[str]:
     by_feed: dict[int, list[UnitRecord]] = {}
     for record in records:
         by_feed.setdefault(record.units[0].feed, []).extend(record.units)
@@ -160,8 +173,8 @@ def _feeds(records: list[ScanRecord]) -> list[str]:
             for name, form in (("tsys_k", "5.1f"), ("gain_information", "6.2f"))
         )
         events = ranges(event for unit in done for event in unit.vane_events) or "-"
-        rows.append([feed, f"{len(done)} of {len(units)}", tsys_k, z, events, f"{lost:.1%}"])
-    return table(["Feed", "usable scans", "Tsys by sideband (K)", "gain information z", "vane events", "lost"], rows)
+        rows.append([feed, f"{len(done)} of {len(units)}", tsys_k if tsys_heading else "-", z, events, f"{lost:.1%}"])
+    return table(["Feed", "usable scans", tsys_heading or "Tsys", "gain information z", "events", "lost"], rows)
 
 
 def _live_mean(rows: list[list[float]]) -> np.ndarray:
