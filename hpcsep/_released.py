@@ -17,6 +17,7 @@ MOVED = {
     "calibration.tsys": "instruments.comap.telescope",
     "calibration.flux": "analysis.source_fit",
     "calibration.thermometers": "instruments.comap.thermometers",
+    "cli.console": "api.console",
     "io.calibration_database": "instruments.comap.database",
     "io.level1": "instruments.comap.level1 instruments.limits",
     "io.level1_power": "instruments.comap.power",
@@ -72,10 +73,10 @@ MOVED = {
     "pipeline.reduction.solution": "reduction.solution",
     "pipeline.reduction.unit": "reduction.unit",
     "pipeline.store": "store.folder",
-    "pipeline.submitting": "cluster.sbatch cluster.scripts cluster.sizing",
+    "pipeline.submitting": "cluster.sbatch cluster.scripts cluster.plan",
     "pipeline.submitting.sbatch": "cluster.sbatch",
     "pipeline.submitting.scripts": "cluster.scripts",
-    "pipeline.submitting.sizing": "cluster.sizing",
+    "pipeline.submitting.sizing": "cluster.plan",
     "pipeline.transfer_tables": "analysis.transfer_tables",
     "pipeline.usage": "store.usage",
     "separation.templates": "separation.shapes",
@@ -228,4 +229,4 @@ class _Finder:
 
 def install() -> None:
     """Have Python's imports consult the tables."""
-    sys.meta_path.insert(0, _Finder)  # type: ignore[arg-type]
+    sys.meta_path.insert(0, _Finder)

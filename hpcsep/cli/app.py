@@ -6,7 +6,7 @@ import typer
 
 import hpcsep
 from hpcsep.cli import cluster, products, seeing, signal, simulate, stages, studies
-from hpcsep.cli.console import show
+from hpcsep.api.console import show
 
 app = typer.Typer(
     help="From the raw data of a total-power spectrometer to maps. New here? Try `hpcsep demo`.\n\n"

@@ -1,21 +1,16 @@
 """The commands that size a job and hand it to Slurm."""
 
-from __future__ import annotations
-
 import json
 import re
 import sys
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from hpcsep.cli.common import JobFile, Overrides, job_ranks, ranks
-from hpcsep.cli.console import WarningsOnly, show
+import hpcsep
+from hpcsep.cli.common import JobFile, Overrides, ranks
+from hpcsep.api.console import show
 from hpcsep.errors import JobError
-
-if TYPE_CHECKING:
-    from hpcsep.job import Job
-    from hpcsep.parallel.progress import Progress
 
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Print the batch scripts; write and queue nothing.")]
 
@@ -29,13 +24,10 @@ def plan(
     as_json: Annotated[bool, typer.Option("--json", help="Print all of it as JSON.")] = False,
 ) -> None:
     """Show what is selected, and forecast its time, memory and disk."""
-    with job_ranks(job_file, overrides) as (job, team, progress):
-        from hpcsep.cluster.plan import make_plan
+    with ranks() as (team, _):
         from hpcsep.cluster.wording import plan_lines
-        from hpcsep.pipeline.season import survey
 
-        season = survey(job, team, WarningsOnly() if as_json else progress, archived=True)
-        found = team.on_root(lambda: make_plan(season, n_ranks).to_json())
+        found = hpcsep.plan(job_file, team, overrides=overrides, progress=not as_json, ranks=n_ranks)
         if team.is_root:
             show(json.dumps(found, indent=1) if as_json else "\n".join(plan_lines(found)))
 
@@ -48,18 +40,8 @@ def _print_template(asked: bool) -> None:
         raise typer.Exit
 
 
-def _hand_over(job: Job, scripts: dict[str, str], progress: Progress, *, dry_run: bool, queue: bool = True) -> None:
-    from hpcsep.cluster.sbatch import queue_in_turn, write_scripts
-
-    if dry_run:
-        sys.stdout.buffer.write("\n".join(scripts.values()).encode())  # as it would be written, so that it can be run
-        return
-    paths = write_scripts(job.output.directory, scripts)
-    numbers = queue_in_turn(paths) if queue else {}
-    for stage, path in paths.items():
-        progress.say(f"Queued {stage} as job {numbers[stage]}: {path}" if queue else f"Wrote {path}")
-    if queue:
-        progress.say("Each job starts when the one before has succeeded. The logs will lie beside the scripts.")
+def _print_scripts(scripts: dict[str, str]) -> None:
+    sys.stdout.buffer.write("\n".join(scripts.values()).encode())  # as they would be written, so that they can be run
 
 
 def submit(
@@ -75,18 +57,10 @@ def submit(
     ] = False,
 ) -> None:
     """Queue the priors, reduce, map and report on Slurm, each after the last."""
-    with job_ranks(job_file, overrides) as (job, team, progress):
-        from hpcsep.cluster.scripts import stage_scripts
-        from hpcsep.cluster.sizing import stage_allocations
-
-        progress = WarningsOnly() if dry_run else progress
-        allocations = stage_allocations(job, stages.replace(",", " ").split(), team, progress, dry_run=dry_run)
-
-        def hand_over() -> None:
-            scripts = stage_scripts(job, allocations, retry_failed=retry_failed)
-            _hand_over(job, scripts, progress, dry_run=dry_run, queue=not no_queue)
-
-        team.on_root(hand_over)
+    with ranks() as (team, _):
+        submission = hpcsep.submit(job_file, team, overrides=overrides, progress=not dry_run, stages=stages, retry_failed=retry_failed, queue=not no_queue, dry_run=dry_run)
+        if dry_run and team.is_root:
+            _print_scripts(submission.scripts)
 
 
 def _node_counts(text: str) -> list[int]:
@@ -106,17 +80,13 @@ def scaling(
 
     It starts its own ranks, slurm.ranks_per_node for each node: with srun inside an allocation, else with mpiexec.
     """
-    with job_ranks(job_file, overrides) as (job, team, progress):
-        from hpcsep.cluster import scaling as study
-
+    with ranks() as (team, _):
         counts = _node_counts(nodes)
         if team.size > 1:
             raise JobError("`hpcsep scaling` starts its own ranks. Run it without mpiexec or srun.")
-        if queue or dry_run:
-            script = study.batch_script(job, counts, WarningsOnly() if dry_run else progress, dry_run=dry_run)
-            _hand_over(job, {"scaling": script}, progress, dry_run=dry_run)
-        else:
-            study.run_scaling(job, counts, progress)
+        outcome = hpcsep.scaling(job_file, counts, overrides=overrides, progress=not dry_run, queue=queue, dry_run=dry_run)
+        if dry_run and not isinstance(outcome, list):
+            _print_scripts(outcome.scripts)
 
 
 def mpi_plugin() -> None:

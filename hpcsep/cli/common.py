@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from hpcsep.cli.console import ConsoleProgress, printable
+from hpcsep.api.console import ConsoleProgress, printable
 from hpcsep.errors import HpcsepError
 from hpcsep.parallel.progress import Progress
 
@@ -72,7 +72,7 @@ def ranks() -> Iterator[tuple[Team, Progress]]:
 @contextmanager
 def job_ranks(path: Path, overrides: list[str] | None) -> Iterator[tuple[Job, Team, Progress]]:
     """`ranks`, with the job that rank 0 has read and checked."""
-    from hpcsep.job import load_job
+    from hpcsep.api.session import session
 
-    with ranks() as (team, progress):
-        yield team.on_root(lambda: load_job(path, overrides or ())), team, progress
+    with ranks() as (team, progress), session(path, team, overrides=overrides, progress=progress) as begun:
+        yield begun

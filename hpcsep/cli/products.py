@@ -4,7 +4,8 @@ from typing import Annotated
 
 import typer
 
-from hpcsep.cli.common import JobFile, Overrides, job_ranks
+import hpcsep
+from hpcsep.cli.common import JobFile, Overrides, ranks
 
 
 def calibrate(
@@ -15,10 +16,8 @@ def calibrate(
     ] = False,
 ) -> None:
     """Fit Tau A, Cas A, Cyg A or Jupiter, and store dated flux factors and pointing offsets."""
-    with job_ranks(job_file, overrides) as (job, team, progress):
-        from hpcsep.pipeline import flux_calibration
-
-        flux_calibration.calibrate(job, team, progress, pointing=not no_pointing)
+    with ranks() as (team, progress):
+        hpcsep.calibrate(job_file, team, overrides=overrides, progress=progress, pointing=not no_pointing)
 
 
 def export(
@@ -30,7 +29,5 @@ def export(
     name: Annotated[str | None, typer.Option("--name", metavar="NAME", help="The <name> in the files' names.")] = None,
 ) -> None:
     """Write the maps in the layout of another COMAP pipeline."""
-    with job_ranks(job_file, overrides) as (job, team, progress):
-        from hpcsep.pipeline import exports
-
-        exports.export(job, layout.strip().lower(), team, progress, name)
+    with ranks() as (team, progress):
+        hpcsep.export(job_file, team, overrides=overrides, progress=progress, format=layout, name=name)

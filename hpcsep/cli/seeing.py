@@ -6,18 +6,18 @@ from typing import Annotated
 
 import typer
 
-from hpcsep.cli.common import JobFile, Overrides, job_ranks, ranks
-from hpcsep.cli.console import show
+import hpcsep
+from hpcsep.cli.common import JobFile, Overrides, ranks
+from hpcsep.api.console import show
 from hpcsep.parallel.progress import Progress
 
 
 def report(job_file: JobFile, overrides: Overrides = None) -> None:
     """Write report/index.html: the verdict, the maps, and what was lost and why."""
-    with job_ranks(job_file, overrides) as (job, team, progress):
-        from hpcsep.pipeline import stages
-        from hpcsep.report import write_report
+    with ranks() as (team, progress):
+        from hpcsep.api import stages
 
-        stages.report(job, team, progress, write_report)
+        stages.report(job_file, team, overrides=overrides, progress=progress)
 
 
 def inspect(
@@ -34,20 +34,9 @@ def inspect(
 ) -> None:
     """Sum up one file, and tell what is wrong with it."""
     with ranks() as (team, progress):
-        from hpcsep.job import load_job
-        from hpcsep.report.inspection import chosen_scan, summarise_file
-
-        path, picture = file.expanduser().absolute(), plot and plot.expanduser().absolute()
-        job = team.on_root(lambda: load_job(job_file) if job_file else None)
-        if picture:
-            from hpcsep.report.scan_plot import picture_format, plot_scan
-
-            team.on_root(lambda: picture_format(picture))
         progress = progress if sys.stdout.isatty() else Progress()
-        lines = summarise_file(path, job, team, progress, scan=scan, feed=feed, every_scan=all_scans)
+        text = hpcsep.inspect(
+            file, team, job=job_file, scan=scan, feed=feed, all_scans=all_scans, plot=plot, progress=progress
+        )
         if team.is_root:
-            show("\n".join(lines))
-        if picture:
-            team.on_root(lambda: plot_scan(picture, *chosen_scan(path, job, scan, feed)))
-            if team.is_root:
-                show(f"\nPicture: {picture}")
+            show(text)

@@ -6,8 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
+import hpcsep
 from hpcsep.cli.common import ranks
-from hpcsep.cli.console import show
+from hpcsep.api.console import show
 from hpcsep.errors import JobError
 
 
@@ -74,9 +75,6 @@ def simulate(
 ) -> None:
     """Write Level-1 files of a known sky, with a job that reduces them."""
     with ranks() as (team, progress):
-        from hpcsep.pipeline import simulating
-        from hpcsep.simulation.settings import check_settings
-
         options = {
             "sky": sky,
             "source": source,
@@ -90,6 +88,5 @@ def simulate(
             "compress": compress,
             "seed": seed,
         }
-        settings = check_settings(_values(options, overrides or []))
-        simulated = simulating.simulate(directory, settings, team, progress)
+        simulated = hpcsep.simulate(directory, team, overrides=_values(options, overrides or []), progress=progress)
         progress.say(f"Done. Next: hpcsep run {simulated.job}")

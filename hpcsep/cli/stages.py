@@ -6,19 +6,17 @@ from typing import Annotated
 
 import typer
 
-from hpcsep.cli.common import JobFile, Overrides, job_ranks
-from hpcsep.cli.console import show
+import hpcsep
+from hpcsep.cli.common import JobFile, Overrides, ranks
+from hpcsep.api.console import show
 
 RetryFailed = Annotated[bool, typer.Option("--retry-failed", help="Try the failed files and units again.")]
 
 
 def run(job_file: JobFile, overrides: Overrides = None, retry_failed: RetryFailed = False) -> None:
     """Reduce, map and report; does only what is missing."""
-    with job_ranks(job_file, overrides) as (job, team, progress):
-        from hpcsep.pipeline import stages
-        from hpcsep.report import write_report
-
-        stages.run(job, team, progress, retry_failed=retry_failed, reporter=write_report)
+    with ranks() as (team, progress):
+        hpcsep.run(job_file, team, overrides=overrides, progress=progress, retry_failed=retry_failed)
 
 
 def reduce(
@@ -30,18 +28,14 @@ def reduce(
     ] = "0/1",
 ) -> None:
     """Calibrate and separate Level-1 files into Level 2."""
-    with job_ranks(job_file, overrides) as (job, team, progress):
-        from hpcsep.pipeline import stages
-
-        stages.reduce(job, team, progress, retry_failed=retry_failed, shard=shard)
+    with ranks() as (team, progress):
+        hpcsep.reduce(job_file, team, overrides=overrides, progress=progress, retry_failed=retry_failed, shard=shard)
 
 
 def make_maps(job_file: JobFile, overrides: Overrides = None) -> None:
     """Destripe Level 2 into FITS maps or a cube."""
-    with job_ranks(job_file, overrides) as (job, team, progress):
-        from hpcsep.pipeline import stages
-
-        stages.make_maps(job, team, progress)
+    with ranks() as (team, progress):
+        hpcsep.map(job_file, team, overrides=overrides, progress=progress)
 
 
 def priors(
@@ -50,10 +44,8 @@ def priors(
     refit: Annotated[bool, typer.Option("--refit", help="Replace frozen priors, which outdates Level 2.")] = False,
 ) -> None:
     """Fit each feed's gain prior, freeze it and print it."""
-    with job_ranks(job_file, overrides) as (job, team, progress):
-        from hpcsep.pipeline import stages
-
-        stages.priors(job, team, progress, refit=refit)
+    with ranks() as (team, progress):
+        hpcsep.priors(job_file, team, overrides=overrides, progress=progress, refit=refit)
 
 
 def status(
@@ -62,15 +54,12 @@ def status(
     as_json: Annotated[bool, typer.Option("--json", help="Print all of it as JSON.")] = False,
 ) -> None:
     """Show what is done, failed and pending, and why."""
-    with job_ranks(job_file, overrides) as (job, team, _):
-        from hpcsep.parallel.progress import Progress
-        from hpcsep.pipeline.season import survey
-        from hpcsep.pipeline.status import season_status, status_lines
+    with ranks() as (team, _):
+        from hpcsep.pipeline.status import status_lines
 
-        season = survey(job, team, Progress(), save=False, archived=True)
+        found = hpcsep.status(job_file, team, overrides=overrides)
         if not team.is_root:
             return
-        found = season_status(season)
         if as_json:
             sys.stdout.write(json.dumps(found, indent=1) + "\n")
             return

@@ -4,12 +4,34 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from hpcsep.errors import HpcsepError, JobError
 from hpcsep.io.atomic import write_text
+from hpcsep.parallel.progress import Progress
 
 _KEPT = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_JWT", "SLURM_ACCOUNT", "SLURM_HINT")
+
+
+@dataclass(frozen=True)
+class Submission:
+    """By stage: the batch scripts' text, their paths if they were written, and Slurm's job numbers if queued."""
+
+    scripts: dict[str, str]
+    paths: dict[str, Path] = field(default_factory=dict)
+    numbers: dict[str, str] = field(default_factory=dict)
+
+
+def hand_over(output_directory: Path, scripts: dict[str, str], progress: Progress, queue: bool = True) -> Submission:
+    """Write the scripts, and queue them in turn."""
+    paths = write_scripts(output_directory, scripts)
+    numbers = queue_in_turn(paths) if queue else {}
+    for stage, path in paths.items():
+        progress.say(f"Queued {stage} as job {numbers[stage]}: {path}" if queue else f"Wrote {path}")
+    if queue:
+        progress.say("Each job starts when the one before has succeeded. The logs will lie beside the scripts.")
+    return Submission(scripts, paths, numbers)
 
 
 def write_scripts(output_directory: Path, scripts: dict[str, str]) -> dict[str, Path]:

@@ -117,9 +117,7 @@ def _with_efficiency(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 
 def run_scaling(job: Job, counts: list[int], progress: Progress) -> list[dict[str, Any]]:
-    """Write scaling.json and scaling.png under the output's scaling/ folder. The job's own products are untouched."""
-    from hpcsep.report.scaling_figure import draw_scaling
-
+    """Write scaling.json under the output's scaling/ folder. The job's own products are untouched."""
     folder, points = job.output.directory / "scaling", _points(survey(job, Team(), progress), counts)
     allocated = int(os.environ.get("SLURM_JOB_NUM_NODES", counts[-1]))
     if allocated < counts[-1]:
@@ -143,6 +141,4 @@ def run_scaling(job: Job, counts: list[int], progress: Progress) -> list[dict[st
         progress.say(f"{point.kind}, {point.nodes} × {_ranks_per_node(job)} ranks: {', '.join(times)}")
         write_json(folder / "scaling.json", *_FORMAT, {"points": rows})
     shutil.rmtree(folder / "priors", ignore_errors=True)
-    draw_scaling(folder / "scaling.png", rows)
-    progress.say(f"Wrote {folder / 'scaling.png'} and scaling.json beside it.")
     return rows

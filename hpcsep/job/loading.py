@@ -1,10 +1,12 @@
-"""Reading a job file, with errors that name the key and the nearest valid one."""
+"""Reading a job from a file or from Python's values, with errors that name the key and the nearest valid one."""
 
 import codecs
 import difflib
+import json
+import os
 import re
 import tomllib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,20 +16,81 @@ from pydantic_core import ErrorDetails
 from hpcsep.errors import JobError
 from hpcsep.job.schema import Job
 
+Overrides = str | Sequence[str] | Mapping[str, Any]
 
-def load_job(path: str | Path, overrides: Sequence[str] = ()) -> Job:
-    """The job in the TOML file `path`, with each `section.key=value` of `overrides` applied."""
-    path = Path(path).expanduser().absolute()
-    tables = _parse(path)
-    for override in overrides:
+_NO_FILE = Path("the job")  # Messages name a job by its path.
+_UNIT_OF_SUFFIX = {"arcmin": "arcmin", "deg": "deg", "ghz": "GHz", "hz": "Hz", "k": "K", "kms": "km/s", "seconds": "s"}
+
+
+def load_job(path: str | os.PathLike[str] | Mapping[str, Any] | Job, overrides: Overrides = ()) -> Job:
+    """The job in a TOML file or in a dict of its tables, whose paths are relative to the working folder.
+
+    `overrides` are texts `section.key=value`, or a dict whose keys are `section.key` or the names of tables.
+    """
+    texts = _override_texts(overrides)
+    if isinstance(path, Job):
+        if not texts:
+            return path
+        tables, name, earlier = path.model_dump(exclude_unset=True), path.path, path.overrides
+    elif isinstance(path, Mapping):
+        tables, name, earlier = _as_toml_would_give(path, ""), _NO_FILE, ()
+    elif isinstance(path, str | os.PathLike):
+        name, earlier = Path(path).expanduser().absolute(), ()
+        tables = _parse(name)
+    else:
+        raise JobError(f"A job should be the path of a job file, or a dict of its tables, not {path!r}.")
+    for override in texts:
         _apply(tables, override)
     try:
-        job = Job.model_validate(tables, context={"folder": path.parent})
+        job = Job.model_validate(tables, context={"folder": name.absolute().parent})
     except ValidationError as error:
         faults = dict.fromkeys(_explain(detail) for detail in error.errors())
-        raise JobError(f"{path} is not a valid job:" + "".join(f"\n  {fault}" for fault in faults)) from None
-    job._path, job._overrides = path, tuple(overrides)
+        title = "This" if name == _NO_FILE else name
+        raise JobError(f"{title} is not a valid job:" + "".join(f"\n  {fault}" for fault in faults)) from None
+    job._path, job._overrides = name, (*earlier, *texts)
     return job
+
+
+def _as_toml_would_give(value: Any, key: str) -> Any:
+    """A copy in plain Python values. A quantity is converted to the unit that ends its key's name."""
+    if isinstance(value, Mapping):
+        return {name: _as_toml_would_give(each, f"{key}.{name}".lstrip(".")) for name, each in value.items()}
+    if isinstance(value, list | tuple | range | set | Iterator):
+        return [_as_toml_would_give(each, key) for each in value]
+    if getattr(value, "unit", None) is not None:
+        from hpcsep.numerics.quantities import plain
+
+        try:
+            value = plain(value, _UNIT_OF_SUFFIX.get(key.rpartition("_")[2], ""), key)
+        except ValueError as error:
+            raise JobError(f"{error}.") from None
+    return os.fspath(value) if isinstance(value, os.PathLike) else value.tolist() if hasattr(value, "tolist") else value
+
+
+def _override_texts(overrides: Overrides, prefix: str = "") -> list[str]:
+    """As `--set` takes them, which is how they reach a batch job."""
+    if not isinstance(overrides, Mapping):
+        return [overrides] if isinstance(overrides, str) else list(overrides)
+    texts = []
+    for name, value in overrides.items():
+        key = f"{prefix}{name}"
+        if isinstance(value, Mapping):
+            texts += _override_texts(value, f"{key}.")
+        else:
+            texts.append(f"{key}={_toml_text(_as_toml_would_give(value, key), key)}")
+    return texts
+
+
+def _toml_text(value: Any, key: str) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(_toml_text(each, key) for each in value)}]"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{json.dumps(name)} = {_toml_text(each, key)}" for name, each in value.items()) + "}"
+    if isinstance(value, str | int | float):
+        return json.dumps(value, ensure_ascii=False)
+    if hasattr(value, "isoformat"):
+        return str(value.isoformat())
+    raise JobError(f"{key} cannot be set to {value!r}. Give a number, a text, true or false, or a list of them.")
 
 
 def read_text(path: Path, what: str) -> str:

@@ -1,4 +1,4 @@
-"""The stages as the commands run them. Each is collective, and does only what is missing."""
+"""The stages. All ranks of the team call each together; it does only what is missing, and returns the season."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from hpcsep.errors import HpcsepError, JobError
+from hpcsep.io.priors import StoredPrior
 from hpcsep.job import Job
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
@@ -105,29 +106,32 @@ def _sum_up(season: Season, team: Team, progress: Progress) -> None:
 
 def run(
     job: Job, team: Team, progress: Progress, *, retry_failed: bool = False, reporter: Reporter | None = None
-) -> None:
+) -> Season:
     with _working(job, "run", team, progress, retry_failed) as (season, lease):
         _reduce(season, lease, team, progress, retry_failed)
         _map(season, team, progress)
         if reporter:
             team.on_root(lambda: reporter(season, progress))
         _sum_up(season, team, progress)
+    return season
 
 
-def reduce(job: Job, team: Team, progress: Progress, *, retry_failed: bool = False, shard: str = "0/1") -> None:
+def reduce(job: Job, team: Team, progress: Progress, *, retry_failed: bool = False, shard: str = "0/1") -> Season:
     share = _parse_shard(shard)
     with _working(job, "reduce", team, progress, retry_failed) as (season, lease):
         _reduce(season, lease, team, progress, retry_failed, share)
         _sum_up(season, team, progress)
+    return season
 
 
-def make_maps(job: Job, team: Team, progress: Progress) -> None:
+def make_maps(job: Job, team: Team, progress: Progress) -> Season:
     with _working(job, "map", team, progress) as (season, _):
         _map(season, team, progress)
         _sum_up(season, team, progress)
+    return season
 
 
-def report(job: Job, team: Team, progress: Progress, reporter: Reporter) -> None:
+def report(job: Job, team: Team, progress: Progress, reporter: Reporter) -> Season:
     def require_level2() -> None:
         if next(season.records(), None) is None:
             raise HpcsepError(
@@ -139,9 +143,10 @@ def report(job: Job, team: Team, progress: Progress, reporter: Reporter) -> None
         team.on_root(require_level2)
         team.on_root(lambda: reporter(season, progress))
         _sum_up(season, team, progress)
+    return season
 
 
-def priors(job: Job, team: Team, progress: Progress, *, refit: bool = False) -> None:
+def priors(job: Job, team: Team, progress: Progress, *, refit: bool = False) -> dict[int, StoredPrior]:
     """Fit and freeze the priors if the job asks for fitted ones, and show those that it works under."""
     if fits_priors(job):
         from hpcsep.pipeline.reduction.stage import fit_priors
@@ -153,7 +158,7 @@ def priors(job: Job, team: Team, progress: Progress, *, refit: bool = False) -> 
         raise HpcsepError(f"No feed of {job.path} has usable gain information. `hpcsep inspect` a file to see why.")
     if not found:
         progress.say('This job uses no priors. They need separation.model = "joint" and separation.prior = "fit".')
-        return
+        return found
     progress.say("feed  power at 1 Hz  slope  not shared  rate (Hz)  scans")
     for feed, prior in sorted(found.items()):
         own = f"{prior.own[0] / (prior.own[0] + prior.shared[0] or 1):.1%}" if prior.own and prior.shared else "-"
@@ -162,3 +167,4 @@ def priors(job: Job, team: Team, progress: Progress, *, refit: bool = False) -> 
             f"{feed:4d}  {power:13.3e}  {slope:5.2f}  {own:>10}  {prior.sample_rate_hz:9.3f}  {prior.scans:5d}"
         )
     progress.say(f"Priors: {frozen_path(job) if fits_priors(job) else job.separation.prior}")
+    return found

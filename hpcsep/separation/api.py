@@ -94,7 +94,7 @@ def separate(
     for row in np.flatnonzero(np.full(len(feed), unknown)):
         sigmas[row] = _noise(feed[row], series[row], templates[row], good[row])
     if not np.all(np.isfinite(sigmas) & (sigmas > 0)):
-        raise ValueError(f"sigma should be positive and finite, not {sigma}")
+        raise ValueError(f"sigma should be positive and finite, not {sigma!r}")
 
     summary = Summary.build(series, good, templates, sigmas, frequency_ghz.mean(axis=1), sample_rate)
     feed_prior, leak = _prior_and_leak(summary, prior, gain_scope, self_calibrate)

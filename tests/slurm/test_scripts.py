@@ -12,7 +12,7 @@ import pytest
 from hpcsep.cluster.allocation import stated_allocation
 from hpcsep.cluster.sbatch import queue_in_turn, write_scripts
 from hpcsep.cluster.scripts import plain_template, stage_scripts
-from hpcsep.cluster.sizing import stage_allocations
+from hpcsep.cluster.plan import stage_allocations
 from hpcsep.errors import JobError
 from hpcsep.job import load_job
 from hpcsep.parallel.progress import Progress

@@ -1,5 +1,6 @@
-"""Progress for a terminal (a live bar) and for a log file (time-stamped lines)."""
+"""Progress for a terminal or a notebook (a live bar), and for a log file (time-stamped lines)."""
 
+import html
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -9,6 +10,7 @@ from hpcsep.parallel.environment import launcher_rank
 from hpcsep.parallel.progress import Progress
 
 _LOG_INTERVAL_SECONDS = 30.0
+_NOTEBOOK_INTERVAL_SECONDS = 0.2
 
 
 def printable(text: str) -> str:
@@ -22,9 +24,17 @@ def show(text: str) -> None:
     sys.stdout.flush()
 
 
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
 class ConsoleProgress(Progress):
+    """Shows the news on the standard output, in the way that suits it."""
+
     def __init__(self) -> None:
-        self._live = sys.stdout.isatty()
+        self._counter = self._notebook_bar if _in_notebook() else self._bar if sys.stdout.isatty() else self._log
+        self._live = self._counter != self._log
 
     def say(self, text: str) -> None:
         show(text if self._live else f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {text}")
@@ -34,7 +44,7 @@ class ConsoleProgress(Progress):
 
     @contextmanager
     def counting(self, what: str, total: int) -> Iterator[Callable[[int], None]]:
-        with (self._bar if self._live else self._log)(what, total) as advance:
+        with self._counter(what, total) as advance:
             yield advance
 
     @contextmanager
@@ -44,6 +54,29 @@ class ConsoleProgress(Progress):
         with progress.Progress(*progress.Progress.get_default_columns(), progress.MofNCompleteColumn()) as bar:
             task = bar.add_task(markup.escape(what), total=total)
             yield lambda count: bar.advance(task, count)
+
+    @contextmanager
+    def _notebook_bar(self, what: str, total: int) -> Iterator[Callable[[int], None]]:
+        """Plain HTML, which needs no widgets and stays in the saved notebook."""
+        from IPython.display import display
+
+        done, last_shown = 0, time.monotonic()
+
+        def bar() -> dict[str, str]:
+            text = f"{printable(what)}: {done} of {total}"
+            markup = f'<progress value="{done}" max="{max(total, 1)}"></progress> {html.escape(text)}'
+            return {"text/plain": text, "text/html": markup}
+
+        def advance(count: int) -> None:
+            nonlocal done, last_shown
+            done += count
+            if (now := time.monotonic()) - last_shown > _NOTEBOOK_INTERVAL_SECONDS:
+                last_shown = now
+                handle.update(bar(), raw=True)
+
+        handle = display(bar(), raw=True, display_id=True)
+        yield advance
+        handle.update(bar(), raw=True)
 
     @contextmanager
     def _log(self, what: str, total: int) -> Iterator[Callable[[int], None]]:
@@ -63,7 +96,7 @@ class ConsoleProgress(Progress):
 
 
 class WarningsOnly(Progress):
-    """For a command whose standard output is a document."""
+    """For a quiet call, and for a command whose standard output is a document."""
 
     def warn(self, text: str) -> None:
         if not launcher_rank():

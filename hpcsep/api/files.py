@@ -1,0 +1,71 @@
+"""Looking into a data file, and simulating some. Each function does what the command of its name does."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Unpack
+
+from hpcsep.api.session import JobSource, Options, Ranks, on_ranks
+from hpcsep.errors import JobError
+from hpcsep.job import load_job
+from hpcsep.parallel.progress import Progress
+
+if TYPE_CHECKING:
+    from hpcsep.pipeline.simulating import Simulated
+
+
+def inspect(
+    file: str | PathLike[str],
+    comm: Ranks = None,
+    *,
+    job: JobSource | None = None,
+    scan: int | None = None,
+    feed: int | None = None,
+    all_scans: bool = False,
+    plot: str | PathLike[str] | None = None,
+    **options: Unpack[Options],
+) -> str:
+    """A raw, Level-2 or map file summed up in words, with what is wrong with it.
+
+    Raw data are treated with the settings of `job`, or else the defaults. `scan` (from 1) and `feed` narrow the look,
+    and `all_scans` reads every scan even of a large file. `plot` names a PNG, PDF or SVG file for a picture of one scan.
+    """
+    from hpcsep.report.inspection import chosen_scan, summarise_file
+
+    path, overrides = Path(file).expanduser().absolute(), options.pop("overrides", None)
+    if overrides and job is None:
+        raise JobError("overrides change a job, so give `job` too.")
+    with on_ranks(comm, **options) as (team, progress):  # type: ignore[misc]
+        loaded = team.on_root(lambda: None if job is None else load_job(job, overrides or ()))
+        if plot:
+            from hpcsep.report.scan_plot import picture_format, plot_scan
+
+            picture = Path(plot).expanduser().absolute()
+            picture_format(picture)
+        lines = summarise_file(path, loaded, team, progress, scan=scan, feed=feed, every_scan=all_scans)
+        if plot:
+            team.on_root(lambda: plot_scan(picture, *chosen_scan(path, loaded, scan, feed)))
+            lines = [*lines, "", f"Picture: {picture}"]
+        return team.broadcast("\n".join(lines))
+
+
+def simulate(
+    directory: str | PathLike[str],
+    comm: Ranks = None,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    progress: bool | Progress = True,
+    **settings: Any,
+) -> Simulated:
+    """Write COMAP Level-1 files of a known sky into `directory`, with a job that reduces them.
+
+    The keywords, or `overrides`, are the settings that `hpcsep simulate --settings` lists. The result has the paths
+    `job` and `level1`, and the `truth`.
+    """
+    from hpcsep.pipeline import simulating
+    from hpcsep.simulation.settings import check_settings
+
+    with on_ranks(comm, progress=progress) as (team, shown):
+        return simulating.simulate(Path(directory), check_settings(settings | dict(overrides or {})), team, shown)

@@ -1,0 +1,69 @@
+"""What every stage function does first: it finds its ranks, its instruments, its progress display and its job."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from os import PathLike
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypedDict
+
+from hpcsep.api.console import ConsoleProgress, WarningsOnly
+from hpcsep.job import Job
+from hpcsep.job.loading import Overrides, load_job
+from hpcsep.parallel.environment import launched_tasks
+from hpcsep.parallel.progress import Progress
+from hpcsep.parallel.team import Team
+from hpcsep.parallel.watch import watched_team
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+JobSource: TypeAlias = str | PathLike[str] | Mapping[str, Any] | Job
+Ranks: TypeAlias = "MPI.Intracomm | Team | None"
+
+
+class Options(TypedDict, total=False):
+    """The keywords that all stage functions take. `hpcsep.run` describes them."""
+
+    overrides: Overrides | None
+    instrument: Any
+    progress: bool | Progress
+
+
+class Session(NamedTuple):
+    job: Job  # as it was given: the defaults that follow the data come with the survey
+    team: Team
+    progress: Progress
+
+
+@contextmanager
+def on_ranks(comm: Ranks, instrument: Any = None, progress: bool | Progress = True) -> Iterator[tuple[Team, Progress]]:
+    """The team of `comm` and its progress display, with `instrument` known meanwhile.
+
+    A `Team` is taken as it is, because the command line guards its own.
+    """
+    with ExitStack() as stack:
+        team = Team() if comm is None else comm if isinstance(comm, Team) else stack.enter_context(watched_team(comm))
+        if not isinstance(progress, Progress):
+            progress = Progress() if not team.is_root else ConsoleProgress() if progress else WarningsOnly()
+        if comm is None and launched_tasks() > 1:
+            progress.warn("Without `comm`, each process works alone. Pass MPI.COMM_WORLD to share the work.")
+        if instrument is not None:
+            from hpcsep.instruments import registered
+
+            stack.enter_context(registered(instrument))
+        yield team, progress
+
+
+@contextmanager
+def session(
+    job: JobSource,
+    comm: Ranks,
+    *,
+    overrides: Overrides | None = None,
+    instrument: Any = None,
+    progress: bool | Progress = True,
+) -> Iterator[Session]:
+    """`on_ranks`, with the job that rank 0 has read and checked."""
+    with on_ranks(comm, instrument, progress) as (team, shown):
+        yield Session(team.on_root(lambda: load_job(job, overrides or ())), team, shown)
