@@ -1,5 +1,6 @@
 """Gain and continuum separation, and map-making, for total-power spectrometers."""
 
+# ruff: noqa: F401
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -7,23 +8,50 @@ from hpcsep import _released
 
 if TYPE_CHECKING:
     from hpcsep.api.arrays import make_map
+    from hpcsep.api.cluster import plan, scaling, submit
+    from hpcsep.api.files import inspect, simulate
+    from hpcsep.api.products import calibrate, export, spectrum, transfer
+    from hpcsep.api.result import Result
+    from hpcsep.api.stages import map, priors, reduce, report, run, status
+    from hpcsep.errors import DataError, HpcsepError, JobError
+    from hpcsep.instruments.base import Instrument
+    from hpcsep.instruments.recording import Diode, KnownGain, KnownTsys, Recording, Vane
+    from hpcsep.io.fits_maps import read_map
+    from hpcsep.io.level2 import read_scan
+    from hpcsep.job.loading import load_job
     from hpcsep.mapmaking.api import destripe
+    from hpcsep.model.observation import Site, feed_number
     from hpcsep.separation.api import separate
     from hpcsep.separation.atmosphere import AtmospherePrior
     from hpcsep.separation.priors import FeedPrior, GainPrior
 
 __version__ = "0.1.0"
-__all__ = ["AtmospherePrior", "FeedPrior", "GainPrior", "__version__", "destripe", "make_map", "separate"]
 
-_HOMES = {
-    "AtmospherePrior": "separation.atmosphere",
-    "FeedPrior": "separation.priors",
-    "GainPrior": "separation.priors",
-    "destripe": "mapmaking.api",
-    "make_map": "api.arrays",
-    "separate": "separation.api",
+# The public names, by the module that defines them.
+_EXPORTS = {
+    "api.arrays": "make_map",
+    "api.cluster": "plan scaling submit",
+    "api.files": "inspect simulate",
+    "api.products": "calibrate export spectrum transfer",
+    "api.result": "Result",
+    "api.stages": "map priors reduce report run status",
+    "errors": "DataError HpcsepError JobError",
+    "instruments.base": "Instrument",
+    "instruments.recording": "Diode KnownGain KnownTsys Recording Vane",
+    "io.fits_maps": "read_map",
+    "io.level2": "read_scan",
+    "job.loading": "load_job",
+    "mapmaking.api": "destripe",
+    "model.observation": "Site feed_number",
+    "separation.api": "separate",
+    "separation.atmosphere": "AtmospherePrior",
+    "separation.priors": "FeedPrior GainPrior",
 }
+_HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 
+# A star import leaves the stages out, because `map`, `reduce` and `inspect` would hide Python's own.
+_STAGES = ("api.cluster", "api.files", "api.products", "api.stages")
+__all__ = ["__version__", *(name for name, module in _HOMES.items() if module not in _STAGES)]
 
 _released.install()
 
@@ -33,3 +61,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_HOMES})

@@ -1,4 +1,4 @@
-"""What the spectrum and its transfer function must agree on: the parts, the planes, the weights and the settings."""
+"""What the spectrum and its transfer function must agree on: the parts, the planes and the weights."""
 
 import re
 import tempfile
@@ -18,7 +18,6 @@ from hpcsep.errors import HpcsepError, JobError
 from hpcsep.io.map_reader import open_map
 from hpcsep.job import Job
 from hpcsep.job.signal import Cross
-from hpcsep.store.folder import reduction_settings
 
 IN_MEMORY_BYTES = 128 << 20
 _FEWEST_PLANES = 4
@@ -53,18 +52,6 @@ def middle_ghz(job: Job) -> float:
 
 def scales_of(job: Job) -> Scales:
     return Scales.of(job.spectrum.cosmology, job.spectrum.rest_ghz, middle_ghz(job))
-
-
-def filter_settings(job: Job) -> dict[str, Any]:
-    """The settings that decide how much signal is lost. Those at their defaults may be left out."""
-    settings = {key: value for key, value in reduction_settings(job).items() if not key.startswith("injection.")}
-    destriper = job.destriper.model_dump(exclude_defaults=True, exclude={"checkpoint_seconds"})
-    settings |= {f"destriper.{key}": value for key, value in destriper.items()}
-    settings |= {"map.pixel_arcmin": job.map.pixel_arcmin, "separation.prior is none": job.separation.prior == "none"}
-    if job.science == "lim":
-        planes = chosen_planes(job)
-        settings["spectrum.range_ghz"] = [planes.start, planes.stop]
-    return settings
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ def _sample_noise_k(like: FlatMap) -> float:
 
 def write_gaussian_field(path: Path, job: Job, like: FlatMap, realisation: int) -> None:
     """A field that the beam has smoothed: for LIM a white cube, else a map with equal power in each octave."""
-    is_cube, rng = job.science == "lim", np.random.default_rng([job.transfer.seed, realisation])
+    is_cube, rng = job.goal.is_spectral, np.random.default_rng([job.transfer.seed, realisation])
     rms_k = job.transfer.rms_k or _sample_noise_k(like) * (_LIM_SHARE_OF_NOISE if is_cube else 1)
     power = beam_and_pixel(like.shape, job.instrument.beam_arcmin / like.pixel_arcmin)
     if not is_cube:

@@ -7,8 +7,7 @@ from hpcsep.api.session import JobSource, Options, Ranks, Session, session
 from hpcsep.cluster import scaling as scaling_test
 from hpcsep.cluster.allocation import STAGES
 from hpcsep.cluster.plan import make_plan, stage_allocations
-from hpcsep.cluster.sbatch import Submission, hand_over
-from hpcsep.cluster.scripts import stage_scripts
+from hpcsep.cluster.sbatch import Submission, hand_over, stage_scripts
 from hpcsep.errors import JobError
 from hpcsep.pipeline.season import survey
 
@@ -54,7 +53,12 @@ def submit(
 
 
 def scaling(
-    job: JobSource, nodes: Sequence[int] = (1, 2), *, queue: bool = False, dry_run: bool = False, **options: Unpack[Options]
+    job: JobSource,
+    nodes: Sequence[int] = (1, 2),
+    *,
+    queue: bool = False,
+    dry_run: bool = False,
+    **options: Unpack[Options],
 ) -> list[dict[str, Any]] | Submission:
     """Measure and plot strong and weak scaling on these numbers of nodes, and return the points of scaling.json.
 

@@ -30,7 +30,7 @@ def inspect(
     """A raw, Level-2 or map file summed up in words, with what is wrong with it.
 
     Raw data are treated with the settings of `job`, or else the defaults. `scan` (from 1) and `feed` narrow the look,
-    and `all_scans` reads every scan even of a large file. `plot` names a PNG, PDF or SVG file for a picture of one scan.
+    and `all_scans` reads every scan even of a large file. `plot` names a PNG, PDF or SVG file for a plot of one scan.
     """
     from hpcsep.report.inspection import chosen_scan, summarise_file
 

@@ -8,6 +8,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypedDict
 
 from hpcsep.api.console import ConsoleProgress, WarningsOnly
+from hpcsep.instruments import InstrumentChoice, registered
 from hpcsep.job import Job
 from hpcsep.job.loading import Overrides, load_job
 from hpcsep.parallel.environment import launched_tasks
@@ -26,7 +27,7 @@ class Options(TypedDict, total=False):
     """The keywords that all stage functions take. `hpcsep.run` describes them."""
 
     overrides: Overrides | None
-    instrument: Any
+    instrument: InstrumentChoice
     progress: bool | Progress
 
 
@@ -37,7 +38,9 @@ class Session(NamedTuple):
 
 
 @contextmanager
-def on_ranks(comm: Ranks, instrument: Any = None, progress: bool | Progress = True) -> Iterator[tuple[Team, Progress]]:
+def on_ranks(
+    comm: Ranks, instrument: InstrumentChoice = None, progress: bool | Progress = True
+) -> Iterator[tuple[Team, Progress]]:
     """The team of `comm` and its progress display, with `instrument` known meanwhile.
 
     A `Team` is taken as it is, because the command line guards its own.
@@ -48,10 +51,7 @@ def on_ranks(comm: Ranks, instrument: Any = None, progress: bool | Progress = Tr
             progress = Progress() if not team.is_root else ConsoleProgress() if progress else WarningsOnly()
         if comm is None and launched_tasks() > 1:
             progress.warn("Without `comm`, each process works alone. Pass MPI.COMM_WORLD to share the work.")
-        if instrument is not None:
-            from hpcsep.instruments import registered
-
-            stack.enter_context(registered(instrument))
+        stack.enter_context(registered(instrument))
         yield team, progress
 
 
@@ -61,7 +61,7 @@ def session(
     comm: Ranks,
     *,
     overrides: Overrides | None = None,
-    instrument: Any = None,
+    instrument: InstrumentChoice = None,
     progress: bool | Progress = True,
 ) -> Iterator[Session]:
     """`on_ranks`, with the job that rank 0 has read and checked."""

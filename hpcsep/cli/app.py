@@ -5,8 +5,8 @@ from typing import Annotated
 import typer
 
 import hpcsep
-from hpcsep.cli import cluster, products, seeing, signal, simulate, stages, studies
 from hpcsep.api.console import show
+from hpcsep.cli import cluster, products, seeing, signal, simulate, stages, studies
 
 app = typer.Typer(
     help="From the raw data of a total-power spectrometer to maps. New here? Try `hpcsep demo`.\n\n"

@@ -8,8 +8,8 @@ from typing import Annotated
 import typer
 
 import hpcsep
-from hpcsep.cli.common import JobFile, Overrides, ranks
 from hpcsep.api.console import show
+from hpcsep.cli.common import JobFile, Overrides, ranks
 from hpcsep.errors import JobError
 
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Print the batch scripts; write and queue nothing.")]
@@ -34,7 +34,7 @@ def plan(
 
 def _print_template(asked: bool) -> None:
     if asked:
-        from hpcsep.cluster.scripts import plain_template
+        from hpcsep.cluster.sbatch import plain_template
 
         show(plain_template().rstrip())
         raise typer.Exit
@@ -58,7 +58,16 @@ def submit(
 ) -> None:
     """Queue the priors, reduce, map and report on Slurm, each after the last."""
     with ranks() as (team, _):
-        submission = hpcsep.submit(job_file, team, overrides=overrides, progress=not dry_run, stages=stages, retry_failed=retry_failed, queue=not no_queue, dry_run=dry_run)
+        submission = hpcsep.submit(
+            job_file,
+            team,
+            overrides=overrides,
+            progress=not dry_run,
+            stages=stages,
+            retry_failed=retry_failed,
+            queue=not no_queue,
+            dry_run=dry_run,
+        )
         if dry_run and team.is_root:
             _print_scripts(submission.scripts)
 
@@ -84,7 +93,9 @@ def scaling(
         counts = _node_counts(nodes)
         if team.size > 1:
             raise JobError("`hpcsep scaling` starts its own ranks. Run it without mpiexec or srun.")
-        outcome = hpcsep.scaling(job_file, counts, overrides=overrides, progress=not dry_run, queue=queue, dry_run=dry_run)
+        outcome = hpcsep.scaling(
+            job_file, counts, overrides=overrides, progress=not dry_run, queue=queue, dry_run=dry_run
+        )
         if dry_run and not isinstance(outcome, list):
             _print_scripts(outcome.scripts)
 

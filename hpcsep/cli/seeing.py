@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 import hpcsep
-from hpcsep.cli.common import JobFile, Overrides, ranks
 from hpcsep.api.console import show
+from hpcsep.cli.common import JobFile, Overrides, ranks
 from hpcsep.parallel.progress import Progress
 
 

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import typer
 
 import hpcsep
-from hpcsep.cli.common import ranks
 from hpcsep.api.console import show
+from hpcsep.cli.common import ranks
 from hpcsep.errors import JobError
 
 

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 import hpcsep
-from hpcsep.cli.common import JobFile, Overrides, ranks
 from hpcsep.api.console import show
+from hpcsep.cli.common import JobFile, Overrides, ranks
 
 RetryFailed = Annotated[bool, typer.Option("--retry-failed", help="Try the failed files and units again.")]
 

@@ -167,7 +167,7 @@ class Costs:
         job, needs = self.job, self.map_needs(ranks)
         passes = 1 + len(job.map.splits)  # a split's parts hold the data once between them
         solves = (1 + job.destriper.noise_draws) / 5
-        planes = job.bands.count * (job.science != "lim") + 16 * job.map.terms
+        planes = job.bands.count * (not job.goal.is_spectral) + 16 * job.map.terms
         per_sample = planes * solves * _DESTRIPE_PER_VALUE + job.bands.count * _BIN_PER_VALUE
         shared = passes * self.unit_samples * per_sample + self.n_units * _MAP_PER_UNIT
         serial = START_SECONDS + passes * planes * solves * _MAP_PER_SOLVE + needs.disk_bytes * _WRITE_PER_BYTE

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcsep.cluster.plan import make_plan
-from hpcsep.cluster.scripts import hpcsep_command, scaling_script
+from hpcsep.cluster.sbatch import hpcsep_command, scaling_script
 from hpcsep.errors import HpcsepError, JobError
 from hpcsep.io.atomic import write_json
 from hpcsep.job import Job

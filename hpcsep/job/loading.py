@@ -57,13 +57,11 @@ def _as_toml_would_give(value: Any, key: str) -> Any:
         return {name: _as_toml_would_give(each, f"{key}.{name}".lstrip(".")) for name, each in value.items()}
     if isinstance(value, list | tuple | range | set | Iterator):
         return [_as_toml_would_give(each, key) for each in value]
-    if getattr(value, "unit", None) is not None:
-        from hpcsep.numerics.quantities import plain
-
+    if hasattr(value, "to_value"):
         try:
-            value = plain(value, _UNIT_OF_SUFFIX.get(key.rpartition("_")[2], ""), key)
-        except ValueError as error:
-            raise JobError(f"{error}.") from None
+            value = value.to_value(_UNIT_OF_SUFFIX.get(key.rpartition("_")[2], ""))
+        except (TypeError, ValueError) as error:
+            raise JobError(f"{key} = {value} has the wrong unit: {error}.") from None
     return os.fspath(value) if isinstance(value, os.PathLike) else value.tolist() if hasattr(value, "tolist") else value
 
 

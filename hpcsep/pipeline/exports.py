@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from hpcsep.errors import HpcsepError, JobError
-from hpcsep.instruments.comap import manchester_map, oslo_cube
+from hpcsep.instruments.comap import manchester_map, oslo_cube, telescope
 from hpcsep.job import Job
 from hpcsep.model.provenance import digest, versions
 from hpcsep.model.records import ScanRecord
@@ -32,11 +32,12 @@ _NAIVE = {"baseline_seconds": 86400.0, "offset_prior": False, "airmass": False, 
 
 
 def export(job: Job, layout: str, team: Team, progress: Progress, name: str | None = None) -> list[Path]:
-    """Collective. Returns the files written, under export/ in the output directory."""
-    team.on_root(lambda: _check(job, layout, name))
+    """Called on all ranks. Returns the files written, under export/ in the output directory."""
+    _check_call(layout, name)
     season = survey(job, team, progress, archived=True)
+    team.on_root(lambda: _check_data(season, layout))
     team.on_root(lambda: _require_level2(season, progress))
-    with leased(job, "export", team):
+    with leased(season.job, "export", team):
         mapper = _Mapper(season, layout, team, progress)
         paths = (_oslo if layout == "oslo" else _manchester)(mapper, name)
         team.on_root(lambda: shutil.rmtree(mapper.scratch, ignore_errors=True))
@@ -45,18 +46,27 @@ def export(job: Job, layout: str, team: Team, progress: Progress, name: str | No
     return paths
 
 
-def _check(job: Job, layout: str, name: str | None) -> None:
+def _check_call(layout: str, name: str | None) -> None:
     if layout not in FORMATS:
         raise JobError(f"--format {layout!r} should be {' or '.join(FORMATS)}.")
     if name is not None and not (0 < len(name) <= 80 and name == _plain(name)):
         raise JobError(f"--name {name!r} should be up to 80 letters, digits, and . + - _ between them.")
-    bands = job.bands
+
+
+def _check_data(season: Season, layout: str) -> None:
+    season.require_work()
+    job, bands, observation = season.job, season.job.bands, season.selection.work[0].observation
+    if observation.instrument != telescope.INSTRUMENT:
+        raise JobError(
+            f"{layout.capitalize()}'s layout is for COMAP's feeds and bands, and {job.path} has data of "
+            f"{observation.telescope}. Its maps are standard FITS: take them from {job.output.directory / 'maps'}."
+        )
     if layout == "oslo" and ((bands.start_ghz, bands.stop_ghz) != (26, 34) or bands.count % oslo_cube.N_SIDEBANDS):
         raise JobError(
             f"Oslo's layout has four sidebands from 26 to 34 GHz, and {job.path} has {bands.count} bands from "
             f'{bands.start_ghz:g} to {bands.stop_ghz:g} GHz. Leave [bands] at its default for science = "lim".'
         )
-    if layout == "manchester" and job.science == "lim":
+    if layout == "manchester" and job.goal.is_spectral:
         raise JobError(f"Manchester's layout is for continuum maps, and {job.path} makes a cube. Use --format oslo.")
 
 
@@ -66,7 +76,6 @@ def _plain(name: str) -> str:
 
 
 def _require_level2(season: Season, progress: Progress) -> None:
-    season.require_work()
     if next(season.records(), None) is None:
         raise HpcsepError(
             f"There is nothing to export: {season.job.output.directory} has no Level 2 made from these inputs with "

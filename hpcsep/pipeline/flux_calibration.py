@@ -3,30 +3,40 @@
 from collections import Counter
 from pathlib import Path
 
-from hpcsep.analysis import flux_results
-from hpcsep.analysis.flux_measuring import Measurement, measure_observation
+from hpcsep.analysis import flux
+from hpcsep.analysis.flux import Measurement
 from hpcsep.errors import HpcsepError, JobError
 from hpcsep.io.atomic import write_text
 from hpcsep.io.corrections import write_corrections
 from hpcsep.job import Job
 from hpcsep.model import calibrators
+from hpcsep.model.records import ScanRecord
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.queue import deal
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
+from hpcsep.pipeline.cut_units import CutUnits
 from hpcsep.pipeline.season import Season, survey
 from hpcsep.pipeline.selection import Work
 from hpcsep.store.lease import leased
 from hpcsep.store.usage import Usage
 
 _EXAMPLES = 5
+_MODELLED_GHZ = (20.0, 100.0)  # The flux models are fits to measurements in this range.
 
 
 def calibrate(job: Job, team: Team, progress: Progress, *, pointing: bool = True) -> Path:
-    """Collective. Reduce what is missing, fit every calibrator, and return the file of corrections."""
+    """Called on all ranks. Reduce what is missing, fit every calibrator, and return the file of corrections."""
     team.on_root(lambda: _require_continuum(job))
     season = survey(job, team, progress, archived=True)
+    job = season.job
     team.on_root(lambda: bool(_calibrator_work(season)))
+    if job.bands.start_ghz < _MODELLED_GHZ[0] or job.bands.stop_ghz > _MODELLED_GHZ[1]:
+        progress.warn(
+            f"The calibrators' flux models hold from {_MODELLED_GHZ[0]:g} to {_MODELLED_GHZ[1]:g} GHz. From "
+            f"{job.bands.start_ghz:.4g} to {job.bands.stop_ghz:.4g} GHz they are extrapolated, so the flux factors may "
+            "be wrong; the pointing offsets are not affected."
+        )
     if team.broadcast(bool(season.pending)):
         stages.reduce(job, team, progress)
         season.refresh()
@@ -40,8 +50,8 @@ def calibrate(job: Job, team: Team, progress: Progress, *, pointing: bool = True
 
 def _require_continuum(job: Job) -> None:
     faults = {
-        'science = "galactic"': job.science != "galactic",
-        'separation.model = "joint" or "none"': job.separation.model.startswith("linear"),
+        'science = "galactic"': job.goal.is_spectral,
+        'separation.model = "joint" or "none"': not job.separation.keeps_continuum,
         'calibration.normalisation = "median" or "mean"': job.calibration.normalisation == "highpass",
         "pca.enabled = false": job.pca.enabled,
     }
@@ -64,6 +74,12 @@ def _calibrator_work(season: Season) -> list[Work]:
     return found
 
 
+def measure_observation(job: Job, records: list[ScanRecord]) -> list[Measurement]:
+    """Fit the calibrator in what the job's cuts leave of `records`, the scans of one observation."""
+    cuts = CutUnits.of(job, records)
+    return flux.measure_calibrator(job, records, cuts.kept_sidebands, cuts.causes)
+
+
 def _measure(season: Season, team: Team, progress: Progress) -> list[Measurement]:
     observations = [list(season.records_of(work)) for work in _calibrator_work(season)] if team.is_root else []
     measurements: list[Measurement] = []
@@ -78,14 +94,14 @@ def _measure(season: Season, team: Team, progress: Progress) -> list[Measurement
 
 
 def _publish(job: Job, measurements: list[Measurement], pointing: bool, progress: Progress) -> Path:
-    folder, corrections = job.output.directory / "calibration", flux_results.corrections_of(measurements, pointing)
-    write_text(folder / "fits.csv", flux_results.table_of(measurements))
+    folder, corrections = job.output.directory / "calibration", flux.corrections_of(measurements, pointing)
+    write_text(folder / "fits.csv", flux.table_of(measurements))
     counts = Counter(each.rejection for each in measurements if each.rejection)
     rejections = "; ".join(f"{reason} ({count})" for reason, count in counts.most_common(_EXAMPLES))
     if not corrections:
         raise HpcsepError(f"No fit of a calibrator is usable: {rejections}. Each is listed in {folder / 'fits.csv'}.")
     write_corrections(folder / "corrections.json", corrections)
-    for line in flux_results.summary_lines(corrections):
+    for line in flux.summary_lines(corrections):
         progress.say(line)
     if counts:
         progress.warn(f"{counts.total()} of {len(measurements)} fits are not used: {rejections}.")

@@ -21,11 +21,7 @@ _EXAMPLES = 5
 Reporter = Callable[[Season, Progress], object]  # called on rank 0; the report lies above the pipeline
 
 
-def _check_before_writing(job: Job, team: Team, maps: bool) -> None:
-    if maps:
-        from hpcsep.pipeline.mapping import check_fits
-
-        check_fits(job, team.size)
+def _check_named_files(job: Job) -> None:
     if (database := job.calibration.database) and not database.exists():
         raise JobError(f"calibration.database in {job.path} names {database}, which does not exist. Check the path.")
     if not fits_priors(job):
@@ -36,10 +32,14 @@ def _check_before_writing(job: Job, team: Team, maps: bool) -> None:
 def _working(
     job: Job, stage: str, team: Team, progress: Progress, retry_failed: bool = False
 ) -> Iterator[tuple[Season, Lease]]:
-    team.on_root(lambda: _check_before_writing(job, team, maps=stage in ("run", "map")))
+    team.on_root(lambda: _check_named_files(job))
     season = survey(job, team, progress, retry_failed=retry_failed, archived=stage in ("map", "report"))
     team.on_root(season.require_work)
-    with leased(job, stage, team) as lease:
+    if stage in ("run", "map"):
+        from hpcsep.pipeline.mapping import check_fits
+
+        team.on_root(lambda: check_fits(season.job, team.size))
+    with leased(season.job, stage, team) as lease:
         yield season, lease
 
 

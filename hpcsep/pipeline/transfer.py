@@ -7,6 +7,7 @@ answer. All runs lie under transfer/work, and go once the table is written.
 import shutil
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -27,6 +28,7 @@ from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
 from hpcsep.pipeline.season import survey
+from hpcsep.store.folder import reduction_settings
 from hpcsep.store.lease import leased
 from hpcsep.store.priors import current_priors, frozen_path, priors_stamp
 
@@ -35,8 +37,22 @@ def table_path(job: Job) -> Path:
     return job.output.directory / "transfer" / "transfer.ecsv"
 
 
+def filter_settings(job: Job) -> dict[str, Any]:
+    """The settings that decide how much signal is lost. Those at their defaults may be left out."""
+    settings = {key: value for key, value in reduction_settings(job).items() if not key.startswith("injection.")}
+    destriper = job.destriper.model_dump(exclude_defaults=True, exclude={"checkpoint_seconds"})
+    settings |= {f"destriper.{key}": value for key, value in destriper.items()}
+    settings |= {"map.pixel_arcmin": job.map.pixel_arcmin, "separation.prior is none": job.separation.prior == "none"}
+    if job.goal.is_spectral:
+        planes = crossing.chosen_planes(job)
+        settings["spectrum.range_ghz"] = [planes.start, planes.stop]
+    return settings
+
+
 def measure_transfer(job: Job, team: Team, progress: Progress) -> None:
-    """Collective. Does nothing if the table is current, and resumes if it was interrupted."""
+    """Called on all ranks. Does nothing if the table is current, and resumes if it was interrupted."""
+    # The bands and pixels are those of the whole job, even if `transfer.obsids` takes only a part of it.
+    job = survey(job, team, Progress(), save=False).job
     path = table_path(job)
     template = _variant(job, path.parent)
     key = _digest(job, template, team)
@@ -60,7 +76,7 @@ def measure_transfer(job: Job, team: Team, progress: Progress) -> None:
 
 def _variant(job: Job, directory: Path, sky: Path | None = None) -> Job:
     """The job with only the maps that the comparison needs. Corrections are for real sky, not for injected."""
-    splits = (crossing.crossed_split(job) or "half",) if job.science == "lim" else ()
+    splits = (crossing.crossed_split(job) or "half",) if job.goal.is_spectral else ()
     maps = {"splits": splits, "terms": False, "spectral_index": False, "corrections": None, "unit": "k"}
     maps |= {"track": "none", "projection": "auto" if job.map.projection == "healpix" else job.map.projection}
     changes = {
@@ -73,7 +89,7 @@ def _variant(job: Job, directory: Path, sky: Path | None = None) -> Job:
 
 
 def _digest(job: Job, template: Job, team: Team) -> str:
-    """Of all that the table depends on. Collective."""
+    """Of all that the table depends on, for every rank."""
     # With the job's own output directory, the search skips it and reads its catalogue.
     season = survey(template.model_copy(update={"output": job.output}), team, Progress(), save=False)
 
@@ -89,7 +105,7 @@ def _digest(job: Job, template: Job, team: Team) -> str:
             for work in season.selection.work
         ]
         priors = priors_stamp(job, current_priors(job))
-        return digest([versions()["hpcsep"], settings, crossing.filter_settings(job), priors, inputs])
+        return digest([versions()["hpcsep"], settings, filter_settings(job), priors, inputs])
 
     return team.on_root(compute)
 
@@ -132,10 +148,10 @@ def _draw_sky(run: Job, plain: Job, realisation: int) -> None:
 
 
 def _write(job: Job, key: str, plain: Job, injected: list[Job]) -> None:
-    columns, meta = (cube_table if job.science == "lim" else map_table)(plain, injected)
+    columns, meta = (cube_table if job.goal.is_spectral else map_table)(plain, injected)
     if np.isnan(columns["amplitude"][0]).all():
         raise JobError(f"{job.transfer.sky} is empty where {job.path} observes. Check its WCS and its frequencies.")
-    meta |= {"digest": key, "science": job.science, "filters": crossing.filter_settings(job)}
+    meta |= {"digest": key, "science": job.science, "filters": filter_settings(job)}
     write_table(
         table_path(job), TRANSFER, columns, meta | {"settings": job.resolved()["transfer"], "versions": versions()}
     )

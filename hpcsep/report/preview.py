@@ -42,7 +42,9 @@ def preview_png(sky: SkyMap, title: str = "") -> bytes:
     low, high = np.quantile(deep, [0.005, 0.9995])
 
     first, last = sky.frequency_ghz[[0, -1]]
-    band = f"{first:.5g} GHz" if first == last else f"mean of {sky.frequency_ghz.size} planes, {first:.5g}–{last:.5g} GHz"
+    band = (
+        f"{first:.5g} GHz" if first == last else f"mean of {sky.frequency_ghz.size} planes, {first:.5g}–{last:.5g} GHz"
+    )
     stream = io.BytesIO()
     with mpl.rc_context(CHART_STYLE | {"axes.grid": False}):
         figure = Figure((6.4, float(np.clip(5.2 / frame.aspect, 2.0, 5.2))), layout="compressed")

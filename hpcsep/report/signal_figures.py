@@ -36,7 +36,7 @@ def _draw_cylinder(axes: Axes, table: Results, values: np.ndarray, limits: tuple
 
 
 def plot_transfer(path: Path, table: Results) -> None:
-    if table.meta["science"] == "lim":
+    if "power" in table.columns:
         with figure(path, 1, 2, (10, 4)) as (left, right):
             _draw_cylinder(left, table, table["power"], (0, 1), "viridis", "Share of the power that is kept")
             _draw_cylinder(right, table, table["power_error"], (0, 0.1), "magma_r", "Its error")

@@ -7,8 +7,7 @@ import h5py
 import numpy as np
 import pytest
 
-from hpcsep.analysis.flux_measuring import Measurement
-from hpcsep.analysis.flux_results import corrections_of
+from hpcsep.analysis.flux import Measurement, corrections_of
 from hpcsep.analysis.source_fit import SourceFit
 from hpcsep.errors import HpcsepError, JobError
 from hpcsep.io.corrections import read_corrections

@@ -70,7 +70,7 @@ class Field:
 
     def map(self, job: Job) -> ComparedMap:
         stages.make_maps(job, Team(), Progress())
-        name = "cube.fits" if job.science == "lim" else "continuum.fits"
+        name = f"{job.goal.product}.fits"
         return ComparedMap.read(job.output.directory / "maps" / name, self.simulated.truth)
 
 

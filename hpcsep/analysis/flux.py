@@ -1,12 +1,16 @@
-"""Fitting the calibrator in one observation, for each feed and band."""
+"""From observations of a calibrator to flux factors and pointing offsets, for each feed and band."""
 
+import csv
+import io
 from collections import defaultdict
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 
 from hpcsep.analysis.source_fit import NoSource, SourceFit, fit_source, near_source, number_passes
 from hpcsep.errors import DataError
+from hpcsep.io.corrections import Correction
 from hpcsep.io.level2 import read_scan
 from hpcsep.job import Job
 from hpcsep.model import calibrators
@@ -14,12 +18,15 @@ from hpcsep.model.observation import Site
 from hpcsep.model.records import ScanRecord
 from hpcsep.model.scan import ReducedScan
 from hpcsep.numerics import astrometry
-from hpcsep.pipeline.cut_units import CutUnits
 
 _MOST_FLUX_ERROR = 0.05
 _WIDTH_RANGE = (0.6, 2.5)  # of the nominal beam; Tau A and Cas A are as large as the beam
 _FACTOR_RANGE = (1 / 3, 3.0)
 _SR_PER_ARCMIN2 = np.radians(1 / 60) ** 2
+_COLUMNS = (
+    "obsid calibrator mjd feed frequency_ghz model_jy rejection flux_factor flux_factor_error peak_k rms_k "
+    "fwhm_az_arcmin fwhm_el_arcmin offset_az_arcmin offset_el_arcmin offset_az_error_arcmin offset_el_error_arcmin"
+)
 
 
 @dataclass(frozen=True)
@@ -46,16 +53,20 @@ class _Passes:
     geometry: np.ndarray  # (x y seconds pass, sample)
 
 
-def measure_observation(job: Job, records: list[ScanRecord]) -> list[Measurement]:
-    """`records` are the scans of one observation of a calibrator."""
+def measure_calibrator(
+    job: Job, records: list[ScanRecord], kept_sidebands: dict[tuple[int, int], int], causes: dict[int, list[str]]
+) -> list[Measurement]:
+    """Fit the calibrator in `records`, the scans of one observation.
+
+    `kept_sidebands` are those that the cuts leave, as bits by scan and feed; `causes` tell by feed what was lost.
+    """
     name, mjd = calibrators.calibrator_name(records[0].source), float(np.mean([each.mjd_middle for each in records]))
     site = records[0].site
     assert name and site
-    cuts = CutUnits.of(job, records)
-    reasons = {feed: f"no scan is left ({'; '.join(causes)})" for feed, causes in cuts.causes.items()}
+    reasons = {feed: f"no scan is left ({'; '.join(lost)})" for feed, lost in causes.items()}
     passes: defaultdict[int, list[_Passes]] = defaultdict(list)
     for record in records:
-        if feeds := [unit.feed for unit in record.units if cuts.kept_sidebands.get((record.scan, unit.feed))]:
+        if feeds := [unit.feed for unit in record.units if kept_sidebands.get((record.scan, unit.feed))]:
             try:
                 scan = read_scan(job.output.directory / record.level2)
             except DataError as error:
@@ -63,7 +74,7 @@ def measure_observation(job: Job, records: list[ScanRecord]) -> list[Measurement
                 continue
             target = astrometry.icrs_to_horizontal(*calibrators.position_deg(name, scan.mjd, site), scan.mjd, site)
             for feed in feeds:
-                passes[feed].append(_passes(job, scan, site, feed, target, cuts.kept_sidebands[record.scan, feed]))
+                passes[feed].append(_passes(job, scan, site, feed, target, kept_sidebands[record.scan, feed]))
 
     measurements, edges = [], job.bands.edges_ghz
     for band in range(job.bands.count):
@@ -112,3 +123,67 @@ def _rejection(fit: SourceFit, factor: float, beam_arcmin: float) -> str:
     if not _FACTOR_RANGE[0] < factor < _FACTOR_RANGE[1]:
         return f"the flux is more than {_FACTOR_RANGE[1]:g} times off the model"
     return ""
+
+
+def corrections_of(measurements: list[Measurement], pointing: bool) -> list[Correction]:
+    """One for each observation and feed that has an accepted band.
+
+    Jupiter's place is known only to about 1′, so its offsets are used only for feeds that saw no other calibrator.
+    """
+    accepted = [each for each in measurements if not each.rejection]
+    on_fixed_source = {each.feed for each in accepted if each.calibrator != calibrators.JUPITER}
+    corrections = []
+    for (_, feed, name), bands in groupby(accepted, lambda each: (each.mjd, each.feed, each.calibrator)):
+        corrections.append(
+            _correction(list(bands), pointing and (name != calibrators.JUPITER or feed not in on_fixed_source))
+        )
+    return corrections
+
+
+def _correction(bands: list[Measurement], with_offset: bool) -> Correction:
+    fits = [each.fit for each in bands if each.fit]
+    weights = np.array([fit.offset_error_arcmin for fit in fits]).clip(1e-6) ** -2
+    offset = np.average([fit.offset_arcmin for fit in fits], axis=0, weights=weights).round(4).tolist()
+    details = {
+        "calibrator": bands[0].calibrator,
+        "obsid": bands[0].obsid,
+        "flux_factor_error": [each.flux_factor * fit.volume_error for each, fit in zip(bands, fits, strict=True)],
+        "peak_k": [fit.peak_k for fit in fits],
+        "fwhm_arcmin": [fit.fwhm_arcmin for fit in fits],
+        "offset_arcmin": offset,
+        # The bands share most of their noise, so their mean is hardly better than one of them.
+        "offset_error_arcmin": (weights.mean(axis=0) ** -0.5).tolist(),
+    }
+    frequency_ghz, factors = [each.frequency_ghz for each in bands], [each.flux_factor for each in bands]
+    return Correction(bands[0].mjd, bands[0].feed, frequency_ghz, factors, offset if with_offset else None, details)
+
+
+def table_of(measurements: list[Measurement]) -> str:
+    """As CSV."""
+    text = io.StringIO()
+    table = csv.DictWriter(text, _COLUMNS.split(), lineterminator="\n")
+    table.writeheader()
+    for each in measurements:
+        row = [each.obsid, each.calibrator, round(each.mjd, 5), each.feed, each.frequency_ghz, round(each.model_jy, 3)]
+        row.append(each.rejection)
+        if fit := each.fit:
+            flux = each.flux_factor, each.flux_factor * fit.volume_error, fit.peak_k, fit.rms_k
+            row += [f"{value:.5g}" for value in (*flux, *fit.fwhm_arcmin, *fit.offset_arcmin, *fit.offset_error_arcmin)]
+        table.writerow(dict(zip(table.fieldnames, row, strict=False)))
+    return text.getvalue()
+
+
+def summary_lines(corrections: list[Correction]) -> list[str]:
+    """Each feed's medians over its dates and bands."""
+    lines = ["feed  dates  flux factor   error  FWHM az, el (′)  offset az, el (′)"]
+    for feed in sorted({each.feed for each in corrections}):
+        own = [each for each in corrections if each.feed == feed]
+        factor = np.median([value for each in own for value in each.flux_factor])
+        error = np.median([value for each in own for value in each.details["flux_factor_error"]])
+        fwhm = np.median([pair for each in own for pair in each.details["fwhm_arcmin"]], axis=0)
+        offset = np.median([each.details["offset_arcmin"] for each in own], axis=0)
+        lines.append(
+            f"{feed:4d}  {len(own):5d}  {factor:11.4f}  {error:6.4f}  {fwhm[0]:9.2f} {fwhm[1]:5.2f}  "
+            f"{offset[0]:+11.2f} {offset[1]:+5.2f}"
+        )
+    return lines
