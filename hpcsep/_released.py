@@ -13,10 +13,10 @@ from typing import Any
 # A released module, and the modules that now hold its names, in the order of search. The module itself may still exist.
 MOVED = {
     "calibration.channels": "instruments.comap.feed instruments.comap.telescope",
-    "calibration.timeline": "instruments.comap.features",
-    "calibration.tsys": "instruments.comap.telescope",
     "calibration.flux": "analysis.source_fit",
     "calibration.thermometers": "instruments.comap.thermometers",
+    "calibration.timeline": "instruments.comap.features",
+    "calibration.tsys": "instruments.comap.telescope",
     "cli.console": "api.console",
     "io.calibration_database": "instruments.comap.database",
     "io.level1": "instruments.comap.level1 instruments.limits",
@@ -106,7 +106,15 @@ RENAMED = {
     "pipeline.reduction.part.Streams": "reduction.condensed:UnitSeries",
     "pipeline.reduction.part.read_part": "reduction.condensed:read_condensed",
     "pipeline.reduction.part.write_part": "reduction.condensed:write_condensed",
+    "report.hours.Row": "report.hours:HourRow",
+    "report.spectra.Spectra": "report.spectra:SampledSpectra",
     "separation.templates.Templates": "separation.shapes:SpectralShapes",
+    "studies.paper.atmosphere.Trial": "studies.paper.atmosphere:AtmosphereTrial",
+    "studies.paper.bench.Field": "studies.paper.bench:SimulatedField",
+    "studies.paper.cmb.Trial": "studies.paper.cmb:CmbTrial",
+    "studies.paper.noise.Trial": "studies.paper.noise:NoiseTrial",
+    "studies.paper.table_one.Trial": "studies.paper.table_one:TableOneTrial",
+    "studies.paper.weather.Trial": "studies.paper.weather:WeatherTrial",
 }
 
 # Released modules that knew one telescope. What they hand out gets COMAP's site wherever it now takes a `site`.

@@ -13,12 +13,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hpcsep.io.priors import StoredPrior
-from hpcsep.report.spectra import Spectra
+from hpcsep.report.spectra import SampledSpectra
 from hpcsep.report.style import BLUE, CHART_STYLE, GREY, ORANGE, SIDEBAND_COLOURS, feed_colour, plain_log_axis, utc
 from hpcsep.report.tally import Sample
 
 _SIZE_INCHES = (5.6, 3.1)
 _MOST_IN_LEGEND = 8
+_FEWEST_IN_A_LINE = 16  # Fewer channels get markers, without which a single one would not show.
 _MOST_VECTOR_POINTS = 6000  # more are drawn as an image, which bounds a chart's size
 
 
@@ -33,7 +34,15 @@ def picture(draw: Callable[..., None], *data: Any) -> str:
             if axis.get_scale() == "log":
                 plain_log_axis(axis)
         if 0 < (n_labels := len(axes.get_legend_handles_labels()[1])) <= _MOST_IN_LEGEND:
-            axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=n_labels, handlelength=1, columnspacing=0.9)
+            size = min(9.5, 560 / sum(len(label) + 4 for label in axes.get_legend_handles_labels()[1]))
+            axes.legend(
+                loc="lower left",
+                bbox_to_anchor=(0, 1),
+                ncols=n_labels,
+                handlelength=1,
+                columnspacing=0.9,
+                fontsize=size,
+            )
         if sum(np.size(line.get_xdata()) for line in axes.lines) > _MOST_VECTOR_POINTS:
             for line in axes.lines:
                 line.set_rasterized(True)
@@ -45,18 +54,20 @@ def _by_channel(axes: Axes, frequency_ghz: np.ndarray, by_feed: dict[int, np.nda
     def apart(sidebands: np.ndarray) -> np.ndarray:
         return np.pad(sidebands, ((0, 0), (0, 1)), constant_values=np.nan).ravel()
 
+    style = ".-" if frequency_ghz.shape[-1] < _FEWEST_IN_A_LINE else "-"
     for feed, values in by_feed.items():
-        axes.plot(apart(frequency_ghz), scale * apart(values), color=feed_colour(feed), lw=0.7, label=f"feed {feed}")
+        points = apart(frequency_ghz), scale * apart(values)
+        axes.plot(*points, style, color=feed_colour(feed), lw=0.7, label=f"feed {feed}")
     axes.set_xlabel("Frequency [GHz]")
 
 
-def tsys_spectrum(axes: Axes, spectra: Spectra) -> None:
+def tsys_spectrum(axes: Axes, spectra: SampledSpectra) -> None:
     _by_channel(axes, spectra.frequency_ghz, spectra.tsys_k, 1)
     axes.set(ylabel="Tsys [K]", yscale="log")
     axes.set_ylim(axes.get_ylim()[0], max(axes.get_ylim()[1], 3 * axes.get_ylim()[0]))
 
 
-def tsys_change(axes: Axes, spectra: Spectra) -> None:
+def tsys_change(axes: Axes, spectra: SampledSpectra) -> None:
     _by_channel(axes, spectra.frequency_ghz, spectra.tsys_change, 100)
     axes.set(ylabel="Change between scans [% rms]", ylim=(0, None))
 
@@ -93,20 +104,20 @@ def gain_information(axes: Axes, samples: dict[int, list[Sample]]) -> None:
         axes.vlines(places, quantiles[:, 0], quantiles[:, 2], color=colour, lw=1)
         axes.plot(places, quantiles[:, 1], "o", ms=4, color=colour, label=f"sideband {sideband}")
     axes.plot([-0.5, len(feeds) - 0.5], [1, 1], color=GREY, ls="--", lw=1)
-    axes.set_xticks(range(len(feeds)), map(str, feeds))
+    axes.set_xticks(range(len(feeds)), map(str, feeds), rotation=90 * (len(str(feeds)) > 80))
     axes.set(xlabel="Feed", ylabel="Gain information z", yscale="log", xlim=(-0.5, len(feeds) - 0.5))
     axes.set_ylim(min(axes.get_ylim()[0], 0.5), max(axes.get_ylim()[1], 5))
 
 
 def priors(axes: Axes, by_feed: dict[int, StoredPrior]) -> None:
-    frequency_hz = np.array([0.003, 25])
     for feed, prior in sorted(by_feed.items()):
+        frequency_hz = np.array([0.003, prior.sample_rate_hz / 2])
         density = np.sqrt(2 * prior.total[0] * frequency_hz ** prior.total[1] / prior.sample_rate_hz)
         axes.loglog(frequency_hz, np.maximum(density, 1e-12), color=feed_colour(feed), label=f"feed {feed}")
     axes.set(xlabel="Frequency [Hz]", ylabel="Gain fluctuation [1/√Hz]")
 
 
-def noise_spectra(axes: Axes, spectra: Spectra) -> None:
+def noise_spectra(axes: Axes, spectra: SampledSpectra) -> None:
     for name, power, colour in (("before", spectra.noise_before, ORANGE), ("after", spectra.noise_after, BLUE)):
         filled = np.isfinite(power[1])
         low, middle, high = 1e3 * np.sqrt(power[:, filled])

@@ -17,7 +17,7 @@ class FeedFigures:
     n_units: int
     tsys_k: float
     tsys_scatter: float | None  # rms between the scans, as a share
-    tsys_error: float  # of one channel, as a share
+    tsys_error: float | None  # of one channel, as a share, if the calibration tells
     gain_information: float  # of the sidebands together
     leak: float  # of the sideband where it is largest
     noise_ratio: float
@@ -34,7 +34,7 @@ def feed_figures(tally: Tally, priors: dict[int, StoredPrior]) -> list[FeedFigur
             n_units=tally.done_by_feed[feed],
             tsys_k=float(np.median(tsys_k)),
             tsys_scatter=float(np.std(tsys_k, ddof=1) / np.mean(tsys_k)) if len(units) > 1 else None,
-            tsys_error=float(np.median([np.linalg.norm(list(unit.tsys_errors.values())) for unit in units])),
+            tsys_error=float(np.median([np.linalg.norm(list(unit.tsys_errors.values())) for unit in units])) or None,
             gain_information=float(np.median([sum(unit.gain_information) for unit in units])),
             leak=float(np.median([max(unit.leak, key=abs, default=0.0) for unit in units])),
             noise_ratio=float(np.median([mean_of_live(unit.noise_ratio) for unit in units])),

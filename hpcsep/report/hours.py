@@ -16,7 +16,7 @@ _MASKED_CHANNELS = frozenset((FLAGGED, cause_name(flag)) for flag in ChannelFlag
 
 
 @dataclass(frozen=True)
-class Row:
+class HourRow:
     step: str
     cause: str
     by_feed: dict[int, float]  # hours
@@ -30,9 +30,9 @@ class Row:
 class Balance:
     """`used` and `lost` add up to `came_in`, feed by feed."""
 
-    came_in: Row
-    used: Row
-    lost: list[Row]
+    came_in: HourRow
+    used: HourRow
+    lost: list[HourRow]
 
     @property
     def feeds(self) -> list[int]:
@@ -67,9 +67,11 @@ class HourBook:
             for cause, hours in self._lost_in_mapping(feed, map_hours).items():
                 lost.setdefault((MAPPING, cause), {})[feed] = hours
                 used[feed] -= hours
-        rows = [Row(step, cause, by_feed) for (step, cause), by_feed in lost.items()]
+        rows = [HourRow(step, cause, by_feed) for (step, cause), by_feed in lost.items()]
         rows = sorted((row for row in rows if row.hours > 0), key=lambda row: (STEPS.index(row.step), -row.hours))
-        return Balance(Row("", "Came in", dict(self._came_in)), Row("", "Used" if map_hours else "Usable", used), rows)
+        return Balance(
+            HourRow("", "Came in", dict(self._came_in)), HourRow("", "Used" if map_hours else "Usable", used), rows
+        )
 
     def _lost_in_mapping(self, feed: int, map_hours: dict[str, Any]) -> dict[str, float]:
         """The map stage charges a cut with whole units, flags and all, and does not count masked channels."""

@@ -16,10 +16,10 @@ from hpcsep.job import Job
 from hpcsep.model.provenance import versions
 from hpcsep.parallel.progress import Progress
 from hpcsep.pipeline.season import Season
-from hpcsep.report import charts, hours, text, worst
+from hpcsep.report import charts, hours, text
 from hpcsep.report.feeds import feed_figures, tsys_error_budget
 from hpcsep.report.losses import LossList
-from hpcsep.report.spectra import Spectra, sample_spectra
+from hpcsep.report.spectra import SampledSpectra, sample_spectra
 from hpcsep.report.style import feed_colour
 from hpcsep.report.tally import Tally
 from hpcsep.report.verdict import counted, judge
@@ -62,6 +62,7 @@ def write_page(
         spectra=spectra,
         charts=pictures,
         feeds=feed_figures(tally, priors),
+        has_priors=bool(priors),
         tsys_errors=tsys_error_budget(tally),
         usage=usage,
         versions=versions(),
@@ -92,10 +93,12 @@ def _views(directory: Path, summary: dict[str, Any], troubles: list[str]) -> dic
     return views
 
 
-def _reduction_charts(tally: Tally, spectra: Spectra | None, priors: dict[int, StoredPrior]) -> dict[str, str]:
+def _reduction_charts(tally: Tally, spectra: SampledSpectra | None, priors: dict[int, StoredPrior]) -> dict[str, str]:
     wanted: list[tuple[Any, Any]] = [(charts.priors, priors)] if priors else []
     if tally.samples:
-        wanted += [(charts.tsys_in_time, tally.samples), (charts.gain_information, tally.samples)]
+        wanted.append((charts.tsys_in_time, tally.samples))
+    if any(any(unit.gain_information) for samples in tally.samples.values() for _, unit in samples):
+        wanted.append((charts.gain_information, tally.samples))
     if any(tally.iterations.keys()):
         wanted.append((charts.gain_iterations, tally.iterations))
     if spectra:
@@ -126,6 +129,6 @@ def _template() -> jinja2.Template:
     )
     filters = (text.clipped, text.number, text.percent, text.duration, text.size, text.moment, counted)
     environment.filters |= {each.__name__: each for each in filters}
-    environment.globals |= {"STEPS": hours.STEPS, "LIMITS": worst.LIMITS}
+    environment.globals |= {"STEPS": hours.STEPS}
     environment.globals["feed_colour"] = lambda feed: to_hex(feed_colour(feed))
     return environment.get_template("page.html")

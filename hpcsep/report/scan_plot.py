@@ -40,7 +40,7 @@ def plot_scan(path: Path, scan: ReducedScan, row: int) -> None:
             f'separation.model = "{model}"'
         )
         labels = [
-            f"sideband {index}: {ghz.min():.1f}–{ghz.max():.1f} GHz" for index, ghz in enumerate(scan.frequency_ghz)
+            f"sideband {index}: {ghz.min():.5g}–{ghz.max():.5g} GHz" for index, ghz in enumerate(scan.frequency_ghz)
         ]
         lines = [Line2D([], [], color=_colour(index), lw=2) for index in range(len(labels))]
         figure.legend(lines, labels, loc="outside lower center", ncols=4)
@@ -91,7 +91,9 @@ def _draw_series(axes: np.ndarray, scan: ReducedScan, row: int) -> None:
 def _draw_tsys(axes: Axes, scan: ReducedScan, row: int) -> None:
     for sideband, (ghz, kelvin) in enumerate(zip(scan.frequency_ghz, scan.tsys_k[row], strict=True)):
         masked = scan.channel_flags[row, sideband] != 0
-        axes.semilogy(ghz, np.where(masked, np.nan, kelvin), color=_colour(sideband), lw=0.8)
+        axes.semilogy(
+            ghz, np.where(masked, np.nan, kelvin), ".-" if ghz.size == 1 else "-", color=_colour(sideband), lw=0.8
+        )
         axes.plot(ghz[masked], 0.97 + 0 * ghz[masked], "|", color=RED, transform=axes.get_xaxis_transform())
     axes.set(xlabel="Frequency [GHz]; red marks are masked channels", ylabel="Tsys [K]")
     axes.set_ylim(axes.get_ylim()[0], max(axes.get_ylim()[1], 3 * axes.get_ylim()[0]))

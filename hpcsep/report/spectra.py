@@ -15,7 +15,7 @@ _DATASETS = ("feeds", "frequency_ghz", "tsys_k", "channel_flags", "spectrum_hz",
 
 
 @dataclass(frozen=True)
-class Spectra:
+class SampledSpectra:
     """NaN stands where no scan has a value."""
 
     n_scans: int
@@ -27,7 +27,7 @@ class Spectra:
     noise_after: np.ndarray
 
 
-def sample_spectra(paths: list[Path]) -> Spectra | None:
+def sample_spectra(paths: list[Path]) -> SampledSpectra | None:
     """None if no file can be read. The map stage tells of damaged files."""
     scans = [scan for scan in map(_read, paths) if scan]
     if not scans:
@@ -47,7 +47,7 @@ def sample_spectra(paths: list[Path]) -> Spectra | None:
             for name in ("spectrum_before", "spectrum_after")
         )
     change = {feed: each for feed, each in change.items() if np.any(each > 0)}
-    return Spectra(len(scans), alike[0]["frequency_ghz"], tsys_k, change, scans[0]["spectrum_hz"], before, after)
+    return SampledSpectra(len(scans), alike[0]["frequency_ghz"], tsys_k, change, scans[0]["spectrum_hz"], before, after)
 
 
 def _read(path: Path) -> dict[str, np.ndarray] | None:

@@ -4,6 +4,8 @@ import re
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
+from hpcsep.model.observation import POLARISATION_STEP
+
 BLUE, ORANGE, GREY, RED, INK = "#2563a8", "#d9822b", "#8a94a0", "#c0392b", "#1d2733"
 SIDEBAND_COLOURS = (BLUE, ORANGE, "#2a9d78", "#8e5ba6")
 
@@ -31,10 +33,11 @@ def utc(mjd: float) -> datetime:
 
 
 def feed_colour(feed: int) -> Any:
-    """The strong colours come first, since small jobs take the low feeds."""
+    """The strong colours come first, since small jobs take the low feeds. A second polarisation is paler."""
     from matplotlib import colormaps
 
-    return colormaps["tab20"]((2 * (feed - 1) + (feed > 10)) % 20)
+    polarisation, horn = divmod(feed, POLARISATION_STEP)
+    return colormaps["tab20"]((2 * (horn - 1 + 5 * (polarisation // 2)) + ((horn > 10) + polarisation) % 2) % 20)
 
 
 def _short(value: float, _: object) -> str:

@@ -35,6 +35,7 @@ class Tally:
         self.level2: list[str] = []
         self.iterations: Counter[int] = Counter()
         self.done_by_feed: Counter[int] = Counter()
+        self.unseparated: Counter[str] = Counter()  # units whose gain was not fitted, by reason
         self.n_failed = self.n_pending = self.n_unconverged = self._n_usable_scans = 0
         self.sources: Counter[str] = Counter()
         self._expected: Counter[int] = Counter()
@@ -97,6 +98,8 @@ class Tally:
             self.samples[unit.feed].append(Sample(record.mjd_middle, unit))
         self.done_by_feed[unit.feed] += 1
         self.iterations[unit.iterations] += 1
+        if unit.separation_skipped:
+            self.unseparated[unit.separation_skipped] += 1
         notes = unit.notes
         if not unit.converged:
             self.n_unconverged += 1

@@ -1,12 +1,21 @@
 """How bad a scan is: its worst figure, as a multiple of that figure's usual limit."""
 
+import math
 from dataclasses import dataclass
 from pathlib import Path
 
+from hpcsep.instruments import usual_cuts
 from hpcsep.model.records import ScanRecord
 
-LIMITS = {"data lost": 0.1, "Tsys": 65.0, "weather": 0.5, "fit": 2.0, "noise": 1.5}
+# What is high for Tsys and the weather depends on the telescope, so those limits come from its usual cuts.
+LIMITS = {"data lost": 0.1, "Tsys": math.inf, "weather": math.inf, "fit": 2.0, "noise": 1.5}
+_CUT_OF_FIGURE = {"Tsys": "max_tsys_k", "weather": "max_weather_k"}
 _UNCONVERGED_SCORE = 3.0
+
+
+def _limits(record: ScanRecord) -> dict[str, float]:
+    cuts = usual_cuts(record.instrument)
+    return LIMITS | {name: cuts[key] for name, key in _CUT_OF_FIGURE.items() if key in cuts}
 
 
 @dataclass(frozen=True)
@@ -29,10 +38,14 @@ class ScanGrade:
             "fit": max((unit.fit_chi2 for unit in done), default=0.0),
             "noise": max((ratio for unit in done for ratio in unit.noise_ratio), default=0.0),
         }
-        scores = {name: figures[name] / limit for name, limit in LIMITS.items()}
+        scores = {name: figures[name] / limit for name, limit in _limits(record).items()}
         scores["convergence"] = _UNCONVERGED_SCORE * any(not unit.converged for unit in done)
         worst_in = max(scores, key=scores.__getitem__)
         return cls(record, figures, scores[worst_in], worst_in)
+
+    @property
+    def limits(self) -> dict[str, float]:
+        return _limits(self.record)
 
     @property
     def file_name(self) -> str:

@@ -17,7 +17,7 @@ _METHODS = (("Without the prior", INK), ("With the prior", RED))
 
 
 @dataclass(frozen=True)
-class Trial:
+class AtmosphereTrial:
     """The first axis is the prior: off, then on."""
 
     cycles_per_ghz: np.ndarray
@@ -52,12 +52,12 @@ def _let_through(lit: ComparedMap, blank: ComparedMap, pixels: np.ndarray) -> fl
     return float(np.sqrt(np.mean((np.sum(found * source, axis=1) / np.sum(source**2, axis=1)) ** 2)))
 
 
-def measure(bench: Bench, trial: int) -> Trial:
+def measure(bench: Bench, trial: int) -> AtmosphereTrial:
     blank, co = _cubes(bench, trial), _cubes(bench, trial, co_k=_CO_K)
     pixels = np.all([cube.weight > 0 for cube in blank + co], axis=(0, 1)) & blank[0].averaged().deep
     sources = [_cubes(bench, trial, sources={"peak_k": peak_k}) for peak_k in bench.size(_SOURCES_K, _SOURCES_K[:1])]
     n_planes = len(blank[0].kelvin)
-    return Trial(
+    return AtmosphereTrial(
         np.abs(np.fft.fftfreq(n_planes, _BAND_GHZ / n_planes)),
         _power(co[0].truth_k, pixels),
         np.array([_power(lit.kelvin - dark.kelvin, pixels) for lit, dark in zip(co, blank, strict=True)]),
@@ -66,7 +66,7 @@ def measure(bench: Bench, trial: int) -> Trial:
     )
 
 
-def conclude(bench: Bench, results: list[Trial]) -> Findings:
+def conclude(bench: Bench, results: list[AtmosphereTrial]) -> Findings:
     long = results[0].cycles_per_ghz <= 1 / _SHORTEST_GHZ
     off, on = np.array([1 - each.recovered[:, long].sum(axis=1) / each.injected[long].sum() for each in results]).T
     noise_off, noise_on = np.sqrt([each.noise.sum(axis=1) for each in results]).T
@@ -90,7 +90,7 @@ def conclude(bench: Bench, results: list[Trial]) -> Findings:
     return Findings("Beyond: a prior on the atmosphere", setup, rows, ["10-atmosphere.png"])
 
 
-def _draw(bench: Bench, results: list[Trial]) -> None:
+def _draw(bench: Bench, results: list[AtmosphereTrial]) -> None:
     cycles = results[0].cycles_per_ghz
     shown = np.flatnonzero(cycles[: cycles.size // 2] <= 2)
     injected, recovered, noise = (

@@ -51,14 +51,14 @@ class Bench:
         return without_spurious(build_receiver(self.settings(), 0, feed).tsys_k)
 
     @contextmanager
-    def observed(self, **values: Any) -> Iterator["Field"]:
+    def observed(self, **values: Any) -> Iterator["SimulatedField"]:
         """Level-1 files for this rank alone, which are deleted afterwards with all that was made of them."""
         with tempfile.TemporaryDirectory(prefix=".scratch-", dir=self.directory) as folder:
-            yield Field(simulate(Path(folder), self.settings(**values), Team(), Progress()))
+            yield SimulatedField(simulate(Path(folder), self.settings(**values), Team(), Progress()))
 
 
 @dataclass(frozen=True)
-class Field:
+class SimulatedField:
     simulated: Simulated
 
     def reduce(self, name: str, changes: dict[str, Any]) -> Job:

@@ -16,7 +16,7 @@ _SKY: dict[str, Any] = {"science": "lim", "cmb_k": _CMB_K, "zenith_k": 0, "turbu
 
 
 @dataclass(frozen=True)
-class Trial:
+class CmbTrial:
     maps: list[ComparedMap]  # by model
     voxel_noise_k: float
 
@@ -30,16 +30,18 @@ def _sizes(bench: Bench) -> dict[str, object]:
     return bench.size(full, {"scan_seconds": 40, "throw_deg": 0.3})
 
 
-def measure(bench: Bench, trial: int) -> Trial:
+def measure(bench: Bench, trial: int) -> CmbTrial:
     with bench.observed(seed=500 + trial, **_SKY, **_sizes(bench)) as field:
         cube = {"bands.width_ghz": bench.size(0.03125, 0.25), "destriper.noise_draws": 0, "pca.enabled": False}
         cubes = [
             field.map(field.reduce(model, PAPERS_METHOD | cube | {"separation.model": model})) for model in _MODELS
         ]
-    return Trial([cube.averaged() for cube in cubes], float(np.median(cubes[-1].weight[cubes[-1].weight > 0]) ** -0.5))
+    return CmbTrial(
+        [cube.averaged() for cube in cubes], float(np.median(cubes[-1].weight[cubes[-1].weight > 0]) ** -0.5)
+    )
 
 
-def conclude(bench: Bench, results: list[Trial]) -> Findings:
+def conclude(bench: Bench, results: list[CmbTrial]) -> Findings:
     _draw(bench, results[0].maps)
     correlations, leaks = [], []
     for index, (model, (name, paper)) in enumerate(_MODELS.items()):

@@ -17,7 +17,7 @@ from hpcsep.studies.table import Findings, Row
 
 
 @dataclass(frozen=True)
-class Trial:
+class NoiseTrial:
     prior: GainPrior
     sigma: float
     frequency_hz: np.ndarray
@@ -38,7 +38,7 @@ def _seconds(bench: Bench) -> int:
     return bench.size(300, 60)
 
 
-def measure(bench: Bench, trial: int) -> Trial:
+def measure(bench: Bench, trial: int) -> NoiseTrial:
     truth = Truth(bench.settings(seed=100 + trial, scan_seconds=_seconds(bench), pattern="constant-elevation"))
     feed = truth.feed(1)
     data, tsys_k = normalised_scan(feed), without_spurious(feed.tsys_k(1))
@@ -46,10 +46,10 @@ def measure(bench: Bench, trial: int) -> Trial:
     assert fit.prior
     band = data[1, np.isfinite(tsys_k[1])]
     series = np.array([band[len(band) // 3], band.mean(axis=0)], float)
-    return Trial(fit.prior.total, float(fit.sigma[1]), *spectrum(series, truth.sample_rate))
+    return NoiseTrial(fit.prior.total, float(fit.sigma[1]), *spectrum(series, truth.sample_rate))
 
 
-def conclude(bench: Bench, results: list[Trial]) -> Findings:
+def conclude(bench: Bench, results: list[NoiseTrial]) -> Findings:
     ghz = channel_ghz(bench.channels)
     tsys_k = np.array([bench.tsys_k(feed) for feed in SKY_FEEDS])
     templates = [
@@ -77,7 +77,7 @@ def conclude(bench: Bench, results: list[Trial]) -> Findings:
     return Findings("1. Noise and templates", setup, rows, ["1-spectra.png", "1-templates.png"])
 
 
-def _draw_spectra(bench: Bench, results: list[Trial]) -> None:
+def _draw_spectra(bench: Bench, results: list[NoiseTrial]) -> None:
     hz, (channel, band) = results[0].frequency_hz, np.mean([trial.power for trial in results], axis=0)
     with figure(bench.directory / "1-spectra.png", 1, 1, (6, 4)) as (axes,):
         axes.loglog(hz, channel, color=INK, label="One channel")

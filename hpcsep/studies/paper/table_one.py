@@ -28,7 +28,7 @@ _PAPER = {
 
 
 @dataclass(frozen=True)
-class Trial:
+class TableOneTrial:
     statistics: dict[tuple[str, str, str], float]  # by Tsys, statistic and prior
     series: np.ndarray  # true and fitted continuum, true and fitted gain
 
@@ -37,7 +37,7 @@ def trials(bench: Bench) -> int:
     return bench.size(100, 8)
 
 
-def measure(bench: Bench, trial: int) -> Trial:
+def measure(bench: Bench, trial: int) -> TableOneTrial:
     tsys_k, ghz = bench.tsys_k(FEED)[[SIDEBAND]], channel_ghz(bench.channels)[[SIDEBAND]]
     hats = TopHats.draw(trial, tsys_k)
     statistics: dict[tuple[str, str, str], float] = {}
@@ -53,10 +53,10 @@ def measure(bench: Bench, trial: int) -> Trial:
         }
         if tsys == prior == "correct":
             series = np.array([hats.continuum_k, fit.continuum, hats.gain[0], fit.gain])
-    return Trial(statistics, series)
+    return TableOneTrial(statistics, series)
 
 
-def conclude(bench: Bench, results: list[Trial]) -> Findings:
+def conclude(bench: Bench, results: list[TableOneTrial]) -> Findings:
     rows = []
     for (tsys, statistic), (name, unit, values) in _PAPER.items():
         for prior, paper in zip(_PRIORS, values, strict=True):

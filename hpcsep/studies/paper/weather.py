@@ -18,7 +18,7 @@ _SIDEBAND = 1
 
 
 @dataclass(frozen=True)
-class Trial:
+class WeatherTrial:
     ghz: np.ndarray
     spectra: np.ndarray  # data, linear fit, joint fit
     sigma: np.ndarray  # of each channel over the second: the cloud adds to the noise too
@@ -31,7 +31,7 @@ def trials(bench: Bench) -> int:
     return bench.size(8, 2)
 
 
-def measure(bench: Bench, trial: int) -> Trial:
+def measure(bench: Bench, trial: int) -> WeatherTrial:
     truth = Truth(bench.settings(seed=400 + trial, scan_seconds=bench.size(120, 40), clouds_k=_CLOUDS_K))
     feed, n_samples = truth.feed(1), round(truth.sample_rate)
     data, ghz = normalised_scan(feed)[_SIDEBAND], feed.frequency_ghz[_SIDEBAND]
@@ -45,10 +45,10 @@ def measure(bench: Bench, trial: int) -> Trial:
     linear = line_estimators(ghz, used) @ spectrum @ line_shapes(ghz, used)
     joint = np.array(terms) @ SpectralShapes.build(tsys_k, ghz, used).shapes
     sigma = truth.sigma * (1 + spectrum[used]) / n_samples**0.5
-    return Trial(ghz[used], np.array([spectrum, linear, joint])[:, used], sigma)
+    return WeatherTrial(ghz[used], np.array([spectrum, linear, joint])[:, used], sigma)
 
 
-def conclude(bench: Bench, results: list[Trial]) -> Findings:
+def conclude(bench: Bench, results: list[WeatherTrial]) -> Findings:
     shown = results[0]
     with figure(bench.directory / "4-bad-weather.png", 1, 1, (7, 4)) as (axes,):
         axes.plot(shown.ghz, shown.spectra[0], color=TEAL, linewidth=2.5, alpha=0.6, label="Data")

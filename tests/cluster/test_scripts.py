@@ -10,9 +10,8 @@ import zipfile
 import pytest
 
 from hpcsep.cluster.allocation import stated_allocation
-from hpcsep.cluster.sbatch import queue_in_turn, write_scripts
-from hpcsep.cluster.scripts import plain_template, stage_scripts
 from hpcsep.cluster.plan import stage_allocations
+from hpcsep.cluster.sbatch import plain_template, queue_in_turn, stage_scripts, write_scripts
 from hpcsep.errors import JobError
 from hpcsep.job import load_job
 from hpcsep.parallel.progress import Progress

@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from hpcsep.cluster.plan import make_plan
-from hpcsep.cluster.plan import stage_allocations
+from hpcsep.cluster.plan import make_plan, stage_allocations
 from hpcsep.cluster.wording import plan_lines
 from hpcsep.errors import JobError
 from hpcsep.instruments.comap import power
