@@ -165,9 +165,10 @@ def read_tables(path: Path) -> tuple[Any, list[Table]]:
                 raise ValueError(f"it is cut short or damaged in the header at byte {start:,}") from None
             axes = [header[f"NAXIS{axis + 1}"] for axis in range(header["NAXIS"])]
             n_bytes = abs(header["BITPIX"]) // 8 * (math.prod(axes or [0]) + header.get("PCOUNT", 0))
+            n_bytes += -n_bytes % _BLOCK_BYTES
             if not 0 <= n_bytes <= size - (start := stream.tell()):
                 raise ValueError(f"it is cut short, at {size:,} of at least {start + n_bytes:,} bytes")
             if header.get("XTENSION") == "BINTABLE":
                 tables.append(Table(header, content[start:]))
-            start += n_bytes + -n_bytes % _BLOCK_BYTES
+            start += n_bytes
     return headers[0], tables
