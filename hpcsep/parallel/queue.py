@@ -92,6 +92,7 @@ def _work_on_root(team: Team, board: _Board, work: Callable[[Any], Any]) -> None
         while answer:
             board.hand_in(0, work(answer[0]), stop.requested())
             team.wait_until(has_answer)
+        team.wait_until(lambda: not server.is_alive())  # Unlike a join, this can end if another rank has failed.
     except BaseException:
         abandon.set()
         raise
