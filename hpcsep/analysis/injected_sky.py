@@ -11,7 +11,7 @@ from hpcsep.analysis.spectra.rings import beam_and_pixel
 from hpcsep.io.fits_maps import Axes, Layer, write_map
 from hpcsep.io.sky_image import read_sky_image
 from hpcsep.job import Job
-from hpcsep.simulation.fields import plane_shares
+from hpcsep.numerics.overlap import plane_shares
 
 _SKY_KEYS = [f"{key}{axis}" for key in ("CTYPE", "CUNIT", "CRVAL", "CRPIX", "CDELT") for axis in (1, 2)]
 _LIM_SHARE_OF_NOISE = 0.05  # like real CO, far too faint for PCA or flagging to notice in one scan

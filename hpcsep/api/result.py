@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import base64
 import html
+import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hpcsep.errors import HpcsepError
 from hpcsep.io.fits_maps import SkyMap, read_map
-from hpcsep.io.map_summary import read_summary
+from hpcsep.io.map_summary import summary_path
 from hpcsep.job import Job
 from hpcsep.pipeline.season import Season
 from hpcsep.pipeline.status import season_status
@@ -76,7 +77,8 @@ class Result:
             names = season.ledgers[work.key].level2_bytes if work.key in season.ledgers else store.level2_bytes(work)
             folder = store.level2_folder(work).relative_to(directory)
             level2 += [f"{folder}/{name}" for name in sorted(names, key=lambda name: (len(name), name))]
-        return cls(season.job, season_status(season), read_summary(directory) if has_maps else None, level2)
+        summary = json.loads(summary_path(directory).read_bytes()) if has_maps else None
+        return cls(season.job, season_status(season), summary, level2)
 
     @property
     def map(self) -> SkyMap:

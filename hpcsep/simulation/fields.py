@@ -11,6 +11,7 @@ from hpcsep.errors import JobError
 from hpcsep.io.sky_image import SkyImage
 from hpcsep.model.constants import CMB_K, FWHM_PER_SIGMA
 from hpcsep.numerics.astrometry import offsets_deg
+from hpcsep.numerics.overlap import plane_shares
 
 REFERENCE_GHZ = 30.0
 CO_EDGES_GHZ = np.linspace(26, 34, 257)
@@ -26,19 +27,6 @@ def band_mean(spectrum: Callable[[np.ndarray], np.ndarray], low_ghz: np.ndarray,
     """(band, 1): the mean of a smooth spectrum over each band."""
     ghz = low_ghz[:, None] + (high_ghz - low_ghz)[:, None] * (_NODES + 1) / 2
     return spectrum(ghz) @ _WEIGHTS[:, None] / 2
-
-
-def plane_shares(edges_ghz: np.ndarray, low_ghz: np.ndarray, high_ghz: np.ndarray) -> np.ndarray:
-    """(band, plane): the share of each band that lies in each plane.
-
-    A band that could fit in a plane takes only the one that holds its centre. Channels are not aligned with planes,
-    and sharing would blur the cube as no real sky is blurred. A centre on an edge goes the way that the bands run.
-    """
-    if low_ghz.size > 1 and np.max(high_ghz - low_ghz) < 1.001 * np.diff(edges_ghz).min():
-        centres_ghz = (low_ghz + high_ghz) / 2 + 1e-3 * (low_ghz[-1] - low_ghz[0]) / low_ghz.size
-        return 1.0 * (np.digitize(centres_ghz, edges_ghz)[:, None] == np.arange(1, edges_ghz.size))
-    overlap = np.minimum(high_ghz[:, None], edges_ghz[1:]) - np.maximum(low_ghz[:, None], edges_ghz[:-1])
-    return np.maximum(overlap, 0) / (high_ghz - low_ghz)[:, None]
 
 
 @dataclass(frozen=True)
