@@ -97,6 +97,8 @@ RENAMED = {
     "mapmaking.templates.airmass_template": "mapmaking.streams:relative_airmass",
     "mapmaking.templates.azimuth_bins": "mapmaking.streams:azimuth_bins",
     "mapmaking.templates.ground_basis": "mapmaking.ground:ground_basis",
+    "mapmaking.templates.AZIMUTH_BINS": "mapmaking.streams:AZIMUTH_BINS",
+    "mapmaking.templates.MIN_ELEVATION_RANGE_DEG": "mapmaking.streams:_MIN_ELEVATION_RANGE_DEG",
     "model.site.HEIGHT_M": "instruments.comap.telescope:SITE.height_m",
     "model.site.LATITUDE_DEG": "instruments.comap.telescope:SITE.latitude_deg",
     "model.site.LONGITUDE_DEG": "instruments.comap.telescope:SITE.longitude_deg",

@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
+from hpcsep.instruments.comap import telescope
 from hpcsep.job import load_job
 from hpcsep.model.observation import Observation, ScanSpan, VaneEvent
 from hpcsep.parallel.progress import Progress
@@ -38,6 +39,12 @@ def _entry(path):
             for index, (a, b) in enumerate(spans)
         ],
         vanes=[VaneEvent(start, start + _VANE_SAMPLES, 290.0, "Tvane") for start in (0, starts[-1])],
+        instrument=telescope.INSTRUMENT,
+        telescope=telescope.NAME,
+        site=telescope.SITE,
+        sideband_ghz=[[low, low + 2.0] for low in (26.0, 28.0, 30.0, 32.0)],
+        beam_arcmin=telescope.BEAM_FWHM_ARCMIN,
+        calibration="vane",
     )
     return catalogue.Entry(str(path), catalogue.identity(path), observation)
 
