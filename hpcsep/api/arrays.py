@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hpcsep.calibration.glitches import find_glitches
+from hpcsep.calibration.pointing import beam_samples
 from hpcsep.io.fits_maps import Axes, Cards, SkyMap, write_map
 from hpcsep.io.map_layout import as_sky_map, map_cards, map_layers
 from hpcsep.job.map_settings import DestriperSettings, Map
@@ -18,7 +20,6 @@ from hpcsep.mapmaking.arrays import PointedStream, fitting_grid, solve_planes
 from hpcsep.mapmaking.framing import Framing, GridError, from_icrs
 from hpcsep.mapmaking.grid import FlatGrid, Frame
 from hpcsep.mapmaking.plane import PlaneSettings
-from hpcsep.numerics.astrometry import separation_deg
 from hpcsep.numerics.cg import SolverReport
 from hpcsep.numerics.quantities import plain, plain_number
 from hpcsep.numerics.series import median
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 _PIXELS_PER_BEAM = 2.5
-_FWHM_SIGMAS = 2.3548
 _SPIKE_SIGMAS = 7.0
 _NOTABLE_LOSS = 0.05
 _LONE_PLANE_GHZ = 0.001  # a header needs a width, and one frequency does not tell it
@@ -59,6 +59,7 @@ def make_map(
     az: Any = None,
     el: Any = None,
     flags: Any = None,
+    scan: Sequence[Any] | None = None,
     frequency_ghz: Any = None,
     pixel_arcmin: Any = None,
     frame: str = "icrs",
@@ -79,6 +80,9 @@ def make_map(
     any frame, without `dec`. `az`, `el` and `flags` (true to ignore) have the same form. Without `el` no airmass is
     fitted, and without `az` no ground. A sample is left out if any of its values is masked or not finite.
 
+    `scan` gives each stream a label, the same for those that were taken together and so share their atmosphere. It is
+    needed for the errors only where several feeds cross the field once in each stream, as in the rows of a raster.
+
     `sample_rate` is in Hz, and `beam_arcmin` is the FWHM. Astropy units are converted throughout. `pixel_arcmin` (by
     default 0.4 beams), `frame`, `projection`, `center_deg` and `size_deg` are the keys of a job's [map] table, and any
     further arguments those of [destriper]. `despike` first flags spikes and jumps that are sharper than the beam.
@@ -98,6 +102,11 @@ def make_map(
             _pointed(index, *each, stated.frame, rate_hz)
             for index, each in enumerate(zip(kelvin, *columns, strict=True))
         ]
+        if scan is not None and len(scan) != len(streams):
+            raise ValueError(f"temperature has {len(streams)} streams, but scan has {len(scan)} labels")
+        streams = (
+            streams if scan is None else [replace(each, scan=str(its)) for each, its in zip(streams, scan, strict=True)]
+        )
         shared = stated, settings, centres_ghz.tolist()
     except (ValueError, TypeError) as error:
         fault = str(error)
@@ -217,7 +226,7 @@ def _pointed(
         raise ValueError(f"stream {index} has a dec or an el beyond ±90°")
     if np.any(good) and np.ptp(angles[3, good]) and angles[3, good].max() < np.pi / 2:
         raise ValueError(f"stream {index} never rises above {np.pi / 2:.1f}°. Give el in degrees, or with its unit")
-    ra, dec, az, el = np.where(good, angles, 0.0)
+    ra, dec, az, el = np.where(is_pointed, angles, 0.0)
     return PointedStream(kelvin, from_icrs(frame, ra, dec), (az, el), np.zeros(n_samples, int), rate_hz)
 
 
@@ -227,15 +236,12 @@ def _despiked(stream: PointedStream, beam_arcmin: float) -> PointedStream:
     adjacent = good[:, 1:] & good[:, :-1]
     if not adjacent.any():
         return stream
-    steps_arcmin = 60 * separation_deg(lon[1:], lat[1:], lon[:-1], lat[:-1])[adjacent.any(axis=0)]
-    beam_samples = beam_arcmin / _FWHM_SIGMAS / max(np.percentile(steps_arcmin, 99), 1e-3 * beam_arcmin)
+    width = beam_samples(lon[stream.good], lat[stream.good], beam_arcmin)
     kelvin, new_levels = stream.kelvin.copy(), np.zeros(lon.size, int)
     for row, is_good, joined in zip(kelvin, good, adjacent, strict=True):
         # The finder takes fractions of a level, which these data need not have.
         series = np.where(is_good, row - median(row[is_good]), 0)[None]
         series /= np.abs(series).max() or 1
-        flags, jumps = find_glitches(
-            series, 0 * series, joined[None], beam_samples, stream.sample_rate_hz, _SPIKE_SIGMAS
-        )
+        flags, jumps = find_glitches(series, 0 * series, joined[None], width, stream.sample_rate_hz, _SPIKE_SIGMAS)
         row[flags != 0], new_levels[jumps] = np.nan, 1
     return replace(stream, kelvin=kelvin, segment=np.cumsum(new_levels))

@@ -1,5 +1,6 @@
 """The whole map-maker on streams that are held in memory: their grid, and then each plane."""
 
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,7 @@ from hpcsep.mapmaking.framing import MAX_PIXELS, Framing, GridError, enclosing, 
 from hpcsep.mapmaking.grid import FlatGrid, Grid
 from hpcsep.mapmaking.noise import step_variance
 from hpcsep.mapmaking.plane import PlaneSettings, solve_plane
-from hpcsep.mapmaking.streams import ALL_FLAGGED, PlaneData, StreamsBuilder
+from hpcsep.mapmaking.streams import ALL_FLAGGED, PlaneData, StreamsBuilder, is_one_pass
 from hpcsep.numerics.astrometry import separation_deg
 from hpcsep.numerics.series import median
 from hpcsep.parallel.pixels import PixelExchange
@@ -28,10 +29,24 @@ class PointedStream:
     horizontal_deg: tuple[np.ndarray, np.ndarray]  # azimuth and elevation; constant if they are not known
     segment: np.ndarray  # rises where the level jumps
     sample_rate_hz: float
+    scan: str = ""  # shared by the streams that were taken together, if that is known
 
     @property
     def good(self) -> np.ndarray:
         return np.asarray(np.isfinite(self.kelvin).any(axis=0))
+
+    @property
+    def seed(self) -> int:
+        """The same for streams that may share an atmosphere, so that the errors allow for it.
+
+        Without a label those are the streams of one length. The rows of a raster are alike in that too, and must also
+        end at one place.
+        """
+        if self.scan:
+            return zlib.crc32(self.scan.encode())
+        is_row = is_one_pass(*self.sky_deg, self.good)
+        ends = [angle[[0, -1]].round(4) for angle in self.sky_deg] if is_row else []
+        return zlib.crc32(np.append(self.segment.size, ends).tobytes())
 
 
 def fitting_grid(
@@ -59,9 +74,8 @@ def solve_planes(
     """Each plane, and for each of this rank's streams which samples went into it. Every rank must run through it."""
     builder = StreamsBuilder(grid, sum(each.segment.size for each in pointed))
     for each in pointed:
-        # Streams of one length may have been taken together. Saying so keeps what noise they share, and adds none.
-        flags, seed = np.where(each.good, 0, ALL_FLAGGED), each.segment.size
-        builder.add(each.sky_deg, each.horizontal_deg, flags, each.segment, each.sample_rate_hz, seed)
+        flags = np.where(each.good, 0, ALL_FLAGGED)
+        builder.add(each.sky_deg, each.horizontal_deg, flags, each.segment, each.sample_rate_hz, each.seed)
     streams = builder.finish()
     exchange = PixelExchange(team, streams.pixels)
     finisher = Finisher(exchange, grid)

@@ -16,12 +16,13 @@ from hpcsep.mapmaking.visits import inverse
 from hpcsep.numerics.series import MAD_TO_SIGMA, median
 from hpcsep.parallel.pixels import PixelExchange
 
-WIDEST_PIXEL_BEAMS = 0.75  # a map of wider pixels cannot tell what a sample near a compact source should hold
+WIDEST_PIXEL_BEAMS = 0.6  # a map of wider pixels cannot tell what a sample near a compact source should hold
 _SIGMAS = 7.0  # of the visit that starts an outlier
 _WING_CHI2 = 4.0  # per visit, of the offsets beside it that go with it
-_SKY_SHARE = 0.3  # of the sky's range nearby: what errors of gain, pointing and beam may leave of it
+_SKY_SHARE = 0.25  # of the sky's range nearby: what errors of gain, pointing and beam may leave of it
 _MOST_SCATTER = 3.0  # the most that a stream's own scatter excuses, over that of the usual stream
 _REWEIGHTINGS = 4
+_FEWEST_VISITS = 3  # that vouch for a pixel: more than the two polarisations of one feed
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,6 @@ class Misfit:
     residual: np.ndarray  # (visit,) the data less the sky, the offsets and the templates
     weight: np.ndarray  # (visit,) of white noise
     sky: np.ndarray  # (pixel,)
-    pixel_weight: np.ndarray
 
 
 def find_outliers(
@@ -54,10 +54,12 @@ def find_outliers(
 
     deviation = np.abs(residual - correction[layout.pixel])
     per_sigma = np.sqrt(weight) / layout.per_visit(_stream_scatter(deviation * np.sqrt(weight), layout, exchange))
-    sky_range = _sky_range(misfit.sky + correction, misfit.pixel_weight > 0, neighbours, layout)
-    sigmas = np.maximum(deviation - (_SKY_SHARE + pixel_beams**2) * visits.repeat(sky_range), 0) * per_sigma
-    cores = visits.sum_by_offset(sigmas > _SIGMAS) > 0
-    wings = visits.sum_by_offset(sigmas**2) > _WING_CHI2 * n_visits
+    sky_range = _sky_range(misfit.sky + correction, neighbours, layout, exchange)
+    # A point source also varies across a pixel, the more so the wider that is.
+    sky_share = _SKY_SHARE + np.expm1(4 * np.log(2) * pixel_beams**2) / 2
+    cores = visits.sum_by_offset((deviation - sky_share * sky_range) * per_sigma > _SIGMAS) > 0
+    # Beside a fault the sky excuses nothing, since the fault may have put it there.
+    wings = visits.sum_by_offset((deviation * per_sigma) ** 2) > _WING_CHI2 * n_visits
     if not cores.any():
         return np.zeros(residual.size, bool)
     # A blank between the chains keeps an outlier from growing into the next one.
@@ -82,13 +84,22 @@ def _stream_scatter(sigmas: np.ndarray, layout: Layout, exchange: PixelExchange)
     return np.minimum(scatter, _MOST_SCATTER * np.exp(logs / count))
 
 
-def _sky_range(sky: np.ndarray, seen: np.ndarray, neighbours: np.ndarray, layout: Layout) -> np.ndarray:
-    """For each offset, the range of the sky on and beside the way that it and the two next to it take."""
-    nearby = np.column_stack([sky, np.where((neighbours >= 0) & seen[neighbours], sky[neighbours], sky[:, None])])
-    filled, extremes = np.flatnonzero(np.diff(layout.starts)), []
+def _sky_range(sky: np.ndarray, neighbours: np.ndarray, layout: Layout, exchange: PixelExchange) -> np.ndarray:
+    """For each visit, the range of the sky about its pixel, and along the way of its offset and the two next to that.
+
+    Offsets spread a source's misfit along the way. A pixel that no other stream has seen leaves none to spread.
+    """
+    n_visits = exchange.total(np.bincount(layout.pixel, minlength=sky.size).astype(float))
+    nearby = np.column_stack([np.arange(sky.size), neighbours])
+    nearby_sky, nearby_visits = sky[nearby], n_visits[nearby] * (nearby >= 0)
+    filled, total = np.flatnonzero(np.diff(layout.starts)), np.zeros(layout.pixel.size)
     for sign in (1, -1):
         highest = np.full(layout.starts.size - 1, -np.inf)
-        by_visit = (sign * nearby).max(axis=1)[layout.pixel]
-        highest[filled] = np.maximum.reduceat(by_visit, layout.starts[filled].astype(np.int64))
-        extremes.append(_around(highest, layout, -np.inf).max(axis=0))
-    return np.maximum(extremes[0] + extremes[1], 0)
+        seen, vouched = (
+            np.where(nearby_visits >= least, sign * nearby_sky, -np.inf).max(axis=1)[layout.pixel]
+            for least in (1, _FEWEST_VISITS)
+        )
+        highest[filled] = np.maximum.reduceat(vouched, layout.starts[filled].astype(np.int64))
+        on_the_way = np.repeat(_around(highest, layout, -np.inf).max(axis=0), np.diff(layout.starts).astype(int))
+        total += np.maximum(on_the_way, seen)
+    return total

@@ -106,7 +106,9 @@ def solve_plane(
         del fit  # Two fits at once would double the memory.
 
 
-def first_templates(streams: Streams, layout: Layout, settings: PlaneSettings, team: Team) -> list[Template]:
+def first_templates(
+    streams: Streams, layout: Layout, data: np.ndarray, settings: PlaneSettings, team: Team
+) -> list[Template]:
     """What is solved with the map from the first round on. The ground joins them later, if the data show any."""
     templates: list[Template] = []
     if settings.airmass:
@@ -116,7 +118,8 @@ def first_templates(streams: Streams, layout: Layout, settings: PlaneSettings, t
             templates.append(AirmassTemplate(layout.stream_visits, airmass * ~is_shared, streams.airmass))
         if n_shared:
             each = AirmassTemplate(layout.stream_visits, airmass, streams.airmass)
-            templates.append(SharedAirmassTemplate(each, streams.is_one_pass, team))
+            by_count = layout.visits(layout.count.astype(float))
+            templates.append(SharedAirmassTemplate(each, streams.is_one_pass, by_count, data, team))
     return templates
 
 
@@ -134,14 +137,14 @@ class _PlaneFit:
         self._streams, self._plane, self._exchange = streams, plane, exchange
         self._settings, self._watcher = settings, watcher
         layout = self._layout = Layout.plan(streams, plane, settings.baseline_seconds)
-        self._templates = first_templates(streams, layout, settings, exchange.team)
         self._ground: GroundTemplate | None = None
         self._data = self._less_sky = layout.means(plane.values)
+        self._templates = first_templates(streams, layout, self._data, settings, exchange.team)
         self._least_variance = np.array([self._noise_floor(stream) for stream in range(len(streams))], float)
         self.sky, self.white_weight = np.zeros((2, exchange.size))
         self.ground_rms: float | None = None
         self._offsets = np.zeros(layout.chains.starts[-1])
-        no_fit = np.zeros(self._data.size), ()
+        no_fit = np.zeros(self._data.size), tuple(self._templates)
         self._left = Residuals(plane.values.copy(), *no_fit, self._least_variance, *np.zeros((2, exchange.size)))
 
     def converge(self, name: str) -> None:
@@ -161,7 +164,7 @@ class _PlaneFit:
         """The samples that the other streams contradict."""
         # A fault raises its stream's fitted noise, and would hide behind that. The steps between samples ignore it.
         weight = self._layout.count / self._layout.per_visit(self._least_variance / _FLOOR_SHARE)
-        misfit = outliers.Misfit(self._less_sky - self._stripes, weight, self.sky, self.white_weight)
+        misfit = outliers.Misfit(self._less_sky - self._stripes, weight, self.sky)
         around = self._layout, self._streams.neighbours, self._exchange
         return self._layout.samples_of(outliers.find_outliers(misfit, *around, self._settings.pixel_beams))
 
@@ -178,7 +181,10 @@ class _PlaneFit:
         guarded = layout.visits(1 / (visit_variance + left.unmodelled[layout.pixel]))
         prior = model.offset_prior(layout) if self._settings.offset_prior else None
         destriper = self._destriper = Destriper(guarded, exchange.team, exchange.total, prior, self._templates)
-        values = self._without_chain_means(self._less_sky)
+        unexpected = self._less_sky
+        for template in self._templates:
+            unexpected = template.subtract_expected(unexpected)
+        values = self._without_chain_means(unexpected)
         unknowns = prior.chains.to_modes(self._offsets) if prior else self._offsets
         start = np.concatenate([unknowns, *(template.amplitudes for template in self._templates)])
         solution, self.report, self.history = self._solve(name, values, tolerance, start)
@@ -187,7 +193,7 @@ class _PlaneFit:
         for template, amplitudes in destriper.by_template(solution):
             template.keep(amplitudes)
         self._stripes = self._less_sky - values + destriper.expand(solution)
-        drift = guarded.repeat(self._offsets) + self._less_sky - values
+        drift = guarded.repeat(self._offsets) + unexpected - values
         unmodelled = self._renew_sky(self._stripes)
         found = drift, tuple(self._templates)
         self._left = Residuals(left.samples, *found, model.white_variance, inverse(self.white_weight), unmodelled)

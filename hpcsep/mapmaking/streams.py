@@ -88,6 +88,7 @@ class StreamsBuilder:
         """Add a stream, and return which of its samples are on the grid. Positions are in the grid's frame."""
         pixel, x, y = self._grid.locate(*sky_deg)
         good = (flags != ALL_FLAGGED) & (pixel >= 0)
+        self._is_one_pass.append(is_one_pass(*sky_deg, good))
         entries = np.flatnonzero(np.diff(pixel, prepend=-2))
         touched, index = np.unique(pixel[entries], return_inverse=True)
         arrays = {
@@ -95,7 +96,7 @@ class StreamsBuilder:
             "x": np.round(x * SUBPIXEL_STEPS),
             "y": np.round(y * SUBPIXEL_STEPS),
             "flags": flags,
-            "airmass": relative_airmass(horizontal_deg[1], good),
+            "airmass": relative_airmass(horizontal_deg[1], good, self._is_one_pass[-1]),
             "azimuth": azimuth_bins(horizontal_deg[0], good),
         }
         start = self._starts[-1]
@@ -104,7 +105,6 @@ class StreamsBuilder:
         self._starts.append(start + pixel.size)
         self._rates_hz.append(sample_rate_hz)
         self._seeds.append(seed)
-        self._is_one_pass.append(is_one_pass(*sky_deg, good))
         self._breaks.append(np.flatnonzero(np.diff(segment)) + 1)
         self._touched.append(touched)
         return pixel >= 0
@@ -123,9 +123,12 @@ class StreamsBuilder:
         return Streams(*per_stream, one_pass, self._breaks, **arrays, pixels=pixels, neighbours=neighbours)
 
 
-def relative_airmass(el_deg: np.ndarray, good: np.ndarray) -> np.ndarray:
-    """1 / sin(elevation) less its mean, or zeros at constant elevation."""
-    if not good.any() or np.ptp(el_deg[good]) < _MIN_ELEVATION_RANGE_DEG:
+def relative_airmass(el_deg: np.ndarray, good: np.ndarray, is_shared: bool = False) -> np.ndarray:
+    """1 / sin(elevation) less its mean, or zeros at constant elevation.
+
+    A stream needs some range of elevation to fix an amplitude of its own, but none to follow a shared one.
+    """
+    if not good.any() or np.ptp(el_deg[good]) < (1e-9 if is_shared else _MIN_ELEVATION_RANGE_DEG):
         return np.zeros(el_deg.size, np.float32)
     airmass = 1 / np.sin(np.radians(np.clip(el_deg.astype(float), _LOWEST_ELEVATION_DEG, 90)))
     return np.where(good, airmass - airmass[good].mean(), 0).astype(np.float32)

@@ -9,7 +9,10 @@ import numpy as np
 
 from hpcsep.mapmaking.visits import Visits, inverse, sum_ranges
 from hpcsep.numerics.jit import kernel
+from hpcsep.numerics.series import robust_sigma
 from hpcsep.parallel.team import Team
+
+_INDEPENDENT_STRIPS = 10  # of a field: the sky's own ramps average down no further, however many rows cross it
 
 
 class Template(ABC):
@@ -40,6 +43,10 @@ class Template(ABC):
     def prior(self, amplitudes: np.ndarray) -> np.ndarray:
         """C⁻¹ a. By default the amplitudes are free."""
         return np.zeros(amplitudes.size)
+
+    def subtract_expected(self, values: np.ndarray) -> np.ndarray:
+        """`values` (visit,) less the prior's mean, if it has one. Amplitudes are counted from that."""
+        return values
 
     @abstractmethod
     def precondition(self, residual: np.ndarray) -> np.ndarray:
@@ -89,12 +96,24 @@ class SharedAirmassTemplate(Template):
 
     In a stream that crosses the field once, the airmass is a mere ramp. Free ramps along the rows and the columns of a
     raster can mimic any saddle in the sky, so such streams share one amplitude and leave the weather to their offsets.
+    That one can still mimic a gradient, so its prior is centred on the ramps in the data, and is as wide as the sky
+    and the weather make them scatter.
     """
 
-    def __init__(self, each: AirmassTemplate, sharing: np.ndarray, team: Team) -> None:
+    def __init__(
+        self, each: AirmassTemplate, sharing: np.ndarray, visits: Visits, data: np.ndarray, team: Team
+    ) -> None:
         """`each` holds the airmass of all the streams, and `sharing` (stream,) says which of them count."""
         self._each, self._sharing, self._team = each, sharing, team
-        self.amplitudes = np.zeros(int(team.is_root))
+        each.weigh(visits)
+        mine = np.array([each.precondition(each.project(visits.weight * data)), each.weight])
+        slopes, weight = np.hstack(team.allgather(mine[:, sharing & (each.weight > 0)]))
+        self._expected, self._precision = 0.0, 0.0
+        if slopes.size >= _INDEPENDENT_STRIPS:
+            self._expected = float(np.quantile(slopes, 0.5, weights=weight, method="inverted_cdf"))
+            variance = robust_sigma((slopes - self._expected) * np.sqrt(weight)) ** 2 / weight.mean()
+            self._precision = _INDEPENDENT_STRIPS / variance if variance else 0.0
+        self.keep(np.zeros(int(team.is_root)))
 
     def weigh(self, visits: Visits) -> None:
         self._each.weigh(visits)
@@ -102,7 +121,7 @@ class SharedAirmassTemplate(Template):
 
     def keep(self, amplitudes: np.ndarray) -> None:
         self.amplitudes = amplitudes
-        self._each.keep(self._by_stream(amplitudes))
+        self._each.keep(self._by_stream(amplitudes) + self._expected * self._sharing)
 
     def expand(self, amplitudes: np.ndarray, values: np.ndarray) -> None:
         self._each.expand(self._by_stream(amplitudes), values)
@@ -110,8 +129,16 @@ class SharedAirmassTemplate(Template):
     def project(self, weighted: np.ndarray) -> np.ndarray:
         return np.full(self.amplitudes.size, self._team.total(self._each.project(weighted) @ self._sharing))
 
+    def prior(self, amplitudes: np.ndarray) -> np.ndarray:
+        return self._precision * amplitudes
+
+    def subtract_expected(self, values: np.ndarray) -> np.ndarray:
+        values = values.copy()
+        self._each.expand(-self._expected * self._sharing, values)
+        return values
+
     def precondition(self, residual: np.ndarray) -> np.ndarray:
-        return residual * inverse(np.array(self._weight))
+        return residual * inverse(np.array(self._weight + self._precision))
 
     def at_samples(self, stream: int, samples: slice) -> np.ndarray:
         return self._each.at_samples(stream, samples)

@@ -35,6 +35,7 @@ class Season:
     n_scans: int = 4
     feeds: tuple = (1, 4, 7)
     n_bands: int = 1
+    most_sidebands: int = 4
     seconds: float = 100.0
     throw_deg: float = 0.5
     center_deg: tuple = (82.9, 12.3)
@@ -69,7 +70,7 @@ class Season:
 
     def _scan(self, index):
         rng, n, n_feeds = np.random.default_rng([self.seed, index]), int(self.seconds * RATE_HZ), len(self.feeds)
-        t, n_sidebands = np.arange(n) / RATE_HZ, min(self.n_bands, 4)
+        t, n_sidebands = np.arange(n) / RATE_HZ, min(self.n_bands, self.most_sidebands)
         across, up = (self.throw_deg * np.sin(2 * np.pi * (t / period + rng.random())) for period in (11.7, 16.3))
         spot = 0.3 * self.throw_deg * np.exp(2j * np.pi * np.arange(n_feeds) / n_feeds)[:, None]
         offset = across + 1j * up + spot

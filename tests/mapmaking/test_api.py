@@ -1,5 +1,7 @@
 import numpy as np
 import pytest
+from astropy import units as u
+from astropy.utils.masked import Masked
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.fft import dct
@@ -127,6 +129,34 @@ def test_arrays_of_any_type_and_missing_samples_give_one_map():
 def test_wrong_arguments_are_named(change, words):
     with pytest.raises(ValueError, match=words):
         destripe(**{"signal": [np.ones(4)], "pixels": [np.arange(4)], "n_pixels": 4} | change)
+
+
+def test_units_are_converted_even_where_streams_differ():
+    signal, pixels, weights = random_streams(3)
+    expected = destripe(signal, pixels, 12, 10, weights, prior=DriftPrior(2.0, -1.5, 25))
+    mixed = [1e3 * signal[0] * u.mK, signal[1] * u.K, 1e6 * signal[2] * u.uK]
+    prior = DriftPrior(2000 * u.mHz, -1.5, 0.025 * u.kHz)
+    found = destripe(mixed, pixels, 12, 10, [1e-6 * each / u.mK**2 for each in weights], prior=prior)
+    np.testing.assert_allclose([found.map, found.weight], [expected.map, expected.weight], atol=1e-5)
+    assert (found.unit, expected.unit) == ("K", None)
+
+    flux = destripe([each * u.Jy for each in signal], pixels, 12, 10, [1e-6 * each / u.mJy**2 for each in weights])
+    assert flux.unit == "Jy" and flux.weight == pytest.approx(expected.weight)
+    with pytest.raises(ValueError, match="weights should be in K-2"):
+        destripe(mixed, pixels, 12, 10, 1 * u.K)
+    with pytest.raises(ValueError, match="signal should be in K"):
+        destripe([*mixed[:2], signal[2] * u.Jy], pixels, 12, 10)
+
+
+@pytest.mark.parametrize("masked", [np.ma.array, Masked])
+@pytest.mark.parametrize("container", [list, lambda rows: rows])
+@pytest.mark.parametrize("which", ["signal", "pixels", "weights"])
+def test_every_kind_of_mask_leaves_samples_out(masked, container, which):
+    given = dict(zip(("signal", "pixels", "weights"), map(np.array, random_streams(4, (90, 90))), strict=True))
+    bad = np.random.default_rng(0).random((2, 90)) < 0.2
+    expected = destripe(**given | {"pixels": np.where(bad, -1, given["pixels"])}, n_pixels=12)
+    found = destripe(**given | {which: container(masked(np.where(bad, 7, given[which]), mask=bad))}, n_pixels=12)
+    np.testing.assert_allclose([found.map, found.hits], [expected.map, expected.hits], atol=1e-9)
 
 
 ON_RANKS = """

@@ -2,6 +2,8 @@
 
 import json
 from copy import deepcopy
+from dataclasses import replace
+from typing import get_args
 
 import h5py
 import numpy as np
@@ -10,10 +12,13 @@ import pytest
 from hpcsep.errors import DataError, HpcsepError, JobError
 from hpcsep.instruments.comap.telescope import SITE
 from hpcsep.job import load_job
+from hpcsep.job.map_settings import Cuts, Split
 from hpcsep.model.records import UnitRecord
 from hpcsep.numerics import astrometry
 from hpcsep.pipeline.mapping import check_fits, forecast
+from hpcsep.pipeline.mapping.cuts import CUTS
 from hpcsep.pipeline.mapping.selection import select
+from hpcsep.pipeline.mapping.splits import TWO_WAY_SPLITS
 from tests.mapmaking.synthetic import Season, product, run_maps
 
 SMALL = Season(n_scans=3, feeds=(1, 4), n_bands=2, seconds=36, throw_deg=0.2, center_deg=(150.0, 60.0))
@@ -58,6 +63,57 @@ def test_a_cut_warns_until_it_is_set_and_then_drops_only_its_data(tmp_path, sett
     assert summary["hours"]["lost"][f"cut: {cause}"]["by_feed"] == {"4": pytest.approx(share * UNIT_HOURS)}
     assert summary["hours"]["total"] == pytest.approx(6 * UNIT_HOURS)
     assert product(job).hits.sum(axis=(1, 2)).tolist() == [(6 - int(share)) * 1800, 5 * 1800]
+
+
+def test_every_cut_and_split_of_the_job_file_has_its_rule():
+    assert {cut.key for cut in CUTS} == set(Cuts.model_fields)
+    assert {*TWO_WAY_SPLITS, "feed", "feed-half"} == set(get_args(Split))
+
+
+def test_comaps_usual_cuts_leave_other_telescopes_alone(tmp_path):
+    job, records = SMALL.write(tmp_path, []), [scan.record for scan in SMALL.scans()]
+    for record in records:
+        record.instrument, record.site, record.seconds = "another", SITE, 5
+        vars(record.units[0]).update(el_deg=20, gain_information=[0.0, 0.0], separation_skipped="too few channels")
+    selection = select(load_job(job, ["cuts.min_gain_information=1"]), records)
+    assert selection.unit_scan.size == 6 and not selection.unset_cuts
+    assert select(load_job(job, ["cuts.elevation_deg=[30,90]"]), records).unit_scan.size == 3
+
+
+def test_sixteen_sidebands_keep_their_own_flags_and_cuts(tmp_path):
+    season = replace(SMALL, n_bands=16, most_sidebands=16, feeds=(21, 3999))
+    scans = season.scans()
+    scans[0].flags[0, 15, :600] = 1
+    scans[1].record.units[1].tsys_k[11] = 200
+    job = season.write(tmp_path, scans)
+    summary = run_maps(job, "cuts.max_tsys_k=65", "destriper.noise_draws=0")
+    assert (6 * 1800 - product(job).hits.sum(axis=(1, 2))).tolist() == [0] * 11 + [1800, 0, 0, 0, 600]
+    assert {cause: lost["by_feed"] for cause, lost in summary["hours"]["lost"].items()} == {
+        "cut: Tsys": {"3999": pytest.approx(UNIT_HOURS / 16)},
+        "flagged": {"21": pytest.approx(UNIT_HOURS / 48)},
+    }
+
+
+def test_many_feeds_each_get_their_own_parts(tmp_path):
+    season = replace(SMALL, n_scans=2, feeds=(*range(1, 71), *range(1001, 1071)))
+    job = load_job(season.write(tmp_path, []), ['map.splits=["feed", "feed-half"]'])
+    selection = select(job, [scan.record for scan in season.scans()])
+    by_feed, by_half = (np.array(list(split.parts))[split.unit_part].tolist() for split in selection.splits)
+    assert by_feed == [str(feed) for feed in selection.unit_feed]
+    assert by_half == [feed + "ab"[scan] for feed, scan in zip(by_feed, selection.unit_scan, strict=True)]
+
+
+def test_a_burst_is_left_out_of_the_map_and_its_splits_on_record(tmp_path):
+    scans = SMALL.scans()
+    scans[1].data_k[:, 0, 500:650] += 3 * np.sin(np.pi * np.arange(150) / 50) ** 2
+    job = SMALL.write(tmp_path, scans)
+    hours = run_maps(job, 'map.splits=["odd-even"]')["hours"]
+    lost = 6 * 1800 - product(job).hits.sum(axis=(1, 2))
+    assert 300 <= lost[0] <= 500 and lost[1] == 0
+    assert hours["lost"]["outliers"]["hours"] == pytest.approx(lost[0] / 2 / 50 / 3600)
+    assert hours["total"] == pytest.approx(6 * UNIT_HOURS)
+    assert product(job, "splits/continuum-odd-even-b").hits[0].sum() == 2 * 1800 - lost[0]
+    assert not run_maps(job, "destriper.reject_outliers=false")["hours"]["lost"]
 
 
 def test_short_scans_failed_units_and_samples_off_the_grid_add_up(tmp_path):
