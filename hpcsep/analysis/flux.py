@@ -98,7 +98,7 @@ def _passes(
     near = near_source(x, y, job.instrument.beam_arcmin)
     passes = number_passes(near, scan.segment[row], scan.record.sample_rate_hz) + scan.record.scan * 2.0**32
     sideband = scan.band_sideband[row]
-    is_live = (scan.weight[row] > 0) & (kept >> sideband & 1 == 1)
+    is_live = (scan.weight[row] > 0) & (kept >> sideband.astype(np.int64) & 1 == 1)
     good = (scan.flags[row][:, near] == 0)[sideband] & is_live[:, None]
     geometry = np.array([x, y, (scan.mjd - scan.mjd[0]) * 86400, passes])[:, near]
     return _Passes(scan.data_k[row][:, near], good, geometry)
