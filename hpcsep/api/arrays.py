@@ -98,10 +98,8 @@ def make_map(
         settings, centres_ghz = _plane_settings(destriper, pixel / beam), _frequencies(frequency_ghz)
         kelvin = _streams_of(temperature, centres_ghz.size)
         columns = _columns(len(kelvin), ra, dec, az, el, flags)
-        streams = [
-            _pointed(index, *each, stated.frame, rate_hz)
-            for index, each in enumerate(zip(kelvin, *columns, strict=True))
-        ]
+        rows = zip(kelvin, *columns, strict=True)
+        streams = [_pointed(index, stated.frame, rate_hz, *each) for index, each in enumerate(rows)]
         if scan is not None and len(scan) != len(streams):
             raise ValueError(f"temperature has {len(streams)} streams, but scan has {len(scan)} labels")
         streams = (
@@ -129,7 +127,7 @@ def make_map(
     axes = Axes(grid.header(), grid.shape if isinstance(grid, FlatGrid) else None, centres_ghz.tolist(), width_ghz)
     cards = map_cards(beam, report)
     by_stream = [np.reshape([plane[index] for plane in used], each.shape) for index, each in enumerate(kelvin)]
-    outcome = {"converged": report.converged, "iterations": report.iterations, "used": by_stream}
+    outcome: dict[str, Any] = {"converged": report.converged, "iterations": report.iterations, "used": by_stream}
     return ArrayMap(**vars(as_sky_map(axes, "K", planes, cards)) | outcome, _content=(axes, planes, cards))
 
 
@@ -212,7 +210,7 @@ def _icrs_of(places: Any) -> tuple[Any, Any]:
 
 
 def _pointed(
-    index: int, kelvin: np.ndarray, ra: Any, dec: Any, az: Any, el: Any, flags: Any, frame: Frame, rate_hz: float
+    index: int, frame: Frame, rate_hz: float, kelvin: np.ndarray, ra: Any, dec: Any, az: Any, el: Any, flags: Any
 ) -> PointedStream:
     n_samples = kelvin.shape[-1]
     for name, row in {"ra": ra, "dec": dec, "az": az, "el": el, "flags": flags}.items():

@@ -41,7 +41,7 @@ def find_outliers(
     from scipy.ndimage import binary_propagation
 
     residual, weight = misfit.residual, misfit.weight
-    if not exchange.team.total(np.count_nonzero(residual**2 * weight > _SIGMAS**2)):
+    if not exchange.team.total(float(np.any(residual**2 * weight > _SIGMAS**2))):
         return np.zeros(residual.size, bool)
     visits, correction = layout.visits(weight), np.zeros(exchange.size)
     n_visits = np.diff(layout.starts).astype(float)

@@ -72,7 +72,7 @@ class AirmassTemplate(Template):
     def weigh(self, visits: Visits) -> None:
         per_weight = inverse(sum_ranges(visits.weight, self._starts))
         mean = sum_ranges(visits.weight * self._by_visit, self._starts) * per_weight
-        self._centred = (self._by_visit - np.repeat(mean, np.diff(self._starts.view(np.int64)))).astype(np.float32)
+        self._centred = (self._by_visit - np.repeat(mean, np.diff(self._starts).astype(int))).astype(np.float32)
         self.weight = sum_ranges(visits.weight * self._centred**2, self._starts)
         self.weight[self.weight * per_weight < 1e-14] = 0
 
