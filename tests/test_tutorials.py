@@ -11,9 +11,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, SHARED
 
-TUTORIALS = ["galactic.md", "lim.md"]
+TUTORIALS = ["galactic.md", "lim.md", "own-telescope.md"]
 INTERPRETERS = {"sh": ["bash", "-euo", "pipefail", "-c"], "python": [sys.executable, "-c"]}
 
 
@@ -36,6 +36,15 @@ def follow(text, folder):
 def test_a_tutorial_works_as_written(page, tmp_path):
     assert follow((ROOT / "docs" / page).read_text(), tmp_path)
     assert list(tmp_path.rglob("report/index.html"))
+
+
+@pytest.mark.skipif(not (SHARED / "real/srt-ic443").exists(), reason="needs Sardinia's files; set HPCSEP_SHARED")
+def test_the_ic443_tutorial_works_as_written(tmp_path):
+    (tmp_path / "ic443").symlink_to(SHARED / "real/srt-ic443")
+    printed = follow((ROOT / "docs/ic443.md").read_text(), tmp_path)
+    assert "Gain separation was skipped in 604 units" in printed[1]
+    assert "(outliers)" in printed[1]
+    assert (tmp_path / "ic443.png").exists()
 
 
 def test_a_failing_line_fails_its_tutorial(tmp_path):
