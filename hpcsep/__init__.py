@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from hpcsep.api.files import inspect, simulate
     from hpcsep.api.products import calibrate, export, spectrum, transfer
     from hpcsep.api.result import Result
-    from hpcsep.api.stages import map, priors, reduce, report, run, status
+    from hpcsep.api.stages import clean, map, priors, reduce, report, run, status
     from hpcsep.errors import DataError, HpcsepError, JobError
     from hpcsep.instruments.base import Instrument
     from hpcsep.instruments.recording import Diode, KnownGain, KnownTsys, Recording, Vane
@@ -34,7 +34,7 @@ _EXPORTS = {
     "api.files": "inspect simulate",
     "api.products": "calibrate export spectrum transfer",
     "api.result": "Result",
-    "api.stages": "map priors reduce report run status",
+    "api.stages": "clean map priors reduce report run status",
     "errors": "DataError HpcsepError JobError",
     "instruments.base": "Instrument",
     "instruments.recording": "Diode KnownGain KnownTsys Recording Vane",

@@ -74,7 +74,7 @@ class Result:
         """From rank 0's season."""
         store, directory, level2 = season.store, season.job.output.directory, []
         for work in season.selection.work:
-            names = season.ledgers[work.key].level2_bytes if work.key in season.ledgers else store.level2_bytes(work)
+            names = season.summary_of(work).level2_bytes
             folder = store.level2_folder(work).relative_to(directory)
             level2 += [f"{folder}/{name}" for name in sorted(names, key=lambda name: (len(name), name))]
         summary = json.loads(summary_path(directory).read_bytes()) if has_maps else None

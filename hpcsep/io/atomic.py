@@ -3,6 +3,7 @@
 import json
 import os
 import secrets
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -74,8 +75,10 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_json(path: Path, kind: str, version: int, content: dict[str, Any], *, replace: bool = True) -> None:
+    """The file ends with a checksum of all that comes before it."""
+    text = json.dumps({"format": kind, "format_version": version} | content)[:-1].encode()
     with whole_file(path, replace=replace) as temporary:
-        temporary.write_text(json.dumps({"format": kind, "format_version": version} | content), encoding="utf-8")
+        temporary.write_bytes(text + b', "crc32 of the above": %d}' % zlib.crc32(text))
 
 
 def check_version(path: Path, kind: str, found: int, newest: int) -> None:
@@ -88,11 +91,28 @@ def check_version(path: Path, kind: str, found: int, newest: int) -> None:
 
 def read_json(path: Path, kind: str, version: int) -> dict[str, Any] | None:
     """What `write_json` stored, or None if the file is missing, damaged or of another kind."""
+    content, is_altered = read_editable_json(path, kind, version)
+    return None if is_altered else content
+
+
+def read_editable_json(path: Path, kind: str, version: int) -> tuple[dict[str, Any] | None, bool]:
+    """As `read_json`, but a file that differs from its checksum is read too, and the second value then says so.
+
+    A file that a person or release 0.1.0 wrote has no checksum, and is taken as it is.
+    """
     try:
-        content = json.loads(path.read_bytes())
+        raw = path.read_bytes()
+        content = json.loads(raw)
     except (FileNotFoundError, NotADirectoryError, ValueError):
-        return None
+        return None, False
     if not isinstance(content, dict) or content.pop("format", None) != kind:
-        return None
-    check_version(path, kind, content.pop("format_version", 0), version)
-    return content
+        return None, False
+    # The checksum's own name may be what was damaged, so a key that is nearly it counts too.
+    last = next(reversed(content), "")
+    checksum = content.pop(last) if last.startswith("crc32 of") or last.endswith("the above") else None
+    is_altered = checksum is not None and checksum != zlib.crc32(raw[: raw.rfind(b", ")])
+    if not isinstance(found := content.pop("format_version", 0), int):
+        return None, False
+    if not is_altered:
+        check_version(path, kind, found, version)
+    return content, is_altered

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcsep.errors import JobError
-from hpcsep.io.atomic import read_json, write_json
+from hpcsep.io.atomic import read_editable_json, write_json
 
 _FORMAT = ("hpcsep-corrections", 1)
 _REMEDY = "Give a file that `hpcsep calibrate` wrote, or unset map.corrections."
@@ -41,7 +41,7 @@ def write_corrections(path: Path, corrections: Iterable[Correction]) -> None:
 
 def read_corrections(path: Path) -> list[Correction]:
     try:
-        content = read_json(path, *_FORMAT)
+        content, _ = read_editable_json(path, *_FORMAT)
         if content is None:
             raise JobError(f"{path} {'is not a file of corrections' if path.exists() else 'is missing'}. {_REMEDY}")
         return [Correction(**fields) for fields in content["corrections"]]

@@ -6,6 +6,8 @@ from typing import Any
 from hpcsep.io.atomic import read_json, write_json
 
 _FORMAT = ("hpcsep-map-summary", 1)
+# Release 0.1.0 wrote no checksum, so a summary that lacks any of its keys is taken for damaged.
+_KEYS = {"digest", "map", "files", "unit", "grid", "solver", "hours", "planes", "splits", "unreadable", "warnings"}
 
 
 def summary_path(directory: Path) -> Path:
@@ -18,4 +20,5 @@ def write_summary(directory: Path, summary: dict[str, Any]) -> None:
 
 def read_summary(directory: Path) -> dict[str, Any] | None:
     """The summary of the maps in an output directory, or None if it has no finished maps."""
-    return read_json(summary_path(directory), *_FORMAT)
+    summary = read_json(summary_path(directory), *_FORMAT)
+    return summary if summary and summary.keys() >= _KEYS else None

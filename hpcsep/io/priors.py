@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 
 from hpcsep.errors import JobError
-from hpcsep.io.atomic import read_json, write_json
+from hpcsep.io.atomic import read_editable_json, write_json
 
 _FORMAT = ("hpcsep-priors", 1)
 _COMAP_RATE_HZ = 50.0
@@ -41,13 +41,18 @@ def read_priors(path: Path) -> dict[int, StoredPrior]:
             raise ValueError("there is no such file")
         if h5py.is_hdf5(path):
             return _read_comap(path)
-        if (content := read_json(path, *_FORMAT)) is None:
-            raise ValueError("it is neither an hpcsep file of priors nor HDF5")
+        content, is_altered = read_editable_json(path, *_FORMAT)
+        if content is None:
+            raise ValueError("it is damaged, or is neither an hpcsep file of priors nor HDF5")
+        if is_altered:
+            raise ValueError(
+                "it is damaged, since it differs from its checksum (if you edited it, remove that last key)"
+            )
         return {int(feed): StoredPrior(**fields) for feed, fields in content["feeds"].items()}
     except (OSError, KeyError, TypeError, ValueError, AttributeError) as error:
         raise JobError(
-            f"Cannot use the priors in {path}: {error}. Give COMAP's Cf_prior file or one from `hpcsep priors`, "
-            "or fit them anew with `hpcsep priors --refit`."
+            f"Cannot use the priors in {path}: {error}. Put back a copy from the output's priors/ folder, give COMAP's "
+            "Cf_prior file, or fit them anew with `hpcsep priors --refit`."
         ) from error
 
 

@@ -1,9 +1,15 @@
-"""Telling whether an input file has changed."""
+"""Knowing an input file by its content, and telling when it may have changed."""
 
 import hashlib
+import os
+import zlib
 from pathlib import Path
 
 from hpcsep.errors import JobError
+
+WHOLLY_READ_BYTES = 64 << 20
+_SAMPLES, _SAMPLE_BYTES = 2048, 16 << 10
+_PIECE_BYTES = 1 << 20
 
 
 def identity(path: Path) -> list[int]:
@@ -15,8 +21,27 @@ def identity(path: Path) -> list[int]:
     return [status.st_size, status.st_mtime_ns]
 
 
+def fingerprint(path: Path) -> str:
+    """A name for the file's content. A raw file is too large to read twice, so a large one is only sampled.
+
+    The samples are its two ends, and a block at an irregular place in each 2048th of it.
+    """
+    with path.open("rb", buffering=0) as file:
+        size, descriptor = os.fstat(file.fileno()).st_size, file.fileno()
+        if size <= WHOLLY_READ_BYTES:
+            pieces = [(start, _PIECE_BYTES) for start in range(0, size, _PIECE_BYTES)]
+        else:
+            step = size // _SAMPLES
+            pieces = [
+                (n * step + zlib.crc32(b"%d" % n) % (step - _SAMPLE_BYTES), _SAMPLE_BYTES) for n in range(_SAMPLES)
+            ]
+            pieces += [(0, _PIECE_BYTES), (size - _PIECE_BYTES, _PIECE_BYTES)]
+        sums = [zlib.crc32(os.pread(descriptor, n_bytes, start)) for start, n_bytes in pieces]
+    return hashlib.sha256(repr([size, sums]).encode()).hexdigest()[:16]
+
+
 def content_stamp(path: Path, key: str) -> str:
-    """Of the file that the job's `key` names."""
+    """A digest of all of the file that the job's `key` names."""
     try:
         with path.open("rb") as stream:
             return hashlib.file_digest(stream, "sha256").hexdigest()

@@ -34,6 +34,7 @@ class UnitRecord:
     stop_reason: str = "direct"
     converged: bool = True
     pca_modes: int = 0  # removed from this feed alone
+    excluded_sidebands: list[int] = field(default_factory=list)  # by the job, after the unit was reduced with them
     separation_skipped: str = ""  # why the gain was not fitted, though the job asked for it
 
     @property

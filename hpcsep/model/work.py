@@ -7,23 +7,30 @@ from hpcsep.model.observation import Observation, ScanSpan
 from hpcsep.model.provenance import digest
 
 
+def observation_key(file_name: str, observation: Observation) -> str:
+    """Names an observation's products. It survives moving the file, and changing its data."""
+    traits = [file_name, round(observation.mjd_start * 1440), observation.feeds, *filter(None, [observation.section])]
+    return f"{observation.obsid:07d}-{digest(traits, 6)}"
+
+
 @dataclass(frozen=True)
 class Work:
     """What a job takes of one observation. Each pair of a scan and a feed is a unit."""
 
     path: str
-    identity: list[int]
+    identity: list[int]  # the file's size and modification time, to notice a change while the job runs
     observation: Observation
     scans: list[ScanSpan]
     feeds: list[int]
     excluded_sidebands: dict[int, list[int]] = field(default_factory=dict)  # by feed
+    fingerprint: str = ""  # of the file's content
+    first_name: str = ""  # the file's name when it was first catalogued, if it has been renamed since
+    is_archived: bool = False  # the file is no longer among the inputs, so nothing can be reduced from it
+    redo: tuple[int, ...] = ()  # scans to reduce again although they have a Level-2 file
 
     @property
     def key(self) -> str:
-        """Names the file's products. It survives moving the file, and changing its data."""
-        start_minute = round(self.observation.mjd_start * 1440)
-        traits = [Path(self.path).name, start_minute, self.observation.feeds, *filter(None, [self.observation.section])]
-        return f"{self.observation.obsid:07d}-{digest(traits, 6)}"
+        return observation_key(self.first_name or Path(self.path).name, self.observation)
 
     @property
     def n_units(self) -> int:

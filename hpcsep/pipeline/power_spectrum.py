@@ -52,7 +52,7 @@ def _transfer(job: Job) -> Results | None:
     if not path.exists():
         raise JobError(f"There is no transfer function at {path}. {remedy}")
     table, ours = read_table(path, TRANSFER), filter_settings(job)
-    theirs = table.meta["filters"]
+    theirs = {key: value for key, value in table.meta["filters"].items() if key != "revision"}
     if changed := [key for key in sorted(ours | theirs) if ours.get(key) != theirs.get(key)]:
         raise JobError(f"{path} was measured with other settings than this job's: {', '.join(changed)}. {remedy}")
     return table

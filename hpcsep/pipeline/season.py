@@ -1,23 +1,27 @@
 """A job's inputs and the state of their reduction, as rank 0 sees them."""
 
+from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from itertools import accumulate
 from pathlib import Path
 
-from hpcsep.errors import DataError, HpcsepError, JobError
+from hpcsep.errors import HpcsepError, JobError
 from hpcsep.instruments import fitted_job
 from hpcsep.job import Job
 from hpcsep.model.provenance import digest
 from hpcsep.model.records import ScanRecord
 from hpcsep.parallel.progress import Progress
+from hpcsep.parallel.queue import deal
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline.discovery import find_files
 from hpcsep.pipeline.selection import Omission, Selection, Work, select
-from hpcsep.store.catalogue import Catalogue
-from hpcsep.store.folder import Ledger, Store
-from hpcsep.store.migrations import current_record
+from hpcsep.store.catalogue import Catalogue, Entry
+from hpcsep.store.damage import find_damage, noted_damage
+from hpcsep.store.folder import Store
+from hpcsep.store.ledger import Ledger
 from hpcsep.store.priors import current_priors, priors_stamp
+from hpcsep.store.reductions import Reduction, choose_reduction, scan_number
 
 _EXAMPLES = 5
 
@@ -30,37 +34,86 @@ class Season:
     selection: Selection
     store: Store
     ledgers: dict[str, Ledger]  # of the finished observations, by key
+    reductions: dict[str, Reduction] = field(default_factory=dict)  # the Level 2 in use of every selected one
+    damage: dict[str, str] = field(default_factory=dict)  # what this job has found, by path in the output folder
+    retried: set[str] = field(default_factory=set)  # keys whose failed units are to be tried again
 
     def refresh(self) -> None:
         """Look at the priors and the products again."""
-        if self.selection.work:
-            self.store = self.store.with_priors(priors_stamp(self.job, current_priors(self.job)))
-        found = ((work.key, self.store.ledger(work)) for work in self.selection.work)
-        self.ledgers = {key: ledger for key, ledger in found if ledger}
+        if not self.selection.work:
+            return
+        self.store = self.store.with_priors(priors_stamp(self.job, current_priors(self.job)))
+        damaged = noted_damage(self.store.directory) | self.damage
+        self.reductions = {
+            work.key: choose_reduction(self.store, work, self.job.pca.enabled, damaged) for work in self.selection.work
+        }
+        self.ledgers = {}
+        for key, each in self.reductions.items():
+            if each.files.ledger and not (each.damaged or each.shortfalls):
+                self.ledgers[key] = each.summary()
+            elif each.work.is_archived:  # nothing more can be done for it, so it is finished if no unit is missing
+                ledger = each.summary()
+                self.ledgers |= {key: ledger} if ledger.n_done + len(ledger.failures) == each.work.n_units else {}
 
-    def leave_out_unfinished(self, paths: set[str]) -> None:
+    def verify(self, team: Team, progress: Progress, most_bytes: float) -> None:
+        """Read Level-2 files whole to find damage, up to `most_bytes` of them. All ranks call this.
+
+        Files whose time differs from the ledger's come first. The map stage checks whatever it reads in any case.
+        """
+        files = [
+            (status.st_mtime_ns == times_ns.get(name), f"level2/{key}/{name}", status.st_size)
+            for key, each in self.reductions.items()
+            for times_ns in [each.files.ledger.level2_times_ns if each.files.ledger else {}]
+            for name, status in each.files.listing.items()
+            if name not in each.damaged
+        ]
+        files.sort()
+        totals = accumulate(n_bytes for _, _, n_bytes in files)
+        paths = [path for (_, path, _), total in zip(files, totals, strict=True) if total <= most_bytes]
+        if not team.broadcast(bool(paths)):
+            return
+        with progress.counting("Checking Level-2 files", len(paths)) as advance:
+
+            def keep(path: str, fault: str) -> None:
+                self.damage |= {path: fault} if fault else {}
+                advance(1)
+
+            deal(team, paths, lambda path: find_damage(self.job.output.directory / path), keep)
+        if self.damage:
+            self.refresh()
+
+    def leave_out_unreduced(self) -> None:
         """For files that are gone, and so can no longer be reduced."""
         reason = "its Level 1 is gone from the inputs, and it has no Level 2 made with these settings"
-        lost = [work for work in self.pending if work.path in paths]
-        self.selection.work = [w for w in self.selection.work if w.key in self.ledgers or w.path not in paths]
+        lost = {w.key: w for w in self.pending if w.is_archived and not self.reductions[w.key].files.listing}
+        self.selection.work = [work for work in self.selection.work if work.key not in lost]
+        self.reductions = {key: each for key, each in self.reductions.items() if key not in lost}
         self.selection.left_out += [
-            Omission(w.path, w.observation.obsid, "archived", reason, w.n_units, w.feed_seconds) for w in lost
+            Omission(w.path, w.observation.obsid, "archived", reason, w.n_units, w.feed_seconds) for w in lost.values()
         ]
 
     @property
     def pending(self) -> list[Work]:
         return [work for work in self.selection.work if work.key not in self.ledgers]
 
+    @property
+    def reducible(self) -> list[Work]:
+        """What `reduce` has to do, each with the scans whose present Level 2 is damaged or is to be tried again."""
+        found = []
+        for work in self.selection.work:
+            if not work.is_archived and (work.key not in self.ledgers or work.key in self.retried):
+                redo = {scan_number(name) for name in self.reductions[work.key].damaged}
+                failures = self.ledgers[work.key].failures if work.key in self.ledgers else []
+                found.append(replace(work, redo=tuple(sorted(redo | {scan for scan, _, _ in failures}))))
+        return found
+
+    def summary_of(self, work: Work) -> Ledger:
+        """Of an observation's finished scans."""
+        return self.ledgers.get(work.key) or self.reductions[work.key].summary()
+
     def records_of(self, work: Work) -> Iterator[ScanRecord]:
         """The records of an observation's finished scans."""
-        if work.key in self.ledgers:
-            yield from map(current_record, self.store.records(work))
-            return
-        for name in sorted(self.store.level2_bytes(work)):
-            from hpcsep.io.level2 import open_scan
-
-            with suppress(DataError, KeyError, ValueError), open_scan(self.store.level2_folder(work) / name) as file:
-                yield current_record(file.record)
+        return self.reductions[work.key].records()
 
     def records(self) -> Iterator[ScanRecord]:
         """Every finished scan, in order of time and one at a time: a season's records do not fit in memory."""
@@ -68,17 +121,50 @@ class Season:
             yield from self.records_of(work)
 
     def digest(self) -> str:
-        """Changes whenever the set of current Level-2 files does."""
-        sizes = [self.ledgers[w.key].level2_bytes if w.key in self.ledgers else None for w in self.selection.work]
-        partial = [self.store.level2_bytes(work) for work in self.pending]
-        return digest([[work.key for work in self.selection.work], sizes, partial])
+        """Changes whenever the Level 2 in use does."""
+        return digest(
+            [
+                [work.key, self.summary_of(work).level2_bytes, work.feeds, sorted(work.excluded_sidebands.items())]
+                for work in self.selection.work
+            ]
+        )
 
     def orphans(self) -> list[int]:
         """The obsids that have Level 2 here, and no Level-1 file among the inputs any more."""
         selection = self.selection
-        known = {work.observation.obsid for work in selection.work}
-        known |= {each.obsid for each in selection.left_out + selection.rejected if each.obsid is not None}
-        return sorted(self.store.obsids() - known)
+        named = {each.obsid for each in selection.left_out + selection.rejected}
+        unselected = self.store.keys() - {work.key for work in selection.work}
+        return sorted({obsid for key in unselected if (obsid := int(key.partition("-")[0])) not in named})
+
+    def level2_warnings(self) -> list[str]:
+        """What the user must know of the Level 2 in the folder: what is damaged, only stands in, or is not in use."""
+        chosen, found = self.reductions.values(), []
+        if damaged := [reason for each in chosen for reason in each.damaged.values()]:
+            lost = any(each.damaged and each.work.is_archived for each in chosen)
+            remedy = "Bring back the raw files, and `hpcsep run` makes" if lost else "`hpcsep run` makes"
+            found.append(f"Damaged Level-2 files are left out: {len(damaged)}. {damaged[0]} {remedy} them again.")
+        for why, count in Counter(why for each in chosen for why in each.shortfalls).items():
+            found.append(
+                f"The Level 2 in use of {count} observations {why}. Reducing their raw files again mends that."
+            )
+        if orphans := self.orphans():
+            found.append(
+                "Observations that were reduced here but are no longer in input.level1 are not in the map: "
+                f"{len(orphans)}, from obsid {orphans[0]}. input.keep_archived = true keeps them."
+            )
+        keys = self.store.keys()
+        unused = {int(key.partition("-")[0]) for key in keys - self.reductions.keys()}
+        omitted = [each for each in self.selection.left_out + self.selection.rejected if each.obsid in unused]
+        for cause, count in Counter(each.cause for each in omitted).items():
+            example = describe(next(each for each in omitted if each.cause == cause))
+            found.append(f"{count} observations that have Level 2 here are not in the map, such as {example}")
+        if narrowed := sum(not each.is_whole_set and not each.damaged for each in chosen):
+            found.append(f"The selection leaves some reduced feeds or scans of {narrowed} observations out of the map.")
+        if stale := sum(key in keys and not each.files.listing for key, each in self.reductions.items()):
+            found.append(
+                f"The Level 2 of {stale} observations is of other settings, priors or data, and is not in the map."
+            )
+        return found
 
     def require_work(self) -> None:
         selection = self.selection
@@ -114,6 +200,14 @@ def _fitted(job: Job, selected: list[Work]) -> Job:
     return fitted_job(job, [work.observation for work in selected])
 
 
+def _with_archived(present: list[Entry], gone: list[Entry], reduced: set[str]) -> list[Entry]:
+    """A reduced file that can no longer be read, such as a link into an offline archive, counts as gone."""
+    unreadable = {entry.path for entry in present if entry.failure}
+    gone = [entry for entry in gone if entry.path not in unreadable or entry.keys & reduced]
+    replaced = unreadable & {entry.path for entry in gone}
+    return [entry for entry in present if entry.path not in replaced] + gone
+
+
 def survey(
     job: Job, team: Team, progress: Progress, *, save: bool = True, retry_failed: bool = False, archived: bool = False
 ) -> Season:
@@ -123,11 +217,9 @@ def survey(
     entries = catalogue.entries(paths, team, progress, save=save, retry_failed=retry_failed)
 
     def choose() -> Job:
-        gone = []
-        if job.input.keep_archived or (archived and not entries):
-            present = {entry.obsid for entry in entries}
-            gone = [entry for entry in catalogue.remembered() if entry.obsid not in present]
-        known = entries + gone
+        known = entries
+        if job.input.keep_archived or (archived and not any(entry.observation for entry in entries)):
+            known = _with_archived(entries, catalogue.archived(entries), season.store.keys())
         if not known:
             raise _unmatched(job, unmatched)
         season.selection = select(job, known)
@@ -136,7 +228,7 @@ def survey(
         season.store = Store.of(season.job)
         season.refresh()
         if job.input.keep_archived:
-            season.leave_out_unfinished({entry.path for entry in gone})
+            season.leave_out_unreduced()
         return season.job
 
     season.job = team.on_root(choose)

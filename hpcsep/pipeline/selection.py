@@ -6,6 +6,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 
+from hpcsep.calibration.timeline import MIN_SCAN_SAMPLES
 from hpcsep.instruments import instrument_named
 from hpcsep.instruments.comap.runlist import parse_runlist
 from hpcsep.io.exclusions import parse_exclusions
@@ -115,8 +116,9 @@ def _without_copies(candidates: list[Work], selection: Selection) -> list[Work]:
     by_hour: dict[int, list[Work]] = defaultdict(list)
     kept = []
 
-    def merit(work: Work) -> tuple[int, int, str]:
-        return -work.observation.n_channels * round(work.observation.sample_rate_hz), -work.raw_bytes, work.path
+    def merit(work: Work) -> tuple[int, int, bool, str]:
+        resolution = work.observation.n_channels * round(work.observation.sample_rate_hz)
+        return -resolution, -work.raw_bytes, work.is_archived, work.path
 
     for work in sorted(candidates, key=merit):
         hours = range(int(work.scans[0].mjd_start * 24), int(work.scans[-1].mjd_stop * 24) + 1)
@@ -144,14 +146,14 @@ def select(job: Job, entries: list[Entry]) -> Selection:
     rules, selection, candidates = _Rules(job), Selection(), []
     for entry, observation in ((it, each) for it in entries for each in (it.observation, *it.further)):
         obsid = observation.obsid if observation else entry.obsid
-        work = observation and Work(entry.path, entry.identity, observation, observation.scans, observation.feeds)
+        work = observation and entry.work(observation)
         size = (work.n_units, work.feed_seconds) if work else (0, 0.0)
         if against := rules.against_obsid(obsid) or (observation and rules.against_observation(observation)):
             selection.left_out.append(Omission(entry.path, obsid, *against, *size))
         elif not work:
             selection.rejected.append(Omission(entry.path, obsid, "unreadable file", entry.failure))
         elif not work.n_units:
-            lack = "no sky feed" if work.scans else "no scan: the telescope never scans for long enough"
+            lack = "no sky feed" if work.scans else f"no scan of at least {MIN_SCAN_SAMPLES} samples"
             selection.rejected.append(Omission(entry.path, obsid, "no scans", f"{entry.path} has {lack}."))
         elif (work := rules.narrowed(work, selection)).n_units:
             if fault := instrument_named(work.observation.instrument).calibration_fault(work.observation, job):

@@ -1,28 +1,32 @@
 """The stages. All ranks of the team call each together; it does only what is missing, and returns the season."""
 
 import re
+import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
+from math import inf
 
 from hpcsep.errors import HpcsepError, JobError
 from hpcsep.io.priors import StoredPrior
 from hpcsep.job import Job
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
+from hpcsep.pipeline.clearing import Superseded, clearing_lines, superseded
 from hpcsep.pipeline.season import Season, survey
 from hpcsep.pipeline.status import season_status, status_lines
-from hpcsep.pipeline.tidying import sweep
+from hpcsep.store.damage import note_damage
+from hpcsep.store.folder import sweep
 from hpcsep.store.lease import Lease, leased
 from hpcsep.store.priors import current_priors, fits_priors, frozen_path
 
+ROUTINE_CHECK_BYTES = 1e9  # of Level 2 is checked for damage by `reduce` and `status`, which takes about a second
 _EXAMPLES = 5
 
 Reporter = Callable[[Season, Progress], object]  # called on rank 0; the report lies above the pipeline
 
 
-def _check_named_files(job: Job) -> None:
-    if (database := job.calibration.database) and not database.exists():
+def _check_named_files(job: Job, reads_level1: bool) -> None:
+    if reads_level1 and (database := job.calibration.database) and not database.exists():
         raise JobError(f"calibration.database in {job.path} names {database}, which does not exist. Check the path.")
     if not fits_priors(job):
         current_priors(job)
@@ -32,8 +36,9 @@ def _check_named_files(job: Job) -> None:
 def _working(
     job: Job, stage: str, team: Team, progress: Progress, retry_failed: bool = False
 ) -> Iterator[tuple[Season, Lease]]:
-    team.on_root(lambda: _check_named_files(job))
-    season = survey(job, team, progress, retry_failed=retry_failed, archived=stage in ("map", "report"))
+    reads_level1 = stage not in ("map", "report", "clean")
+    team.on_root(lambda: _check_named_files(job, reads_level1))
+    season = survey(job, team, progress, retry_failed=retry_failed, archived=not reads_level1)
     team.on_root(season.require_work)
     if stage in ("run", "map"):
         from hpcsep.pipeline.mapping import check_fits
@@ -51,17 +56,29 @@ def _parse_shard(shard: str) -> tuple[int, int]:
 
 
 def _reduce(
-    season: Season, lease: Lease, team: Team, progress: Progress, retry_failed: bool, shard: tuple[int, int] = (0, 1)
+    season: Season,
+    lease: Lease,
+    team: Team,
+    progress: Progress,
+    retry_failed: bool,
+    verify: bool,
+    shard: tuple[int, int] = (0, 1),
 ) -> None:
-    mine = season.selection.work[shard[0] :: shard[1]]
-    for work in mine:
-        ledger = season.ledgers.get(work.key)
-        if ledger and ledger.failures and (retry_failed or ledger.transient) and Path(work.path).exists():
-            season.store.reopen(work, season.ledgers.pop(work.key))
-    if team.broadcast(any(work.key not in season.ledgers for work in mine)):
+    season.verify(team, progress if verify else Progress(), inf if verify else ROUTINE_CHECK_BYTES)
+    mine = {work.key for work in season.selection.work[shard[0] :: shard[1]]}
+    for path, reason in season.damage.items():
+        progress.warn(reason)
+        note_damage(season.store.directory, path, reason)
+    season.damage = {}
+    season.retried = {key for key, each in season.ledgers.items() if each.failures and (retry_failed or each.transient)}
+    todo = [work for work in season.reducible if work.key in mine]
+    for work in todo:
+        if work.key in season.retried:  # its failures would otherwise be read back from the working files
+            shutil.rmtree(season.store.parts_folder(work), ignore_errors=True)
+    if team.broadcast(bool(todo)):
         from hpcsep.pipeline.reduction.stage import reduce_pending
 
-        reduce_pending(season, {work.key for work in mine}, team, progress)
+        reduce_pending(season, mine, team, progress)
         season.refresh()
     else:
         progress.say("Level 2 is up to date.")
@@ -81,21 +98,22 @@ def _map(season: Season, team: Team, progress: Progress) -> None:
 
     def inputs_digest() -> str:
         _require_usable_data(season)
-        if pending := season.pending:
-            if next(season.records(), None) is None:
-                raise HpcsepError(
-                    f"{season.job.output.directory} has no Level 2 made from these inputs with these settings. "
-                    "Run `hpcsep reduce` first, or `hpcsep run`."
-                )
-            progress.warn(f"{len(pending)} observations are not fully reduced; the map has only the finished scans.")
-        if orphans := season.orphans():
-            progress.warn(
-                "Observations that were reduced here but are no longer in input.level1 are not in the map: "
-                f"{len(orphans)}, from obsid {orphans[0]}. input.keep_archived = true keeps them."
+        if season.pending and next(season.records(), None) is None:
+            raise HpcsepError(
+                f"{season.job.output.directory} has no Level 2 made from these inputs with these settings. "
+                + " ".join([*season.level2_warnings(), "Run `hpcsep reduce` first, or `hpcsep run`."])
             )
+        ledgers = ((season.summary_of(work), work.n_units) for work in season.pending)
+        if n_unfinished := sum(each.n_done + len(each.failures) < n_units for each, n_units in ledgers):
+            progress.warn(f"{n_unfinished} observations are not fully reduced; the map has only the finished scans.")
+        for warning in season.level2_warnings():
+            progress.warn(warning)
         return season.digest()
 
-    mapping.make_maps(season.job, season.records, team.on_root(inputs_digest), team, progress)
+    if mapping.make_maps(season.job, season.records, team.on_root(inputs_digest), team, progress)["unreadable"][
+        "count"
+    ]:
+        season.refresh()  # the damage that the map found now counts as pending
 
 
 def _sum_up(season: Season, team: Team, progress: Progress) -> None:
@@ -105,10 +123,16 @@ def _sum_up(season: Season, team: Team, progress: Progress) -> None:
 
 
 def run(
-    job: Job, team: Team, progress: Progress, *, retry_failed: bool = False, reporter: Reporter | None = None
+    job: Job,
+    team: Team,
+    progress: Progress,
+    *,
+    retry_failed: bool = False,
+    verify: bool = False,
+    reporter: Reporter | None = None,
 ) -> Season:
     with _working(job, "run", team, progress, retry_failed) as (season, lease):
-        _reduce(season, lease, team, progress, retry_failed)
+        _reduce(season, lease, team, progress, retry_failed, verify)
         _map(season, team, progress)
         if reporter:
             team.on_root(lambda: reporter(season, progress))
@@ -116,10 +140,12 @@ def run(
     return season
 
 
-def reduce(job: Job, team: Team, progress: Progress, *, retry_failed: bool = False, shard: str = "0/1") -> Season:
+def reduce(
+    job: Job, team: Team, progress: Progress, *, retry_failed: bool = False, verify: bool = False, shard: str = "0/1"
+) -> Season:
     share = _parse_shard(shard)
     with _working(job, "reduce", team, progress, retry_failed) as (season, lease):
-        _reduce(season, lease, team, progress, retry_failed, share)
+        _reduce(season, lease, team, progress, retry_failed, verify, share)
         _sum_up(season, team, progress)
     return season
 
@@ -144,6 +170,30 @@ def report(job: Job, team: Team, progress: Progress, reporter: Reporter) -> Seas
         team.on_root(lambda: reporter(season, progress))
         _sum_up(season, team, progress)
     return season
+
+
+def clean(job: Job, team: Team, progress: Progress, agrees: Callable[[], bool]) -> int:
+    """List the Level 2 that the job's own supersedes, remove it if rank 0 `agrees`, and return the bytes freed."""
+
+    def remove(sets: list[Superseded]) -> int:
+        if not sets:
+            progress.say("There is nothing to remove. Level 2 goes only once this job has finished all of its units.")
+            return 0
+        progress.say("This will remove:")
+        for line in clearing_lines(sets):
+            progress.say(f"  {line}")
+        if not agrees():
+            progress.say("Nothing was removed.")
+            return 0
+        for each in sets:
+            each.remove()
+        n_bytes = sum(each.files.n_bytes for each in sets)
+        progress.say(f"Freed {n_bytes / 1e6:,.1f} MB.")
+        return n_bytes
+
+    with _working(job, "clean", team, progress) as (season, _):
+        season.verify(team, progress, inf)  # no copy goes until the one that replaces it is known to be sound
+        return team.on_root(lambda: remove(superseded(season)))
 
 
 def priors(job: Job, team: Team, progress: Progress, *, refit: bool = False) -> dict[int, StoredPrior]:

@@ -4,8 +4,8 @@ from collections import Counter
 from functools import partial
 from typing import Any
 
+from hpcsep.pipeline.clearing import superseded
 from hpcsep.pipeline.season import Season
-from hpcsep.store.folder import Ledger
 from hpcsep.store.lease import running_jobs
 
 _MOST_LOSSES = 2000
@@ -27,7 +27,7 @@ def season_status(season: Season) -> dict[str, Any]:
         feed_seconds += each.feed_seconds
         lost_seconds.update({each.cause: each.feed_seconds})
     for work in selection.work:
-        ledger = season.ledgers.get(work.key) or Ledger.of("", list(season.records_of(work)), {})
+        ledger = season.summary_of(work)
         item = partial(_item, work.path, work.observation.obsid)
         n_done, n_failed = n_done + ledger.n_done, n_failed + len(ledger.failures)
         n_losses += ledger.n_notes + len(work.observation.notes)
@@ -57,6 +57,13 @@ def season_status(season: Season) -> dict[str, Any]:
         "lost_feed_hours": {cause: seconds / 3600 for cause, seconds in lost_seconds.most_common() if seconds},
         "unconverged_units": n_unconverged,
         "unseparated_units": dict(unseparated),
+        "damaged": [
+            {"level2": f"level2/{key}/{name}", "reason": reason}
+            for key, each in season.reductions.items()
+            for name, reason in each.damaged.items()
+        ][:_MOST_LOSSES],
+        "warnings": season.level2_warnings(),
+        "reclaimable_bytes": sum(each.files.n_bytes for each in superseded(season)),
         "running": [
             {name: lease[name] for name in ("stage", "host", "pid")}
             for lease in running_jobs(season.job.output.directory).values()
@@ -84,6 +91,8 @@ def status_lines(status: dict[str, Any], most: int) -> list[str]:
         lines.append(f"Lost in reduction, of {hours:.3g} feed-hours: {shares}")
     for reason, count in status["unseparated_units"].items():
         lines.append(f"Gain separation was skipped in {count} units: {reason}.")
+    if n_bytes := status["reclaimable_bytes"]:
+        lines.append(f"`hpcsep clean` would free {n_bytes / 1e6:,.1f} MB of Level 2 that this job's own supersedes.")
     if status["unconverged_units"]:
         lines.append(f"The gain fit did not converge in {status['unconverged_units']} units.")
     return [*lines, f"Units: {units['done']} done, {units['failed']} failed, {units['pending']} pending"]

@@ -28,9 +28,9 @@ from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
 from hpcsep.pipeline.season import survey
-from hpcsep.store.folder import reduction_settings
 from hpcsep.store.lease import leased
 from hpcsep.store.priors import current_priors, frozen_path, priors_stamp
+from hpcsep.store.recipe import reduction_settings
 
 
 def table_path(job: Job) -> Path:
@@ -39,7 +39,9 @@ def table_path(job: Job) -> Path:
 
 def filter_settings(job: Job) -> dict[str, Any]:
     """The settings that decide how much signal is lost. Those at their defaults may be left out."""
-    settings = {key: value for key, value in reduction_settings(job).items() if not key.startswith("injection.")}
+    settings = {
+        key: value for key, value in reduction_settings(job).items() if not key.startswith(("injection.", "revision"))
+    }
     destriper = job.destriper.model_dump(exclude_defaults=True, exclude={"checkpoint_seconds"})
     settings |= {f"destriper.{key}": value for key, value in destriper.items()}
     settings |= {"map.pixel_arcmin": job.map.pixel_arcmin, "separation.prior is none": job.separation.prior == "none"}
@@ -101,7 +103,12 @@ def _digest(job: Job, template: Job, team: Team) -> str:
             settings["transfer"]["sky"] = content_stamp(sky, "transfer.sky")
             read_sky_image(sky)
         inputs = [
-            [work.identity, work.feeds, [scan.number for scan in work.scans], sorted(work.excluded_sidebands.items())]
+            [
+                work.fingerprint,
+                work.feeds,
+                [scan.number for scan in work.scans],
+                sorted(work.excluded_sidebands.items()),
+            ]
             for work in season.selection.work
         ]
         priors = priors_stamp(job, current_priors(job))

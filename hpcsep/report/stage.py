@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from hpcsep.io.map_summary import read_summary
+from hpcsep.io.stamps import identity
 from hpcsep.job import Job
 from hpcsep.model.provenance import digest, versions
 from hpcsep.parallel.progress import Progress
 from hpcsep.pipeline.season import Season
-from hpcsep.store.catalogue import identity
 from hpcsep.store.priors import current_priors
 from hpcsep.store.usage import read_usage
 

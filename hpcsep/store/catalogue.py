@@ -1,18 +1,23 @@
-"""The metadata of every input file, read in parallel and kept until the file changes."""
+"""The metadata of every input file, read in parallel and remembered after the file has changed or gone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from hpcsep.errors import DataError, TransientError
 from hpcsep.instruments import UnknownFormat, instrument_of, known_instruments
 from hpcsep.io.atomic import read_json, write_json
-from hpcsep.io.stamps import identity
+from hpcsep.io.stamps import WHOLLY_READ_BYTES, fingerprint, identity
 from hpcsep.model.observation import Observation
 from hpcsep.model.provenance import digest
+from hpcsep.model.work import Work, observation_key
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.queue import deal
 from hpcsep.parallel.team import Team
+from hpcsep.store.folder import level2_by_stamp
 from hpcsep.store.migrations import current_observation
+from hpcsep.store.reductions import read_headers
 
 _FORMAT = ("hpcsep-catalogue", 2)
 
@@ -22,11 +27,14 @@ class Entry:
     """One input file: its observation, or why it has none."""
 
     path: str
-    identity: list[int]  # size and modification time
+    identity: list[int]  # size and modification time; while they stay the same, the file is not looked at again
     observation: Observation | None = None
     failure: str = ""
     transient: bool = False  # the failure may pass, so the next run looks again
     further: tuple[Observation, ...] = ()  # of a file that holds several sources or set-ups
+    fingerprint: str = ""
+    first_name: str = ""  # if the same content was first catalogued under another name
+    is_archived: bool = False
 
     @property
     def obsid(self) -> int | None:
@@ -37,6 +45,30 @@ class Entry:
     def observations(self) -> list[Observation]:
         return [self.observation, *self.further] if self.observation else []
 
+    @property
+    def keys(self) -> set[str]:
+        return {observation_key(self.first_name or Path(self.path).name, each) for each in self.observations}
+
+    def work(self, observation: Observation) -> Work:
+        """All of one of its observations."""
+        origin = self.fingerprint, self.first_name, self.is_archived
+        return Work(self.path, self.identity, observation, observation.scans, observation.feeds, {}, *origin)
+
+    @classmethod
+    def of(cls, work: Work) -> "Entry":
+        return cls(work.path, work.identity, work.observation, fingerprint=work.fingerprint, first_name=work.first_name)
+
+    def to_json(self) -> dict[str, Any]:
+        observations = [each and each.to_json() for each in (self.observation, *self.further)]
+        return vars(self) | {"observation": observations[0], "further": observations[1:]}
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Entry":
+        stored = [fields["observation"], *fields.get("further", ())]
+        first, *further = (each and current_observation(Observation.from_json(each)) for each in stored)
+        nested: dict[str, Any] = {"observation": first, "further": tuple(further)}
+        return cls(**fields | nested)
+
 
 def describe(path: Path) -> Entry:
     """Read a file's metadata. Its faults go into the entry."""
@@ -44,55 +76,91 @@ def describe(path: Path) -> Entry:
     try:
         with instrument_of(path).open(path) as file:
             first, *further = file.observations()
-        return Entry(str(path), found, first, further=tuple(further))
+        # What the metadata say counts too, since the samples of a large file would miss a mended thermometer.
+        metadata = [
+            (each.mjd_start, each.source, [vars(span) for span in (*each.scans, *each.vanes)])
+            for each in (first, *further)
+        ]
+        return Entry(
+            str(path), found, first, further=tuple(further), fingerprint=digest([fingerprint(path), metadata], 16)
+        )
     except DataError as error:
         return Entry(str(path), found, failure=str(error), transient=isinstance(error, TransientError | UnknownFormat))
+    except OSError as error:
+        failure = f"{path} cannot be read: {error.strerror}. Check its path and permissions."
+        return Entry(str(path), found, failure=failure, transient=True)
 
 
 class Catalogue:
     def __init__(self, output_directory: Path) -> None:
-        self._folder = output_directory / "state" / "catalogue"
+        self._directory, self._folder = output_directory, output_directory / "state" / "catalogue"
 
-    def _file(self, path: Path) -> Path:
-        return self._folder / f"{digest(str(path), 20)}.json"
+    def _file(self, path: Path | str, failed: bool = False) -> Path:
+        """A failure is kept apart, so that a file that has gone offline does not erase what is known of it."""
+        return self._folder / f"{digest(str(path), 20)}{'-failed' * failed}.json"
 
     def _load(self, file: Path) -> Entry | None:
-        if (fields := read_json(file, *_FORMAT)) is None:
+        try:
+            fields = read_json(file, *_FORMAT)
+            return Entry.from_json(fields) if fields else None
+        except (KeyError, TypeError, AttributeError):  # version 1 has no checksum to show its damage
             return None
-        stored = [fields.pop("observation"), *fields.pop("further", ())]
-        first, *further = (each and current_observation(Observation.from_json(each)) for each in stored)
-        return Entry(**fields, observation=first, further=tuple(further))
 
-    def _describe(self, path: Path, save: bool) -> Entry:
-        entry = describe(path)
-        if save:
-            fields = vars(entry) | {"observation": entry.observation and entry.observation.to_json()}
-            fields["further"] = [each.to_json() for each in entry.further]
-            write_json(self._file(path), *_FORMAT, fields)
-        return entry
+    def _cached(self, path: Path, retry_failed: bool, save: bool) -> Entry | None:
+        for entry in filter(None, (self._load(self._file(path, failed)) for failed in (False, True))):
+            again = entry.failure and save and (entry.transient or retry_failed)
+            if entry.identity == identity(path) and (entry.fingerprint or entry.failure) and not again:
+                return entry
+        return None
 
     def entries(
         self, paths: list[Path], team: Team, progress: Progress, *, save: bool, retry_failed: bool
     ) -> list[Entry]:
-        """Collective: rank 0's `paths` count, and rank 0 gets the entries. Without `save` nothing is written."""
-        found: dict[Path, Entry] = {}
-        for path in paths:
-            entry = self._load(self._file(path))
-            again = entry and entry.failure and save and (entry.transient or retry_failed)
-            if entry and entry.identity == identity(path) and not again:
-                found[path] = entry
+        """All ranks call this, and rank 0 gets the entries of its `paths`. Without `save` nothing is written."""
+        found = {path: entry for path in paths if (entry := self._cached(path, retry_failed, save))}
         missing = [path for path in paths if path not in found]
-        if team.broadcast(bool(missing)):
-            with progress.counting("Reading the files' metadata", len(missing)) as advance:
+        if not team.broadcast(bool(missing)):
+            return [found[path] for path in paths]
+        known = {entry.fingerprint: entry for entry in self.remembered if entry.fingerprint} if missing else {}
+        touched = []
+        with progress.counting("Reading the files' metadata", len(missing)) as advance:
 
-                def keep(path: Path, entry: Entry) -> None:
-                    found[path] = entry
-                    advance(1)
+            def keep(path: Path, entry: Entry) -> None:
+                if twin := known.get(entry.fingerprint):
+                    name = twin.first_name or Path(twin.path).name
+                    entry = replace(entry, first_name=name * (name != path.name))
+                    touched.extend([path] * (twin.path == entry.path and entry.identity[0] > WHOLLY_READ_BYTES))
+                found[path] = entry
+                if save:
+                    write_json(self._file(path, bool(entry.failure)), *_FORMAT, entry.to_json())
+                advance(1)
 
-                deal(team, missing, lambda path: self._describe(path, save), keep)
+            deal(team, missing, describe, keep)
+        if touched:
+            progress.warn(
+                f"{len(touched)} files, such as {touched[0]}, have a new modification time. Their metadata and a "
+                "sample of their data are unchanged, so their Level 2 stands. If you changed a few values in place, "
+                "remove the observation's folder in level2/ to have it reduced again."
+            )
         return [found[path] for path in paths]
 
+    @cached_property
     def remembered(self) -> list[Entry]:
-        """Every file that was ever catalogued here, for mapping once Level 1 has gone back to the archive."""
-        entries = filter(None, map(self._load, self._folder.glob("*.json")))
-        return sorted(entries, key=lambda entry: entry.path)
+        """Every file that was ever read here, the newest first. Level 2 supplies an entry that is lost or damaged."""
+        files = sorted(self._folder.glob("*.json"), key=lambda file: [-number for number in identity(file)[1:]])
+        entries = [entry for entry in map(self._load, files) if entry and entry.observation]
+        keys = {key for entry in entries for key in entry.keys}
+        for folder in sorted((self._directory / "level2").glob("*")):
+            names = {} if folder.name in keys else {n: 0 for each in level2_by_stamp(folder).values() for n in each}
+            origins = (made_with["level1"] for _, made_with in read_headers(folder, names) if "level1" in made_with)
+            entries += [Entry.from_json(origin)] if (origin := next(origins, None)) else []
+        return entries
+
+    def archived(self, present: list[Entry]) -> list[Entry]:
+        """The remembered files whose observations none of the `present` ones holds."""
+        keys, gone = {key for entry in present for key in entry.keys}, []
+        for entry in self.remembered:
+            if not entry.keys <= keys:
+                keys |= entry.keys
+                gone.append(replace(entry, is_archived=True))
+        return sorted(gone, key=lambda entry: entry.path)

@@ -23,6 +23,8 @@ from hpcsep.parallel.team import Team
 _FORMAT = ("hpcsep-lease", 1)
 _HEARTBEAT_SECONDS = 20.0
 _SILENCE_SECONDS = 120.0
+_ONE_AT_A_TIME = ("transfer", "export")  # two of these would share scratch files, and delete each other's
+_GIVING_WAY_SECONDS = 2.0
 
 
 def _process_lives(pid: int) -> bool:
@@ -68,9 +70,28 @@ class Lease:
             with suppress(OSError):
                 os.utime(self._path)
 
+    def _require_own_scratch(self) -> None:
+        """Of two rivals that start together, the one whose lease has the lower name waits for the other to give way."""
+        stage, deadline = self._content["stage"], time.monotonic() + _GIVING_WAY_SECONDS
+
+        def is_rival(other: str) -> bool:
+            return "clean" in (stage, other) or (other == stage and stage in _ONE_AT_A_TIME)
+
+        while rivals := {
+            p: it for p, it in running_jobs(self._directory).items() if p != self._path and is_rival(it["stage"])
+        }:
+            if min(rivals) < self._path or time.monotonic() > deadline:
+                other = rivals[min(rivals)]
+                raise HpcsepError(
+                    f"{self._directory} is in use by `hpcsep {other['stage']}` (process {other['pid']} on "
+                    f"{other['host']}), beside which `hpcsep {stage}` cannot run. Wait for it to end, and run again."
+                )
+            time.sleep(0.1)
+
     def acquire(self) -> None:
         # Announcing before looking means that of two jobs that start together, at least one sees the other.
         write_json(self._path, *_FORMAT, self._content)
+        self._require_own_scratch()
         for other in self._others():
             if other["settings"] != self._content["settings"]:
                 raise HpcsepError(

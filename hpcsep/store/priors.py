@@ -3,9 +3,12 @@
 from dataclasses import asdict
 from pathlib import Path
 
-from hpcsep.io.priors import StoredPrior, read_priors
+from hpcsep.errors import JobError
+from hpcsep.io.priors import StoredPrior, read_priors, write_priors
 from hpcsep.job import Job
 from hpcsep.model.provenance import digest
+
+_COPIES = "priors"
 
 
 def fits_priors(job: Job) -> bool:
@@ -14,6 +17,17 @@ def fits_priors(job: Job) -> bool:
 
 def frozen_path(job: Job) -> Path:
     return job.output.directory / "priors.json"
+
+
+def keep_copy(job: Job) -> Path | None:
+    """Copy the frozen priors, unless they are damaged, to a name of their own under priors/. Nothing removes that."""
+    try:
+        priors = read_priors(frozen_path(job))
+    except JobError:
+        return None
+    copy = job.output.directory / _COPIES / f"priors-{priors_stamp(job, priors)}.json"
+    write_priors(copy, priors)
+    return copy
 
 
 def current_priors(job: Job) -> dict[int, StoredPrior]:
@@ -27,4 +41,6 @@ def priors_stamp(job: Job, priors: dict[int, StoredPrior]) -> str:
     """A feed that joins the frozen priors later leaves the stamp, and so the rest of the season, as it is."""
     if not job.separation.fits_gain or job.separation.prior == "none":
         return "none"
-    return digest({feed: asdict(prior) for feed, prior in priors.items() if not (prior.added and fits_priors(job))})
+    named = job.separation.prior
+    is_frozen_here = fits_priors(job) or Path(named).parent == job.output.directory / _COPIES
+    return digest({feed: asdict(prior) for feed, prior in priors.items() if not (prior.added and is_frozen_here)})

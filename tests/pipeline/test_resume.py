@@ -3,6 +3,7 @@
 import os
 import shutil
 
+import h5py
 import numpy as np
 import pytest
 
@@ -53,14 +54,14 @@ def test_a_moved_project_is_still_finished(season, tmp_path_factory):
     assert look(moved / "job.toml").status["units"] == {"done": 8, "failed": 0, "pending": 0}
 
 
-def test_a_reduction_setting_replaces_all_of_level2(season, tmp_path):
+def test_a_reduction_setting_makes_new_level2_beside_the_old(season, tmp_path):
     first, before = reduce(season[0]), level2_times(tmp_path)
     assert look(season[0], "separation.model=none").status["units"]["pending"] == 8
     with pytest.raises(HpcsepError, match="Run `hpcsep reduce` first"):
         stages.make_maps(load_job(season[0], ["separation.model=none"]), Team(), Progress())
     second = reduce(season[0], "separation.model=none")
-    assert len(level2_times(tmp_path)) == 4
-    assert not set(level2_times(tmp_path)) & set(before)
+    assert len(level2_times(tmp_path)) == 8
+    assert before.items() < level2_times(tmp_path).items()
     assert first.scans[0].gain.any()
     assert not second.scans[0].gain.any()
 
@@ -68,10 +69,11 @@ def test_a_reduction_setting_replaces_all_of_level2(season, tmp_path):
 def test_a_changed_input_redoes_only_its_own_scans(season, tmp_path):
     reduce(season[0])
     before = level2_times(tmp_path)
-    os.utime(season[1][0])
+    with h5py.File(season[1][0], "r+") as file:
+        file["spectrometer/tod"][0, 0, 7, 2000] *= 1.001
+    assert look(season[0]).status["units"]["pending"] == 4
     reduce(season[0])
-    assert len(level2_times(tmp_path)) == 4
-    assert len(level2_times(tmp_path).items() & before.items()) == 2
+    assert len(level2_times(tmp_path).items() - before.items()) == 2
 
 
 def test_new_files_and_feeds_join_under_the_frozen_priors(season, tmp_path):

@@ -60,6 +60,9 @@ def apply_cuts(job: Job, table: UnitTable, hours: Hours) -> tuple[np.ndarray, li
     def failing(cut: Cut, limit: Any, units: np.ndarray) -> np.ndarray:
         return present & live & units[:, None] & ~cut.passes(table.column(cut.column), limit).reshape(len(live), -1)
 
+    excluded = table.excluded_sidebands[:, None] >> np.arange(live.shape[1]) & 1 > 0
+    hours.add_many("exclusion list", table.unit_feed, seconds * np.sum(excluded & live, axis=1))
+    present &= ~excluded
     for cut in _cuts_of(job):
         stated = getattr(job.cuts, cut.key)
         for instrument in sorted(table.instruments):

@@ -18,6 +18,7 @@ from hpcsep.mapmaking.visits import inverse
 from hpcsep.pipeline.mapping.geometry import Field
 from hpcsep.pipeline.mapping.hours import USED, Hours
 from hpcsep.pipeline.mapping.selection import ScanShare
+from hpcsep.store.damage import note_damage
 from hpcsep.store.usage import Usage
 
 BANDS = "bands"
@@ -144,6 +145,7 @@ class Loader:
             except DataError as error:
                 if on_record:
                     self.unreadable[share.level2] = str(error)
+                    note_damage(self._job.output.directory, share.level2, str(error))
                     self.hours.add_many("unreadable Level 2", share.feeds, np.full(share.feeds.size, share.seconds))
             else:
                 yield scan, pointing

@@ -35,6 +35,7 @@ class UnitTable:
     units: np.ndarray
     sidebands: dict[str, np.ndarray]  # each (unit, sideband), 0 where there is none
     skipped_separation: np.ndarray  # (unit,)
+    excluded_sidebands: np.ndarray  # (unit,) bits
 
     @classmethod
     def collect(cls, records: Iterable[ScanRecord], hours: Hours) -> "UnitTable":
@@ -42,7 +43,7 @@ class UnitTable:
         level2, sources = list[str](), list[str]()
         scans, units, by_sideband = array("d"), array("f"), {name: _Rows() for name in _SIDEBAND_COLUMNS}
         sites, instruments, known = list[Site](), list[str](), dict[Site, Site]()
-        skipped = array("B")
+        skipped, excluded = array("B"), array("L")
         for record in map(current_record, records):
             assert record.site
             sites.append(known.setdefault(record.site, record.site))  # one object for all the scans of a site
@@ -53,6 +54,7 @@ class UnitTable:
                     for name, rows in by_sideband.items():
                         rows.append(getattr(unit, name)[:FLAG_BITS])
                     skipped.append(bool(unit.separation_skipped))
+                    excluded.append(sum(1 << sideband for sideband in unit.excluded_sidebands))
                 else:
                     hours.add(f"failed: {unit.cause or 'unknown'}", unit.feed, record.seconds)
             level2.append(record.level2)
@@ -62,7 +64,17 @@ class UnitTable:
         unit_table = np.array(units).view([(name, "f4") for name in ("scan", "feed", *_UNIT_COLUMNS)])
         n_sidebands = max(max(rows.lengths, default=0) for rows in by_sideband.values()) or FLAG_BITS
         sidebands = {name: rows.padded(n_sidebands) for name, rows in by_sideband.items()}
-        return cls(level2, sources, sites, instruments, scan_table, unit_table, sidebands, np.array(skipped, bool))
+        return cls(
+            level2,
+            sources,
+            sites,
+            instruments,
+            scan_table,
+            unit_table,
+            sidebands,
+            np.array(skipped, bool),
+            np.array(excluded, int),
+        )
 
     @property
     def instruments(self) -> set[str]:

@@ -11,7 +11,7 @@ from hpcsep.pipeline.reduction.schedule import summarising_tasks
 from hpcsep.pipeline.reduction.worker import Worker
 from hpcsep.reduction.solution import as_stored
 from hpcsep.separation.prior_fit import fit_prior
-from hpcsep.store.priors import frozen_path
+from hpcsep.store.priors import frozen_path, keep_copy
 
 _SCANS_PER_OBSERVATION = 2  # at least, so that each observation's leak is known well enough
 
@@ -54,9 +54,12 @@ def freeze_priors(worker: Worker, candidates: list[Work], team: Team, progress: 
     found = {feed: prior for feed, prior in zip(feeds, fitted, strict=True) if prior}
 
     def freeze() -> None:
+        if found and refit and (copy := keep_copy(worker.job)):
+            progress.say(f'The earlier priors are kept. separation.prior = "{copy}" returns to them and their Level 2.')
         if found and frozen is not None:
             write_priors(path, found | read_priors(path))
         elif found:
             write_priors(path, found, replace=refit)
+        keep_copy(worker.job)
 
     team.on_root(freeze)

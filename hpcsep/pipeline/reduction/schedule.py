@@ -38,7 +38,9 @@ class Schedule:
         """Finished scans are read again only if the solution that they share with the rest has gone."""
         finished = self._store.level2_bytes(work)
         unfinished = [
-            scan for scan in work.scans if not finished or self._store.level2(work, scan).name not in finished
+            scan
+            for scan in work.scans
+            if not finished or scan.number in work.redo or self._store.level2(work, scan).name not in finished
         ]
         return unfinished if not unfinished or self._store.solution(work).exists() else work.scans
 

@@ -14,7 +14,8 @@ from hpcsep.store.usage import Usage
 def fit_priors(season: Season, team: Team, progress: Progress, *, refit: bool) -> None:
     """Collective."""
     worker = Worker(season.job, season.store, {}, Usage(team))
-    freeze_priors(worker, season.selection.work if refit else season.pending, team, progress, refit=refit)
+    present = [work for work in season.selection.work if not work.is_archived]
+    freeze_priors(worker, present if refit else season.reducible, team, progress, refit=refit)
 
 
 def reduce_pending(season: Season, mine: set[str], team: Team, progress: Progress) -> None:
@@ -22,12 +23,12 @@ def reduce_pending(season: Season, mine: set[str], team: Team, progress: Progres
     job, usage = season.job, Usage(team)
     worker = Worker(job, season.store, {}, usage)
     if fits_priors(job):
-        freeze_priors(worker, season.pending, team, progress, refit=False)
+        freeze_priors(worker, season.reducible, team, progress, refit=False)
     worker.priors = team.on_root(lambda: current_priors(job))
     worker.store = season.store.with_priors(priors_stamp(job, worker.priors))
     if worker.store != season.store:
         season.refresh()
-    pending = [work for work in season.pending if work.key in mine]
+    pending = [work for work in season.reducible if work.key in mine]
     with progress.counting("Reducing units", sum(work.n_units for work in pending)) as advance:
         schedule = Schedule(worker.store, advance)
         deal(team, schedule.first_tasks(pending, team.size), worker.carry_out, schedule.follow_ups)

@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -27,7 +28,10 @@ from hpcsep.reduction.solution import FeedSolution, read_solutions, solve_feed, 
 from hpcsep.reduction.unit import UnitSummariser
 from hpcsep.separation.spectra import GainSpectra
 from hpcsep.simulation.injection import Injector
-from hpcsep.store.folder import REDUCTION_TABLES, Store
+from hpcsep.store.catalogue import Entry
+from hpcsep.store.damage import find_damage
+from hpcsep.store.folder import Store
+from hpcsep.store.recipe import REDUCTION_TABLES
 from hpcsep.store.usage import Usage
 
 _SMALL_SCAN_BYTES = 64 << 20  # a merged scan of this size may share the memory with the read buffers
@@ -161,17 +165,21 @@ class Worker:
 
     def _finish(self, work: Work, scan: ScanSpan) -> ScanRecord:
         path = self.store.level2(work, scan)
-        try:
-            with open_scan(path) as file:
+        record = None
+        if not (scan.number in work.redo and find_damage(path)):
+            with suppress(DataError, KeyError, OSError, ValueError), open_scan(path) as file:
                 record = file.record
-        except (DataError, KeyError, OSError, ValueError):
-            record = self._merge(work, scan, path)
+        if record is None or scan.number in work.redo:
+            record = self._merge(work, scan, path, record)
         for feed in work.feeds:
             self.store.part(work, scan, feed).unlink(missing_ok=True)
         return record
 
-    def _merge(self, work: Work, scan: ScanSpan, path: Path) -> ScanRecord:
+    def _merge(self, work: Work, scan: ScanSpan, path: Path, earlier: ScanRecord | None) -> ScanRecord:
+        """Write the scan's Level 2. That of an `earlier` try is replaced only by one with all its units and more."""
         units = [self._part(work, scan, feed).record for feed in work.feeds]
+        if earlier and not {unit.feed for unit in units if unit.done} > {u.feed for u in earlier.units if u.done}:
+            return earlier
         record = scans.scan_record(work, scan, path.relative_to(self.store.directory), units)
         if not any(unit.done for unit in units):
             return record
@@ -181,11 +189,13 @@ class Worker:
         resolved = self.job.resolved()
         settings = {name: resolved[name] for name in ("science", *REDUCTION_TABLES)}
         made_with = {"settings": settings, "priors": self.store.priors, "versions": provenance.versions()}
+        # With these two, Level 2 alone can stand in for a lost ledger or catalogue.
+        made_with |= {"recipe": vars(self.store.recipe(work)), "level1": Entry.of(work).to_json()}
         reduced = scans.empty_scan(self.job, work, record, made_with)
         for feed in reduced.feeds.tolist():
             part = self._part(work, scan, feed, "summary", "streams", "bins")
             if not part.record.done:  # it was remade meanwhile, and failed this time
-                return self._merge(work, scan, path)
+                return self._merge(work, scan, path, earlier)
             scans.add_unit(self.job, reduced, part, solutions[feed])
         with self.usage.step("filters"):
             for each in scan_filters(self.job):

@@ -126,7 +126,7 @@ def _scale(observation: Observation, job: Job) -> _Scale:
 
 
 def _reduce(job: Job, work: Work, folder: Path) -> list[ScanRecord]:
-    worker = Worker(job, Store(folder, ""), current_priors(job), Usage(Team()))
+    worker = Worker(job, Store(folder, {}), current_priors(job), Usage(Team()))
     worker.carry_out(Summarise(work, work.feeds[0], work.scans))
     return [record for scan in work.scans if (record := worker.carry_out(Finish(work, scan)))]
 

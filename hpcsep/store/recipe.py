@@ -1,0 +1,103 @@
+"""All that an observation's Level 2 depends on. Its digest is in the files' names, so nothing stale is ever found."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hpcsep.io.stamps import content_stamp, fingerprint
+from hpcsep.job import Job
+from hpcsep.model.provenance import digest
+from hpcsep.model.work import Work
+
+# The tables that Level 2 depends on. Only the keys that differ from their defaults count, so a key that a later
+# release adds outdates nothing. Raise the revision when a correction or a new default changes the numbers.
+REDUCTION_TABLES = ("instrument", "calibration", "flagging", "separation", "bands", "pca", "injection")
+REVISION = 2
+_OF_PRIORS = ("separation.prior_scans", "separation.prior")  # the priors have a stamp of their own
+_FILES = ("calibration.database", "injection.file")
+
+
+def reduction_settings(job: Job) -> dict[str, Any]:
+    """The job's settings that Level 2 depends on, by dotted key. A file that one names is known by its content."""
+    settings: dict[str, Any] = {"science": job.science, "revision": REVISION}
+    for name in REDUCTION_TABLES:
+        for key, value in getattr(job, name).model_dump(exclude_defaults=True).items():
+            if f"{name}.{key}" not in _OF_PRIORS:
+                settings[f"{name}.{key}"] = _file_stamp(value) if isinstance(value, Path) else value
+    if job.injection.file:
+        settings["injection.file"] = content_stamp(job.injection.file, "injection.file")
+    return json.loads(json.dumps(settings, default=str))
+
+
+def _file_stamp(path: Path) -> str:
+    try:
+        return "a folder" if path.is_dir() else fingerprint(path)
+    except OSError:
+        return "absent"
+
+
+def settings_of_version1(tables: dict[str, Any]) -> dict[str, Any]:
+    """`reduction_settings` from the whole tables that Level 2 of version 1 holds."""
+    settings = {"science": tables["science"], "revision": 1}
+    for name in REDUCTION_TABLES:
+        defaults = Job.model_fields[name].default.model_dump(mode="json")
+        settings |= {f"{name}.{key}": value for key, value in tables[name].items() if value != defaults.get(key)}
+    return {key: value for key, value in settings.items() if key not in _OF_PRIORS}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    settings: dict[str, Any]  # as `reduction_settings` gives them
+    content: list[str]  # the fingerprints of the raw file and of its calibration; empty in version 1
+    priors: str
+    feeds: list[int]
+    scans: list[int]
+    excluded_sidebands: dict[str, list[int]]  # by feed
+
+    @classmethod
+    def of(cls, work: Work, settings: dict[str, Any], priors: str, database: Path | None) -> "Recipe":
+        content = [work.fingerprint or digest(work.identity)]
+        if database and database.is_dir():
+            content.append(_file_stamp(database / f"{work.observation.obsid:07d}.h5"))
+        excluded = {str(feed): sidebands for feed, sidebands in work.excluded_sidebands.items()}
+        return cls(settings, content, priors, work.feeds, [scan.number for scan in work.scans], excluded)
+
+    @property
+    def input_stamp(self) -> str:
+        """Of what a unit depends on before it is solved."""
+        return digest([self.settings, self.content, self.excluded_sidebands])
+
+    @property
+    def stamp(self) -> str:
+        return digest(vars(self))
+
+    def other_settings(self, wanted: "Recipe") -> list[str]:
+        """The keys that the two jobs set differently. A file counts only by whether one is named."""
+
+        def value(settings: dict[str, Any], key: str) -> Any:
+            return key in settings if key in _FILES else settings.get(key)
+
+        keys = sorted((self.settings | wanted.settings).keys() - {"revision"})
+        return [key for key in keys if value(self.settings, key) != value(wanted.settings, key)]
+
+    def shortfalls(self, wanted: "Recipe", mixes_feeds: bool) -> list[str]:
+        """Why Level 2 of this recipe is not what `wanted` would give, though both have the same settings.
+
+        A recipe with more scans has none, since they only sharpen self-calibration. Nor has one with more feeds, unless
+        a filter `mixes_feeds`.
+        """
+        if self.settings["revision"] != wanted.settings["revision"]:
+            found = ["was made by an earlier release of hpcsep"]
+        else:
+            files = [self.settings.get(key) == wanted.settings.get(key) for key in _FILES]
+            found = ["was made from files that have since changed"] * (self.content != wanted.content or not all(files))
+        found += ["was made under other priors"] * (self.priors != wanted.priors)
+        if not (set(self.feeds) >= set(wanted.feeds) and set(self.scans) >= set(wanted.scans)):
+            found.append("lacks some of the selected feeds or scans")
+        elif mixes_feeds and self.feeds != wanted.feeds:
+            found.append("was filtered together with feeds that are now left out")
+        feeds = [str(feed) for feed in wanted.feeds]
+        if any(self.excluded_sidebands.get(feed) != wanted.excluded_sidebands.get(feed) for feed in feeds):
+            found.append("was fitted with other sidebands excluded")
+        return found
