@@ -52,7 +52,9 @@ class DestriperSettings(Section):
     )
     ground_order: Annotated[Count, Field(le=32)] = Field(12, description="of each stream's polynomial in azimuth")
     subpixel: bool = Field(True, description="interpolate the sky within pixels while solving")
-    reject_outliers: bool = Field(True, description="leave out stretches that the other streams contradict")
+    reject_outliers: bool = Field(
+        True, description="in continuum maps, leave out stretches that the other streams contradict"
+    )
     noise_draws: Annotated[Integer, Field(ge=0, le=64)] = Field(
         4, description="noise maps solved to find the true errors; 0 leaves WEIGHT at the white-noise weight"
     )

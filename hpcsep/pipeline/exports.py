@@ -196,7 +196,9 @@ def _manchester(mapper: _Mapper, name: str | None) -> list[Path]:
         )
     splits = tuple(split for split in mapper.job.map.splits if split in ("feed", *_OSLO_SPLITS))
     job, maps = mapper.on_car_grid("galactic", splits)
-    naive = mapper.make("without destriping", _changed(job, destriper=_NAIVE | {"subpixel": False}))
+    naive = mapper.make(
+        "without destriping", _changed(job, destriper=_NAIVE | {"subpixel": False, "reject_outliers": False})
+    )
     stem, feeds = name or maps.field, [int(feed) for feed in maps.summary["hours"]["used"]["by_feed"]]
 
     def write() -> list[Path]:

@@ -46,7 +46,7 @@ def _entry(path):
         beam_arcmin=telescope.BEAM_FWHM_ARCMIN,
         calibration="vane",
     )
-    return catalogue.Entry(str(path), catalogue.identity(path), observation)
+    return catalogue.Entry(str(path), catalogue.identity(path), observation, fingerprint=path.name)
 
 
 def catalogued_season(folder, n_files, *overrides):

@@ -31,7 +31,9 @@ def part_name(product: str, split: str, part: str) -> str:
 def plane_settings(job: Job, grid: Grid, is_term: bool) -> PlaneSettings:
     """The maps of the separation's terms are there to show faults, so nothing is left out of them."""
     settings = PlaneSettings(**job.destriper.of_one_plane(), pixel_beams=grid.pixel_arcmin / job.instrument.beam_arcmin)
-    return replace(settings, reject_outliers=False) if is_term else replace(settings, bin_white=job.goal.is_spectral)
+    # A cube's filters take more of a bright line from some streams than from others, and that is no fault of theirs.
+    may_reject = settings.reject_outliers and not (is_term or job.goal.is_spectral)
+    return replace(settings, reject_outliers=may_reject, bin_white=job.goal.is_spectral and not is_term)
 
 
 class PlaneSolver:
