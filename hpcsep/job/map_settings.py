@@ -26,6 +26,9 @@ class Map(Section):
         "auto", description="a moving body to hold at the centre; auto takes the data's source if no centre is given"
     )
     splits: Many[Choice[Split]] = Field((), description="each gives independently solved maps and a null test")
+    noise_maps: Annotated[Integer, Field(ge=0, le=1000)] = Field(
+        0, description="how many draws of the map's whole error to write"
+    )
     terms: bool = Field(False, description="also map the fit's gain, continuum, slope and residual, per sideband")
     spectral_index: bool = Field(False, description="also fit a power law across the bands in each bright pixel")
     corrections: JobPath | None = Field(None, description="a file of dated flux factors and pointing offsets")

@@ -26,6 +26,16 @@ class FinishedPlane:
     has_free_gradient: bool  # it was solved with offsets and templates, which can mimic one
     report: SolverReport
     figures: dict[str, Any]
+    draws: np.ndarray  # (draw, pixel) of the map's error, gradient included; none if the plane was only binned
+
+    def noise_map(self, draw: int, plane: int) -> np.ndarray:
+        """`pixels` with one draw of the error in place of the map. Its level is set as the map's is."""
+        pixels = self.pixels.copy()
+        if not self.has_free_gradient:
+            pixels["map"] = np.random.default_rng([plane, draw]).standard_normal(pixels.size) / pixels["weight"] ** 0.5
+        elif pixels.size:
+            pixels["map"] = self.draws[draw] - statistics.zero_level(self.draws[draw], pixels["weight"])
+        return pixels
 
 
 class Finisher:
@@ -35,12 +45,13 @@ class Finisher:
         self._exchange, self._pixel_arcmin = exchange, grid.pixel_arcmin
         self._positions = grid.positions(exchange.root_pixels)
 
-    def finish(self, solved: SolvedPlane, with_noise_power: bool = False) -> FinishedPlane:
-        """Collect a plane on rank 0. Every rank must call this."""
+    def finish(self, solved: SolvedPlane, with_noise_power: bool = False, n_draws: int | None = None) -> FinishedPlane:
+        """Collect a plane on rank 0. Every rank must call this. The first `n_draws` noise maps set the weights."""
         rows = self._exchange.gather(np.vstack(solved.maps, dtype=np.float32))
         places = np.flatnonzero(PlaneMaps.from_rows(rows).hits)
         rows = rows.take(places, axis=1)
         maps, positions = PlaneMaps.from_rows(rows), self._positions.take(places, axis=1)
+        draws, maps = maps.noise, maps._replace(noise=maps.noise[:n_draws].copy())
         pixels = np.zeros(places.size, PIXEL)
         pixels["pixel"], pixels["map"] = self._exchange.root_pixels[places], maps.sky
         pixels["weight"] = pixels["weight_white"] = maps.white_weight
@@ -66,7 +77,8 @@ class Finisher:
             figures["noise_power"] = statistics.noise_power(
                 maps.noise, maps.white_weight, positions, self._pixel_arcmin
             )
-        return FinishedPlane(pixels, places, maps.subpixel_variance.copy(), not solved.binned, solved.report, figures)
+        subpixel_variance = maps.subpixel_variance.copy()
+        return FinishedPlane(pixels, places, subpixel_variance, not solved.binned, solved.report, figures, draws)
 
     def compare(self, part: FinishedPlane, full: FinishedPlane, null: statistics.NullTest) -> None:
         """Enter one part of a split in that split's null test."""

@@ -44,6 +44,7 @@ class PlaneSettings:
     noise_draws: int = 4
     tolerance: float = 1e-6
     max_iterations: int = 2000
+    noise_maps: int = 0  # draws that the caller wants; the first `noise_draws` also set the weights
 
 
 class SolveWatcher:
@@ -224,7 +225,7 @@ class _PlaneFit:
 
     def _noise_maps(self) -> Iterator[np.ndarray]:
         """Maps that the last round's solver makes of noise like the measured one."""
-        layout, n_draws = self._layout, self._settings.noise_draws
+        layout, n_draws = self._layout, max(self._settings.noise_draws, self._settings.noise_maps)
         draws = np.empty((n_draws, layout.first.size), np.float32)
         for stream, visits, series in self._left.chains(self._streams, layout) if n_draws else ():
             first = layout.first[visits] - layout.first[visits.start]

@@ -23,12 +23,21 @@ from hpcsep.model.provenance import versions
 from hpcsep.numerics.cg import SolverReport
 from hpcsep.pipeline.mapping.geometry import Field
 from hpcsep.pipeline.mapping.loading import BANDS, TERMS
-from hpcsep.pipeline.mapping.solving import part_name, plane_name, worst_report
+from hpcsep.pipeline.mapping.solving import noise_name, part_name, plane_name, worst_report
 from hpcsep.pipeline.mapping.splits import Split
 from hpcsep.store.checkpoints import PlaneStore
 
 INDEX = "spectral-index"
-_OURS = ("continuum", "cube", INDEX, "splits/continuum-*", "splits/cube-*", *(f"terms/{term}" for term in TERMS))
+_OURS = (
+    "continuum",
+    "cube",
+    INDEX,
+    "splits/continuum-*",
+    "splits/cube-*",
+    "noise/continuum-*",
+    "noise/cube-*",
+    *(f"terms/{term}" for term in TERMS),
+)
 _INDEX_PIXEL = np.dtype([("pixel", "i8"), ("map", "f4"), ("weight", "f4"), ("error", "f4"), ("hits", "i4")])
 _CO_HZ = 115.2712018e9
 
@@ -94,6 +103,9 @@ class Publisher:
         for name, about in files.items():
             report = worst_report(product.steps(self._store), name)
             self._write(name, about, axes, layers, self._planes(name, product), report)
+        for number in range(1, 1 + self._job.map.noise_maps * (product.quantity == BANDS)):
+            name, report = noise_name(product.name, number), worst_report(product.steps(self._store), product.name)
+            self._write(name, {"kind": "noise"}, axes, layers, self._planes(name, product), report)
 
     def _planes(self, name: str, product: Product) -> Planes:
         def planes() -> Iterator[np.ndarray]:
@@ -172,6 +184,6 @@ class Publisher:
                 (self._staging / entry["path"].removeprefix("maps/")).replace(path)
         except OSError as error:
             raise write_error(directory / "maps", error) from error
-        for folder in ("splits", "terms"):
+        for folder in ("splits", "noise", "terms"):
             with suppress(OSError):
                 (directory / "maps" / folder).rmdir()

@@ -28,11 +28,16 @@ def part_name(product: str, split: str, part: str) -> str:
     return f"splits/{product}-{split}-{part}"
 
 
+def noise_name(product: str, number: int) -> str:
+    return f"noise/{product}-{number}"
+
+
 def plane_settings(job: Job, grid: Grid, is_term: bool) -> PlaneSettings:
     """The maps of the separation's terms are there to show faults, so nothing is left out of them."""
     settings = PlaneSettings(**job.destriper.of_one_plane(), pixel_beams=grid.pixel_arcmin / job.instrument.beam_arcmin)
     # A cube's filters take more of a bright line from some streams than from others, and that is no fault of theirs.
     may_reject = settings.reject_outliers and not (is_term or job.goal.is_spectral)
+    settings = replace(settings, noise_maps=0 if is_term else job.map.noise_maps)
     return replace(settings, reject_outliers=may_reject, bin_white=job.goal.is_spectral and not is_term)
 
 
@@ -57,8 +62,11 @@ class PlaneSolver:
         full.figures["outlier_seconds"] = {} if full.figures["binned"] else self._seconds_by_feed(outliers)
         # The parts lose the samples that the whole map lost, which has more streams to judge them by.
         streams = self._streams.without(outliers) if splits else self._streams
-        settings = replace(settings, reject_outliers=False)
         names, reports, nulls = [step], {product: vars(full.report)}, {}
+        for draw in range(settings.noise_maps if self._store else 0):
+            names.append(plane_name(noise_name(product, draw + 1), plane))
+            self._keep(names[-1], full.noise_map(draw, plane))
+        settings = replace(settings, reject_outliers=False, noise_maps=0)
         for split in splits:
             null = statistics.NullTest(full.places.size)
             for index, part in enumerate(split.parts):
@@ -78,11 +86,14 @@ class PlaneSolver:
         """The plane, and the samples that were left out of it."""
         self._checkpointer.scope = name
         solved = solve_plane(streams, data, self._exchange, settings, self._checkpointer)
-        finished = self._finisher.finish(solved, with_noise_power=not is_part)
+        finished = self._finisher.finish(solved, with_noise_power=not is_part, n_draws=settings.noise_draws)
         finished.figures["history"] = _thinned(solved.history)
-        if self._store:
-            self._store.add(name, finished.pixels)
+        self._keep(name, finished.pixels)
         return finished, solved.outliers
+
+    def _keep(self, name: str, pixels: np.ndarray) -> None:
+        if self._store:
+            self._store.add(name, pixels)
 
     def _seconds_by_feed(self, samples: np.ndarray) -> dict[str, float]:
         """How long all the ranks' `samples` last."""
