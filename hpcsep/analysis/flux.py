@@ -95,7 +95,7 @@ def _passes(
     # From the recorded RA and Dec, which the maps use: azimuth and elevation may lack the pointing model.
     beam_deg = astrometry.icrs_to_horizontal(scan.ra_deg[row], scan.dec_deg[row], scan.mjd, site)
     x, y = 60 * np.array(astrometry.offsets_deg(*target_deg, *beam_deg))
-    near = near_source(x, y, job.instrument.beam_arcmin)
+    near = near_source(x, y, job.beam_arcmin)
     passes = number_passes(near, scan.segment[row], scan.record.sample_rate_hz) + scan.record.scan * 2.0**32
     sideband = scan.band_sideband[row]
     is_live = (scan.weight[row] > 0) & (kept >> sideband.astype(np.int64) & 1 == 1)
@@ -107,12 +107,13 @@ def _passes(
 def _fit(job: Job, units: list[_Passes], band: int, model_volume: float) -> tuple[SourceFit | None, float, str]:
     kelvin = np.concatenate([unit.kelvin[band, unit.good[band]] for unit in units])
     x, y, seconds, passes = np.hstack([unit.geometry[:, unit.good[band]] for unit in units])
+    beam_arcmin = job.instrument.fwhm_arcmin(job.bands.start_ghz + (band + 0.5) * job.bands.width_ghz)
     try:
-        fit = fit_source(kelvin, x, y, seconds, passes, job.instrument.beam_arcmin)
+        fit = fit_source(kelvin, x, y, seconds, passes, beam_arcmin)
     except NoSource as error:
         return None, 0.0, str(error)
     factor = model_volume / fit.volume_k_arcmin2
-    return fit, factor, _rejection(fit, factor, job.instrument.beam_arcmin)
+    return fit, factor, _rejection(fit, factor, beam_arcmin)
 
 
 def _rejection(fit: SourceFit, factor: float, beam_arcmin: float) -> str:

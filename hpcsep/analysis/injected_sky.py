@@ -29,7 +29,7 @@ def write_gaussian_field(path: Path, job: Job, like: FlatMap, realisation: int) 
     """A field that the beam has smoothed: for LIM a white cube, else a map with equal power in each octave."""
     is_cube, rng = job.goal.is_spectral, np.random.default_rng([job.transfer.seed, realisation])
     rms_k = job.transfer.rms_k or _sample_noise_k(like) * (_LIM_SHARE_OF_NOISE if is_cube else 1)
-    power = beam_and_pixel(like.shape, job.instrument.beam_arcmin / like.pixel_arcmin)
+    power = beam_and_pixel(like.shape, job.beam_arcmin / like.pixel_arcmin)
     if not is_cube:
         power /= np.maximum(np.hypot(fft.fftfreq(like.shape[0])[:, None], fft.rfftfreq(like.shape[1])), 1e-9) ** 2
         power[0, 0] = 0

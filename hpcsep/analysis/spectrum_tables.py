@@ -40,7 +40,7 @@ def spectrum_tables(job: Job, split: str, transfer: Results | None) -> list[tupl
         crossing.open_parts(job.output.directory, split) as parts,
         parts.modes(crossing.chosen_planes(job), parts.whole.observed_box(), parts.kelvin) as modes,
     ):
-        measured = cell_power(modes, job.instrument.beam_arcmin, job.bands.width_ghz)
+        measured = cell_power(modes, job.beam_arcmin, job.bands.width_ghz)
     voxel_mpc3 = (parts.whole.pixel_arcmin * scales.mpc_per_arcmin) ** 2 * job.bands.width_ghz * scales.mpc_per_ghz
     meta = vars(scales) | {"voxel_mpc3": voxel_mpc3, "split": split, "pairs": int(parts.pairs.sum()) // 2}
     meta |= {"transfer": transfer.meta["digest"] if transfer else None, "maps": parts.whole.header["DIGEST"]}

@@ -75,7 +75,7 @@ def _compare_cubes(run: Job, before: crossing.Parts, box: Box) -> tuple[Cells, R
             before.modes(planes, box, change) as found,
             before.modes(planes, box, lambda _part, plane, _box: ideal(plane)) as given,
         ):
-            return cube_sums(found, given, run.instrument.beam_arcmin, run.bands.width_ghz)
+            return cube_sums(found, given, run.beam_arcmin, run.bands.width_ghz)
 
 
 def cube_table(plain: Job, injected: list[Job]) -> tuple[Columns, dict[str, Any]]:

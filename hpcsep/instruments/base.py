@@ -86,9 +86,11 @@ class Instrument:
         defaults["bands"] = following_bands(observations, job)
         if max(each.n_channels for each in observations) < _FEWEST_CHANNELS_TO_SEPARATE:
             defaults["separation"] = {"prior": "none"}
-        stated = "beam_arcmin" in job.instrument.model_fields_set
-        if beam_arcmin := job.instrument.beam_arcmin if stated else round(observations[0].beam_arcmin, 3):
+        if "beam_arcmin" in job.instrument.model_fields_set:
+            beam_arcmin = job.with_defaults({"bands": defaults["bands"]}).beam_arcmin
+        elif beam_arcmin := round(observations[0].beam_arcmin, 3):
             defaults["instrument"] = {"beam_arcmin": beam_arcmin}
+        if beam_arcmin:
             defaults["map"] = {"pixel_arcmin": float(f"{beam_arcmin / 2.5:.2g}")}
         return defaults
 

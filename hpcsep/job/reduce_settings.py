@@ -5,15 +5,20 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from hpcsep.job.beam import Beam, fwhm_arcmin
 from hpcsep.job.fields import Choice, Count, Integer, JobPath, NonNegative, Number, Positive, Section, word_or_file
 
 MAX_BANDS = 4096
 
 
 class InstrumentSettings(Section):
-    beam_arcmin: Positive = Field(
-        4.5, description="the beam's FWHM; anything sharper in time is a glitch. The default follows the data"
+    beam_arcmin: Beam = Field(
+        4.5, description="the beam's FWHM, or a table of it as rows of [GHz, arcmin]. The default follows the data"
     )
+
+    def fwhm_arcmin(self, frequency_ghz: float) -> float:
+        """The beam's FWHM at this frequency."""
+        return fwhm_arcmin(self.beam_arcmin, frequency_ghz)
 
 
 class CalibrationSettings(Section):

@@ -9,6 +9,7 @@ from pathlib import Path
 from hpcsep.errors import HpcsepError, JobError
 from hpcsep.instruments import fitted_job
 from hpcsep.job import Job
+from hpcsep.job.beam import check_reach
 from hpcsep.model.provenance import digest
 from hpcsep.model.records import ScanRecord
 from hpcsep.parallel.progress import Progress
@@ -197,7 +198,10 @@ def _fitted(job: Job, selected: list[Work]) -> Job:
         raise JobError(f"{job.path} selects data of several telescopes ({named}). Give each a job of its own.")
     if selected and not (selected[0].observation.beam_arcmin or "beam_arcmin" in job.instrument.model_fields_set):
         raise JobError(f"{selected[0].path} does not tell the beam's size. Set instrument.beam_arcmin in {job.path}.")
-    return fitted_job(job, [work.observation for work in selected])
+    job = fitted_job(job, [work.observation for work in selected])
+    if selected:
+        check_reach(job.instrument.beam_arcmin, job.bands.start_ghz, job.bands.stop_ghz, job.path)
+    return job
 
 
 def _with_archived(present: list[Entry], gone: list[Entry], reduced: set[str]) -> list[Entry]:

@@ -59,7 +59,7 @@ def flag_and_split(
     if job.flagging.enabled:
         adjacent = ~(missing[:, 1:] | missing[:, :-1])
         adjacent[:, gaps - 1] = False
-        width = pointing.beam_samples(angles_deg["ra"], angles_deg["dec"], job.instrument.beam_arcmin)
+        width = pointing.beam_samples(angles_deg["ra"], angles_deg["dec"], job.beam_arcmin)
         found, jumps = find_glitches(total[live], gain[live], adjacent, width, rate_hz, job.flagging.glitch_sigma)
         found[np.any(total[live] > saturation, axis=0)] |= np.uint8(SampleFlag.GLITCH)
         flagged = missing.any(axis=0) | (found > 0)

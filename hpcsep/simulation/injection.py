@@ -39,7 +39,7 @@ def injected_sky(job: Job) -> SkyImage:
     path = job.injection.file
     assert path
     version = (*identity(path), path.stat().st_ctime_ns)
-    return _image(path, version, job.instrument.beam_arcmin * job.injection.smooth)
+    return _image(path, version, job.beam_arcmin * job.injection.smooth)
 
 
 def _level(power: np.ndarray) -> np.ndarray:

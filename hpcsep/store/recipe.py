@@ -7,6 +7,7 @@ from typing import Any
 
 from hpcsep.io.stamps import content_stamp, fingerprint
 from hpcsep.job import Job
+from hpcsep.job.reduce_settings import InstrumentSettings
 from hpcsep.model.provenance import digest
 from hpcsep.model.work import Work
 
@@ -16,6 +17,8 @@ REDUCTION_TABLES = ("instrument", "calibration", "flagging", "separation", "band
 REVISION = 2
 _OF_PRIORS = ("separation.prior_scans", "separation.prior")  # the priors have a stamp of their own
 _FILES = ("calibration.database", "injection.file")
+_BEAM = "instrument.beam_arcmin"
+_LIKE_BEAM = 0.1  # The beam only sets how sharp a glitch is, so widths within this share of each other flag alike.
 
 
 def reduction_settings(job: Job) -> dict[str, Any]:
@@ -25,6 +28,8 @@ def reduction_settings(job: Job) -> dict[str, Any]:
         for key, value in getattr(job, name).model_dump(exclude_defaults=True).items():
             if f"{name}.{key}" not in _OF_PRIORS:
                 settings[f"{name}.{key}"] = _file_stamp(value) if isinstance(value, Path) else value
+    if isinstance(job.instrument.beam_arcmin, tuple):  # the reduction takes one width from a table
+        settings[_BEAM] = job.beam_arcmin
     if job.injection.file:
         settings["injection.file"] = content_stamp(job.injection.file, "injection.file")
     return json.loads(json.dumps(settings, default=str))
@@ -79,6 +84,9 @@ class Recipe:
             return key in settings if key in _FILES else settings.get(key)
 
         keys = sorted((self.settings | wanted.settings).keys() - {"revision"})
+        beam, other = (each.settings.get(_BEAM, InstrumentSettings().beam_arcmin) for each in (self, wanted))
+        if abs(beam / other - 1) < _LIKE_BEAM and "injection.file" not in wanted.settings:
+            keys = [key for key in keys if key != _BEAM]
         return [key for key in keys if value(self.settings, key) != value(wanted.settings, key)]
 
     def shortfalls(self, wanted: "Recipe", mixes_feeds: bool) -> list[str]:

@@ -113,7 +113,7 @@ class Publisher:
                 pixels = self._store.get(plane_name(name, plane))
                 if product.unit == "Jy/beam":
                     pixels = pixels.copy()
-                    per_kelvin = jansky_per_kelvin(ghz, beam_solid_angle_sr(self._job.instrument.beam_arcmin))
+                    per_kelvin = jansky_per_kelvin(ghz, beam_solid_angle_sr(self._job.instrument.fwhm_arcmin(ghz)))
                     for layer, power in {"map": 1, "noise": 1, "weight": -2, "weight_white": -2}.items():
                         pixels[layer] *= per_kelvin**power
                 yield pixels
@@ -162,7 +162,7 @@ class Publisher:
         cards: Cards = {
             "DIGEST": (self._digest, "of the inputs and the settings"),
             "OBJECT": ", ".join(field.sources[:20]),
-            **map_cards(self._job.instrument.beam_arcmin, report),
+            **map_cards(self._job.beam_arcmin, report),
             "FIRSTMJD": (field.mjd_range[0], "start of the first scan, UTC"),
             "LASTMJD": (field.mjd_range[1], "end of the last scan, UTC"),
         }

@@ -34,7 +34,7 @@ def noise_name(product: str, number: int) -> str:
 
 def plane_settings(job: Job, grid: Grid, is_term: bool) -> PlaneSettings:
     """The maps of the separation's terms are there to show faults, so nothing is left out of them."""
-    settings = PlaneSettings(**job.destriper.of_one_plane(), pixel_beams=grid.pixel_arcmin / job.instrument.beam_arcmin)
+    settings = PlaneSettings(**job.destriper.of_one_plane(), pixel_beams=grid.pixel_arcmin / job.beam_arcmin)
     # A cube's filters take more of a bright line from some streams than from others, and that is no fault of theirs.
     may_reject = settings.reject_outliers and not (is_term or job.goal.is_spectral)
     settings = replace(settings, noise_maps=0 if is_term else job.map.noise_maps)
