@@ -33,6 +33,9 @@ class Map(Section):
     spectral_index: bool = Field(False, description="also fit a power law across the bands in each bright pixel")
     corrections: JobPath | None = Field(None, description="a file of dated flux factors and pointing offsets")
     memory_gb: Positive | None = Field(None, description="the budget of one rank; else its share of the node")
+    scratch: JobPath | None = Field(
+        None, description="a folder for what does not fit in memory; else the output directory"
+    )
 
     @field_validator("splits")
     @classmethod

@@ -81,6 +81,13 @@ class SeparationSettings(Section):
         return word_or_file(value, info, ("fit", "none"), "a file of priors")
 
 
+class Level2(Section):
+    lossless: bool = Field(
+        False,
+        description="keep every bit of the data, at over twice the size; else they are rounded far below their noise",
+    )
+
+
 class Bands(Section):
     """The defaults are COMAP's. Once the files are known, the keys that a job leaves out follow the data."""
 

@@ -8,7 +8,14 @@ from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, ValidationEr
 from hpcsep.errors import JobError
 from hpcsep.job.fields import Choice, Section
 from hpcsep.job.map_settings import Cuts, DestriperSettings, Map
-from hpcsep.job.reduce_settings import Bands, CalibrationSettings, Flagging, InstrumentSettings, SeparationSettings
+from hpcsep.job.reduce_settings import (
+    Bands,
+    CalibrationSettings,
+    Flagging,
+    InstrumentSettings,
+    Level2,
+    SeparationSettings,
+)
 from hpcsep.job.science import GOALS, Goal
 from hpcsep.job.selection import Input, Output
 from hpcsep.job.signal import Injection, Pca, Spectrum, Transfer
@@ -26,6 +33,7 @@ class Job(Section):
     bands: Bands = Bands()
     pca: Pca = Pca()
     injection: Injection = Injection()
+    level2: Level2 = Level2()
     cuts: Cuts = Cuts()
     map: Map = Map()
     destriper: DestriperSettings = DestriperSettings()

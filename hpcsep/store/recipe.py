@@ -13,7 +13,7 @@ from hpcsep.model.work import Work
 
 # The tables that Level 2 depends on. Only the keys that differ from their defaults count, so a key that a later
 # release adds outdates nothing. Raise the revision when a correction or a new default changes the numbers.
-REDUCTION_TABLES = ("instrument", "calibration", "flagging", "separation", "bands", "pca", "injection")
+REDUCTION_TABLES = ("instrument", "calibration", "flagging", "separation", "bands", "pca", "injection", "level2")
 REVISION = 2
 _OF_PRIORS = ("separation.prior_scans", "separation.prior")  # the priors have a stamp of their own
 _FILES = ("calibration.database", "injection.file")
@@ -47,7 +47,9 @@ def settings_of_version1(tables: dict[str, Any]) -> dict[str, Any]:
     settings = {"science": tables["science"], "revision": 1}
     for name in REDUCTION_TABLES:
         defaults = Job.model_fields[name].default.model_dump(mode="json")
-        settings |= {f"{name}.{key}": value for key, value in tables[name].items() if value != defaults.get(key)}
+        settings |= {
+            f"{name}.{key}": value for key, value in tables.get(name, {}).items() if value != defaults.get(key)
+        }
     return {key: value for key, value in settings.items() if key not in _OF_PRIORS}
 
 

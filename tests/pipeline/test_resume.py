@@ -107,8 +107,8 @@ def test_a_lost_level2_file_is_made_again_the_same(season, tmp_path, damage):
 def test_death_between_writing_a_scan_and_recording_it(season, tmp_path, monkeypatch, fatal_write):
     expected, write, written = reduce(season[0], "output.directory=whole"), worker.write_scan, []
 
-    def write_and_die(path, scan):
-        written.append(write(path, scan))
+    def write_and_die(path, scan, **options):
+        written.append(write(path, scan, **options))
         if len(written) > fatal_write:
             raise KeyboardInterrupt
         return written[-1]

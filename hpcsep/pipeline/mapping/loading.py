@@ -1,15 +1,13 @@
-"""One rank's share of Level 2: the pointing once, and the planes in batches."""
+"""One rank's share of Level 2: its pointing as streams, and its planes one at a time."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from hpcsep.analysis.corrections import Corrections
-from hpcsep.errors import DataError
-from hpcsep.io.level2 import Level2File, open_scan
+from hpcsep.errors import DataError, TransientError
+from hpcsep.io.level2 import Level2File, checked_scan
 from hpcsep.job import Job
 from hpcsep.mapmaking.framing import reach_of
 from hpcsep.mapmaking.grid import FlatGrid, Grid
@@ -18,6 +16,7 @@ from hpcsep.mapmaking.visits import inverse
 from hpcsep.pipeline.mapping.geometry import Field
 from hpcsep.pipeline.mapping.hours import USED, Hours
 from hpcsep.pipeline.mapping.selection import ScanShare
+from hpcsep.pipeline.mapping.spool import PlaneSpool, scratch_folder
 from hpcsep.store.damage import note_damage
 from hpcsep.store.usage import Usage
 
@@ -29,6 +28,21 @@ _ANGLES = ("ra_deg", "dec_deg", "az_deg", "el_deg")
 
 
 @dataclass(frozen=True)
+class _Planes:
+    """How one scan's stored values enter the planes of one quantity. Arrays are (feed, plane)."""
+
+    factors: np.ndarray
+    sideband: np.ndarray
+    variance: np.ndarray
+
+    def of(self, plane: int) -> np.ndarray:
+        """(3, feed): the three for one plane; zeros if this scan has fewer planes than others."""
+        if plane >= self.factors.shape[1]:
+            return np.zeros((3, len(self.factors)))
+        return np.array([self.factors[:, plane], self.sideband[:, plane], self.variance[:, plane]], float)
+
+
+@dataclass(frozen=True)
 class _Scan:
     """What is kept of a file besides its pointing. Arrays start with the feeds of the share."""
 
@@ -37,6 +51,7 @@ class _Scan:
     variance: np.ndarray  # (feed, band), 0 for a band that is lost
     band_sideband: np.ndarray
     sideband_ghz: np.ndarray
+    planes: dict[str, _Planes] = field(default_factory=dict)  # by quantity
 
 
 @dataclass(frozen=True)
@@ -48,12 +63,20 @@ class _Pointing:
     segment: np.ndarray
 
 
+def _read_pointing(file: Level2File, scan: _Scan) -> list[np.ndarray]:
+    recorded = [*(file.read(name, scan.rows.tolist()) for name in (*_ANGLES, "segment", "flags")), file.read("mjd")]
+    if any(each.shape[-1] != scan.share.n_samples for each in recorded):
+        raise ValueError("its time streams differ in length")
+    return recorded
+
+
 class Loader:
-    """A file that cannot be read when its pointing is wanted is left out, on record. Later, it is an error."""
+    """Opens each file once, and once before that if the map's extent is to follow the data. A damaged one is left out."""
 
     def __init__(self, job: Job, shares: list[ScanShare], field: Field, corrections: Corrections, usage: Usage) -> None:
         self._job, self._shares, self._field, self._corrections, self._usage = job, shares, field, corrections, usage
         self._scans: list[_Scan] = []
+        self._spools: dict[str, PlaneSpool] = {}
         self.hours = Hours()
         self.unreadable: dict[str, str] = {}
 
@@ -75,7 +98,10 @@ class Loader:
         return reach
 
     def streams(self, grid: Grid) -> Streams:
-        builder = StreamsBuilder(grid, sum(share.n_samples * share.feeds.size for share in self._shares))
+        n_samples, job = sum(share.n_samples * share.feeds.size for share in self._shares), self._job
+        builder = StreamsBuilder(grid, n_samples)
+        n_planes = {BANDS: job.bands.count} | (dict.fromkeys(TERMS, FLAG_BITS) if job.map.terms else {})
+        self._spools = {name: PlaneSpool(count, n_samples, scratch_folder(job)) for name, count in n_planes.items()}
         for scan, pointing in self._readable(on_record=True):
             self._scans.append(scan)
             seed = round(scan.share.mjd * 86400)
@@ -85,108 +111,78 @@ class Loader:
                 self._count_hours(scan, row, flags, on_grid)
         return builder.finish()
 
-    def planes(self, quantity: str, wanted: list[int], batch_size: int) -> Iterator[tuple[int, PlaneData]]:
-        """The rising planes `wanted` of BANDS or of a term. Each is valid until the next is asked for."""
-        n_samples = sum(scan.share.n_samples * scan.rows.size for scan in self._scans)
-        batch_size = min(batch_size, len(wanted)) if quantity == BANDS else 1
-        values, loaded = np.empty((batch_size, n_samples), np.float32), range(0)
+    def planes(self, quantity: str, wanted: list[int], batch_size: int = 1) -> Iterator[tuple[int, PlaneData]]:
+        """The planes `wanted` of BANDS or of a term. Each is valid until the next is asked for."""
+        values = np.empty(sum(scan.share.n_samples * scan.rows.size for scan in self._scans), np.float32)
         for plane in wanted:
-            if plane not in loaded:
-                loaded = range(plane, min(plane + batch_size, wanted[-1] + 1))
-                sideband, variance = self._fill(quantity, loaded, values[: len(loaded)])
-            row = plane - loaded.start
-            yield plane, PlaneData(values[row], (1 << sideband[row]).astype(np.uint16), variance[row])
+            by_scan = [scan.planes[quantity].of(plane) for scan in self._scans]
+            factors, sideband, variance = np.hstack([np.empty((3, 0)), *by_scan])
+            self._spools[quantity].fill(plane, factors, values)
+            yield plane, PlaneData(values, (1 << sideband.astype(int)).astype(np.uint16), variance)
 
-    def _fill(self, quantity: str, planes: range, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Read the planes into `values`, and return the sideband and the variance of each: (plane, stream)."""
-        shape = len(planes), self.units.size
-        sideband, variance, stream, start = np.zeros(shape, int), np.zeros(shape), 0, 0
-        for scan in self._scans:
-            with self._open(scan.share) as file:
-                for row in range(scan.rows.size):
-                    out = values[:, start : start + scan.share.n_samples]
-                    if quantity == BANDS:
-                        sideband[:, stream], variance[:, stream] = self._read_bands(file, scan, row, planes, out)
-                    else:
-                        sideband[:, stream], variance[:, stream] = self._read_term(
-                            file, scan, row, quantity, planes, out
-                        )
-                    stream, start = stream + 1, start + scan.share.n_samples
-        return sideband, variance
+    def _spool(self, file: Level2File, scan: _Scan) -> None:
+        """Put the scan's bands, and its terms if they are to be mapped, where `planes` will find them."""
+        share, bands, n_sidebands = scan.share, self._job.bands, scan.sideband_ghz.size
 
-    def _read_bands(
-        self, file: Level2File, scan: _Scan, row: int, planes: range, out: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        bands, settings = slice(planes.start, planes.stop), self._job.bands
-        centres_ghz = settings.start_ghz + (np.array(planes) + 0.5) * settings.width_ghz
-        factors = self._corrections.flux_factors(scan.share.feeds[row], scan.share.mjd, centres_ghz)
-        np.multiply(self._read(file, "data_k", (scan.rows[row], bands)), factors[:, None].astype("f4"), out=out)
-        return scan.band_sideband[row, bands], scan.variance[row, bands] * factors**2
+        def flux_factors(frequency_ghz: np.ndarray) -> np.ndarray:
+            return np.array(
+                [self._corrections.flux_factors(feed, share.mjd, frequency_ghz) for feed in share.feeds], "f4"
+            )
 
-    def _read_term(
-        self, file: Level2File, scan: _Scan, row: int, term: str, planes: range, out: np.ndarray
-    ) -> tuple[int, float]:
-        if planes.start >= scan.sideband_ghz.size:
-            return 0, 0.0
-        sideband = int(np.argsort(scan.sideband_ghz)[planes.start])
-        factor = self._corrections.flux_factors(scan.share.feeds[row], scan.share.mjd, scan.sideband_ghz)[sideband]
-        if term == "gain":
-            factor *= self._read(file, "gain_to_k", (scan.rows[row], sideband))
-        out[0] = self._read(file, TERMS[term], (scan.rows[row], sideband)) * factor
-        is_live = np.any(scan.variance[row, scan.band_sideband[row] == sideband])
-        return sideband, _TERM_VARIANCE * is_live
+        factors = flux_factors(bands.start_ghz + (np.arange(bands.count) + 0.5) * bands.width_ghz)
+        scan.planes[BANDS] = _Planes(factors, scan.band_sideband, scan.variance * factors**2)
+        for values in file.rows("data_k", scan.rows.tolist()):
+            self._spools[BANDS].add(values)
+        rising = np.argsort(scan.sideband_ghz)
+        for term in TERMS if self._job.map.terms else ():
+            factors = flux_factors(scan.sideband_ghz) * (file.read("gain_to_k")[scan.rows] if term == "gain" else 1)
+            is_live = np.any((scan.band_sideband[:, None] == rising[:, None]) & (scan.variance[:, None] > 0), axis=2)
+            scan.planes[term] = _Planes(
+                factors[:, rising], np.tile(rising, (scan.rows.size, 1)), _TERM_VARIANCE * is_live
+            )
+            for values in file.rows(TERMS[term], scan.rows.tolist()):
+                if values.shape != (n_sidebands, share.n_samples):
+                    raise ValueError(f"`{TERMS[term]}` has rows of the shape {values.shape}, unlike its record")
+                self._spools[term].add(values[rising])
 
     def _readable(self, on_record: bool) -> Iterator[tuple[_Scan, _Pointing]]:
+        """Each sound file's pointing. With `on_record` its data are spooled too, and a damaged file is noted."""
         for share in self._shares:
             try:
-                with self._open(share) as file:
+                with self._usage.io(), checked_scan(self._job.output.directory / share.level2) as file:
                     scan = self._describe(file, share)
-                    pointing = self._pointing(file, scan)
+                    recorded = _read_pointing(file, scan)
+                    if on_record:
+                        self._spool(file, scan)
+                    self._usage.io_bytes += file.bytes_read
             except DataError as error:
                 if on_record:
-                    self.unreadable[share.level2] = str(error)
-                    note_damage(self._job.output.directory, share.level2, str(error))
-                    self.hours.add_many("unreadable Level 2", share.feeds, np.full(share.feeds.size, share.seconds))
+                    self._leave_out(share, error)
             else:
-                yield scan, pointing
+                yield scan, self._pointing(recorded, scan)
 
-    @contextmanager
-    def _open(self, share: ScanShare) -> Iterator[Level2File]:
-        path: Path = self._job.output.directory / share.level2
-        try:
-            with open_scan(path) as file:
-                yield file
-        except (OSError, KeyError, ValueError, IndexError, RuntimeError, TypeError) as error:
-            raise DataError(f"{path} is damaged ({error}). Delete it and run `hpcsep reduce` again.") from error
-
-    def _read(self, file: Level2File, name: str, where: object = ()) -> np.ndarray:
-        with self._usage.io():
-            values = file[name][where]
-        self._usage.io_bytes += values.nbytes
-        if values.dtype.kind == "f" and not np.isfinite(values).all():
-            raise ValueError(f"`{name}` has missing values")
-        return values
+    def _leave_out(self, share: ScanShare, error: DataError) -> None:
+        for spool in self._spools.values():
+            spool.truncate(self.units.size)
+        self.unreadable[share.level2] = str(error)
+        self.hours.add_many("unreadable Level 2", share.feeds, np.full(share.feeds.size, share.seconds))
+        if not isinstance(error, TransientError):
+            note_damage(self._job.output.directory, share.level2, str(error))
 
     def _describe(self, file: Level2File, share: ScanShare) -> _Scan:
-        feeds = self._read(file, "feeds").tolist()
+        feeds = file.read("feeds").tolist()
         rows = np.array([feeds.index(feed) for feed in share.feeds])
         if file["data_k"].shape != (len(feeds), self._job.bands.count, share.n_samples):
             raise ValueError(f"`data_k` has the shape {file['data_k'].shape}, unlike its record and the job's bands")
-        weight, sideband = (self._read(file, name)[rows] for name in ("weight", "band_sideband"))
-        sideband_ghz = self._read(file, "frequency_ghz").mean(axis=1)
+        weight, sideband = (file.read(name)[rows] for name in ("weight", "band_sideband"))
+        sideband_ghz = file.read("frequency_ghz").mean(axis=1)
         sideband = np.where(weight > 0, sideband, 0)
         if not 0 <= sideband.min() <= sideband.max() < sideband_ghz.size <= FLAG_BITS:
             raise ValueError(f"its bands do not fit its sidebands, or it has more than {FLAG_BITS}")
         return _Scan(share, rows, inverse(weight).astype(np.float32), sideband.astype(np.int8), sideband_ghz)
 
-    def _pointing(self, file: Level2File, scan: _Scan) -> _Pointing:
-        span, rows = slice(scan.rows.min(), scan.rows.max() + 1), scan.rows - scan.rows.min()
-        ra, dec, az, el, segment, flags = (
-            self._read(file, name, span)[rows] for name in (*_ANGLES, "segment", "flags")
-        )
-        mjd = self._read(file, "mjd")
-        if any(each.shape[-1] != scan.share.n_samples for each in (ra, dec, az, el, segment, flags, mjd)):
-            raise ValueError("its time streams differ in length")
+    def _pointing(self, recorded: list[np.ndarray], scan: _Scan) -> _Pointing:
+        ra, dec, az, el, segment, flags, mjd = recorded
         unused = ~scan.share.kept_sidebands | np.uint16(ALL_FLAGGED << flags.shape[1] & ALL_FLAGGED)
         bits = np.repeat(unused[:, None], mjd.size, axis=1)
         for sideband in range(flags.shape[1]):

@@ -64,7 +64,7 @@ def _corrections(job: Job) -> Corrections:
 
 def _digest(job: Job, inputs_digest: str, corrections: Corrections) -> str:
     """Of all that the maps depend on, which the settings for memory, ranks and checkpoints are not."""
-    unimportant = {"map": {"memory_gb", "corrections"}, "destriper": {"checkpoint_seconds", "share"}}
+    unimportant = {"map": {"memory_gb", "scratch", "corrections"}, "destriper": {"checkpoint_seconds", "share"}}
     tables = {"science", "instrument", "bands", "cuts", "map", "destriper"}
     settings = job.model_dump(mode="json", include=tables, exclude=unimportant)
     return digest([hpcsep.__version__, inputs_digest, settings, [vars(entry) for entry in corrections.entries]])

@@ -201,5 +201,5 @@ class Worker:
             for each in scan_filters(self.job):
                 each.clean_scan(reduced)
         with self.usage.io():
-            self.usage.io_bytes += write_scan(path, reduced)
+            self.usage.io_bytes += write_scan(path, reduced, lossless=self.job.level2.lossless)
         return record

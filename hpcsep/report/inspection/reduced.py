@@ -2,18 +2,14 @@
 
 from pathlib import Path
 
-from hpcsep.errors import DataError
-from hpcsep.io.level2 import open_scan
+from hpcsep.io.level2 import read_scan
 from hpcsep.model.records import UnitRecord
 from hpcsep.report.inspection.lines import by_sideband, faults, table, utc_text
 
 
 def summarise(path: Path) -> list[str]:
-    with open_scan(path) as file:
-        try:
-            record, made_with, edges_ghz = file.record, file.provenance, file["band_edges_ghz"][()]
-        except (KeyError, OSError, ValueError) as error:
-            raise DataError(f"{path} is damaged ({error}). Delete it and run `hpcsep reduce` again.") from error
+    scan = read_scan(path)  # all of it, so that damage anywhere is found
+    record, made_with, edges_ghz = scan.record, scan.provenance, scan.band_edges_ghz
     separation = made_with["settings"]["separation"]
     lines = [
         f"{path}: Level 2, {path.stat().st_size / 1e6:,.1f} MB, by hpcsep {made_with['versions']['hpcsep']}",
