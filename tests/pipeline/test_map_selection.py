@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import pytest
 
-from hpcsep.errors import DataError, HpcsepError, JobError
+from hpcsep.errors import HpcsepError, JobError
 from hpcsep.instruments.comap.telescope import SITE
 from hpcsep.job import load_job
 from hpcsep.job.map_settings import Cuts, Split
@@ -163,6 +163,8 @@ def drop_flags(path):
         overwrite("weight", np.nan),
         overwrite("ra_deg", np.inf),
         overwrite("feeds", 9),
+        overwrite("data_k", np.nan),
+        overwrite("data_k", 0),
     ],
 )
 def test_a_damaged_file_is_left_out_on_record_until_it_is_mended(tmp_path, damage):
@@ -173,13 +175,6 @@ def test_a_damaged_file_is_left_out_on_record_until_it_is_mended(tmp_path, damag
     assert "scan-1.h5" in summary["warnings"][0] and product(job).hits[0].sum() == 4 * 1800
     SMALL.write(tmp_path)
     assert run_maps(job, records=records)["unreadable"]["count"] == 0 and product(job).hits[0].sum() == 6 * 1800
-
-
-def test_missing_values_in_the_data_are_an_error_that_names_the_file(tmp_path):
-    job = SMALL.write(tmp_path)
-    overwrite("data_k", np.nan)(tmp_path / "out" / "level2" / "scan-2.h5")
-    with pytest.raises(DataError, match=r"scan-2.h5 is damaged .*data_k.* Delete it"):
-        run_maps(job)
 
 
 def test_an_empty_band_and_an_empty_part_are_blank_and_warned_of(tmp_path):

@@ -71,7 +71,7 @@ def _read_pointing(file: Level2File, scan: _Scan) -> list[np.ndarray]:
 
 
 class Loader:
-    """Opens each file once, and once before that if the map's extent is to follow the data. A damaged one is left out."""
+    """Opens each file once, or twice if the map's extent is to follow the data. A damaged file is left out."""
 
     def __init__(self, job: Job, shares: list[ScanShare], field: Field, corrections: Corrections, usage: Usage) -> None:
         self._job, self._shares, self._field, self._corrections, self._usage = job, shares, field, corrections, usage
