@@ -126,7 +126,7 @@ def read_piece(dataset: h5py.Dataset, piece: int, sums: list[int]) -> tuple[np.n
     if chunks:
         values = np.empty(chunks, dataset.dtype)
         planes, columns = np.empty((values.itemsize, values.size), np.uint8), values.reshape(-1, 1).view(np.uint8)
-        deflate_decode(stored, out=planes.reshape(-1).data)  # type: ignore[arg-type]
+        deflate_decode(stored, out=planes.reshape(-1).data)
         for byte, plane in enumerate(planes):
             columns[:, byte] = plane
     return values, len(stored)

@@ -43,7 +43,7 @@ def read_priors(path: Path) -> dict[int, StoredPrior]:
             return _read_comap(path)
         content, is_altered = read_editable_json(path, *_FORMAT)
         if content is None:
-            raise ValueError("it is damaged, or is neither an hpcsep file of priors nor HDF5")
+            raise ValueError("it is neither an hpcsep file of priors nor HDF5, or is damaged")
         if is_altered:
             raise ValueError(
                 "it is damaged, since it differs from its checksum (if you edited it, remove that last key)"

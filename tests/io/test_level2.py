@@ -70,7 +70,10 @@ def test_a_bright_line_is_not_squeezed_into_16_bits(stored, tmp_path):
     scan = read_scan(stored[2])
     scan.data_k[0, 1, 100:200] += np.linspace(500, 501, 100)
     write_scan(tmp_path / "scan.h5", scan, lossless=False)
-    assert np.abs(read_scan(tmp_path / "scan.h5").data_k - scan.data_k).max() < 0.06 * scan.weight[scan.weight > 0].min() ** -0.5
+    assert (
+        np.abs(read_scan(tmp_path / "scan.h5").data_k - scan.data_k).max()
+        < 0.06 * scan.weight[scan.weight > 0].min() ** -0.5
+    )
 
 
 def test_damage_anywhere_is_found_or_changes_nothing(stored, tmp_path):
