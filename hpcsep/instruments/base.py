@@ -53,6 +53,7 @@ class Instrument:
     usual_cuts: ClassVar[
         Mapping[str, Any]
     ] = {}  # keys of [cuts]; a job that leaves one unset is told what it would drop
+    feed_groups: ClassVar[Sequence[Sequence[int]]] = ()  # feeds that share electronics: the split "saddlebag"
 
     def recognises(self, path: Path) -> bool:
         """Whether the file's content is of this format. It is asked of every input file, so it should be quick."""

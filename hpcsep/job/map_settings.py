@@ -1,13 +1,14 @@
 """The settings of the map stage: changing one needs no new reduction."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, field_validator, model_validator
 
 from hpcsep.job.fields import Choice, Count, Integer, JobPath, Many, NonNegative, Number, Pair, Positive, Section
+from hpcsep.job.variables import ColumnName, NamedSplit, SplitName
 
 Latitude = Annotated[Number, Field(ge=-90, le=90)]
-Split = Literal["half", "odd-even", "elevation", "day-night", "feed", "feed-half"]
+Split = NamedSplit
 Target = Literal["auto", "none", "jupiter", "mars", "venus", "saturn", "uranus", "neptune", "mercury", "moon", "sun"]
 
 
@@ -25,7 +26,11 @@ class Map(Section):
     track: Choice[Target] = Field(
         "auto", description="a moving body to hold at the centre; auto takes the data's source if no centre is given"
     )
-    splits: Many[Choice[Split]] = Field((), description="each gives independently solved maps and a null test")
+    splits: Many[SplitName] = Field(
+        (),
+        description=f"{', '.join(get_args(Split))}, a column of the statistics, or several joined by +; "
+        "each gives independently solved maps and a null test",
+    )
     noise_maps: Annotated[Integer, Field(ge=0, le=1000)] = Field(
         0, description="how many draws of the map's whole error to write"
     )
@@ -104,6 +109,10 @@ class Cuts(Section):
     min_gain_information: NonNegative | None = Field(
         None, description='z of a feed, or of a sideband with gain_scope = "band"; for COMAP usually 1'
     )
+
+    min: dict[ColumnName, Number] = Field({}, description="the lowest value kept, for any columns of the statistics")
+    max: dict[ColumnName, Number] = Field({}, description="the highest value kept, likewise")
+    table: JobPath | None = Field(None, description="a CSV table of your own columns, to cut and split on")
 
     @field_validator("elevation_deg")
     @classmethod

@@ -1,7 +1,7 @@
 """The job as a whole."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, ValidationError, model_validator
 
@@ -20,6 +20,8 @@ from hpcsep.job.science import GOALS, Goal
 from hpcsep.job.selection import Input, Output
 from hpcsep.job.signal import Injection, Pca, Spectrum, Transfer
 from hpcsep.job.slurm import Slurm
+from hpcsep.job.variables import NamedSplit, columns_of, unknown_name
+from hpcsep.model.statistics import STATISTICS
 
 
 class Job(Section):
@@ -64,6 +66,15 @@ class Job(Section):
     def _atmosphere_prior_is_for_lim(self) -> "Job":
         if self.separation.atmosphere_prior and not self.goal.is_spectral:
             raise ValueError('separation.atmosphere_prior is a prior on the continuum, so it needs science = "lim"')
+        return self
+
+    @model_validator(mode="after")
+    def _columns_exist(self) -> "Job":
+        """Those of the user's own table are checked when it is read."""
+        named = {"map.splits": columns_of(self.map.splits), "cuts.min": self.cuts.min, "cuts.max": self.cuts.max}
+        for key, columns in named.items():
+            if not self.cuts.table and (unknown := set(columns).difference(STATISTICS)):
+                raise ValueError(f"{key}: {unknown_name(min(unknown), get_args(NamedSplit))}".removesuffix("."))
         return self
 
     @property

@@ -36,6 +36,7 @@ class UnitRecord:
     pca_modes: int = 0  # removed from this feed alone
     excluded_sidebands: list[int] = field(default_factory=list)  # by the job, after the unit was reduced with them
     separation_skipped: str = ""  # why the gain was not fitted, though the job asked for it
+    statistics: dict[str, list[float]] = field(default_factory=dict)  # see `MEASURED_STATISTICS`
 
     @property
     def done(self) -> bool:

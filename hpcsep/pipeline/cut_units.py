@@ -17,11 +17,11 @@ class CutUnits:
     @classmethod
     def of(cls, job: Job, records: list[ScanRecord]) -> "CutUnits":
         hours = Hours()
-        catalogue, kept = UnitTable.collect(records, hours), {}
+        catalogue, kept = UnitTable.of(job, records, hours), {}
         if catalogue.units.size:
             scans = [records[index].scan for index in catalogue.unit_scan]
             units = zip(scans, catalogue.unit_feed.tolist(), strict=True)
-            kept = dict(zip(units, apply_cuts(job, catalogue, hours)[0].tolist(), strict=True))
+            kept = dict(zip(units, apply_cuts(job, catalogue, hours, is_sample=True)[0].tolist(), strict=True))
         lost, feeds = hours.to_json()["lost"], {unit.feed for record in records for unit in record.units}
         return cls(kept, {feed: [cause for cause in lost if str(feed) in lost[cause]["by_feed"]] for feed in feeds})
 

@@ -50,6 +50,7 @@ class Comap(Instrument):
     site = telescope.SITE
     beam_arcmin = telescope.BEAM_FWHM_ARCMIN
     usual_cuts: ClassVar[Mapping[str, Any]] = telescope.USUAL_CUTS
+    feed_groups = telescope.SADDLEBAGS
 
     def recognises(self, path: Path) -> bool:
         try:

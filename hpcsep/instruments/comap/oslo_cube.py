@@ -9,13 +9,13 @@ from typing import Any
 import h5py
 import numpy as np
 
+from hpcsep.instruments.comap.telescope import SADDLEBAGS
 from hpcsep.io.atomic import whole_file
 from hpcsep.io.map_reader import MapFile, open_map
 
 FORMAT_VERSION = 1
 N_SIDEBANDS = 4
 _N_FEEDS = 20
-_SADDLEBAGS = ((1, 4, 5, 12, 13), (6, 14, 15, 16, 17), (2, 7, 18, 19, 20), (3, 8, 9, 10, 11))
 _WCS_KEYS = ("CTYPE", "CUNIT", "CRVAL", "CRPIX", "CDELT", "NAXIS")
 
 FeedMaps = Mapping[int, Path]
@@ -32,8 +32,8 @@ def write_cube(
             shape = N_SIDEBANDS, cube.frequency_ghz.size // N_SIDEBANDS, cube.header["NAXIS2"], cube.header["NAXIS1"]
         _write_rows(file, "_coadd", shape, {(): [coadd]})
         _write_rows(file, "", (_N_FEEDS, *shape), _by_feed(feeds))
-        bags = {(row,): [feeds[feed] for feed in bag if feed in feeds] for row, bag in enumerate(_SADDLEBAGS)}
-        _write_rows(file, "_saddlebag", (len(_SADDLEBAGS), *shape), bags)
+        bags = {(row,): [feeds[feed] for feed in bag if feed in feeds] for row, bag in enumerate(SADDLEBAGS)}
+        _write_rows(file, "_saddlebag", (len(SADDLEBAGS), *shape), bags)
         for name, parts in splits.items():
             for index, part in enumerate(parts):
                 group = file.require_group(f"multisplits/{name}")

@@ -9,6 +9,7 @@ from hpcsep.errors import JobError
 from hpcsep.io.corrections import read_corrections
 from hpcsep.io.fits_maps import MAX_HEALPIX_PLANES
 from hpcsep.job import Job
+from hpcsep.job.variables import most_parts
 from hpcsep.mapmaking.framing import MAX_PIXELS
 from hpcsep.mapmaking.grid import FlatGrid, Grid
 from hpcsep.pipeline.mapping.geometry import stated_grid
@@ -83,11 +84,7 @@ def forecast(
     room = 0.8 * memory_budget_bytes(job, n_ranks) - fixed
     batch = int(min(max(room // max(plane_bytes, 1), 1), n_planes, _LARGEST_BATCH))
 
-    n_files = (
-        1
-        + settings.noise_maps
-        + sum({"feed": n_feeds, "feed-half": 2 * n_feeds}.get(split, 2) for split in settings.splits)
-    )
+    n_files = 1 + settings.noise_maps + sum(most_parts(split, n_feeds) for split in settings.splits)
     all_planes = n_files * n_planes + 4 * _TYPICAL_SIDEBANDS * settings.terms + settings.spectral_index
     disk = all_planes * (observed if settings.projection == "healpix" else n_pixels) * _PER_VOXEL_WRITTEN
     memory = int(fixed + batch * plane_bytes), int(fixed + plane_bytes)

@@ -49,10 +49,14 @@ def _cuts_of(job: Job) -> list[Cut]:
     return list(cuts.values())
 
 
-def apply_cuts(job: Job, table: UnitTable, hours: Hours) -> tuple[np.ndarray, list[dict[str, Any]]]:
-    """Each unit's kept sidebands as bits, and what each cut that is not set would drop at its usual value."""
-    live = table.column("tsys_k") > 0
-    live[~live.any(axis=1)] = True
+def apply_cuts(
+    job: Job, table: UnitTable, hours: Hours, is_sample: bool = False
+) -> tuple[np.ndarray, list[dict[str, Any]]]:
+    """Each unit's kept sidebands as bits, and what each cut that is not set would drop at its usual value.
+
+    A cut on a column that has no value at all is an error, unless the table `is_sample` of the job's scans.
+    """
+    live = table.live
     seconds = table.column("seconds") / live.sum(axis=1)
     kept = np.ones((len(live), FLAG_BITS), bool)
     present, unset = kept[:, : live.shape[1]], []
@@ -75,6 +79,15 @@ def apply_cuts(job: Job, table: UnitTable, hours: Hours) -> tuple[np.ndarray, li
             dropped = failing(cut, limit, table.taken_by(instrument))
             hours.add_many(f"cut: {cut.cause}", table.unit_feed, seconds * dropped.sum(axis=1))
             present &= ~dropped
+    for passes, limits in ((ge, job.cuts.min), (le, job.cuts.max)):
+        for name, limit in limits.items():
+            values = table.column(name).reshape(len(live), -1)
+            if not is_sample:
+                table.require(name, np.where(live, values, np.nan))
+            for cause, bad in ((f"no {name}", np.isnan(values)), (name, ~passes(values, limit))):
+                dropped = present & live & bad
+                hours.add_many(f"cut: {cause}", table.unit_feed, seconds * dropped.sum(axis=1))
+                present &= ~dropped
     advice = [
         {"key": f"cuts.{cut.key}", "cause": cut.cause, "usual": np.array(usual).tolist(), "hours": float(lost / 3600)}
         for cut, usual, units in unset

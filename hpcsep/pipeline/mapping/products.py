@@ -96,7 +96,8 @@ class Publisher:
         files = {product.name: kind}
         for split in product.splits:
             for part, meaning in split.parts.items():
-                about = {"kind": "split", "split": split.name, "part": part, "holds": meaning}
+                about: dict[str, Any] = {"kind": "split", "split": split.name, "part": part, "holds": meaning}
+                about["labels"] = split.labels.get(part, {split.name: part})
                 files[part_name(product.name, split.name, part)] = about
         layers = map_layers(product.unit)
         axes = self._axes(product.frequency_ghz, product.width_ghz)
@@ -153,7 +154,7 @@ class Publisher:
         path, job = self._staging / f"{name}.fits", self._job
         history = [f"job {job.path}", *(f"{table} = {json.dumps(keys)}" for table, keys in job.resolved().items())]
         history.append(", ".join(f"{library} {version}" for library, version in versions().items()))
-        cards = self._cards(report) | {key.upper(): value for key, value in about.items()}
+        cards = self._cards(report) | {key.upper(): value for key, value in about.items() if key != "labels"}
         write_map(path, axes, layers, planes, cards, history)
         self._files.append({"path": f"maps/{name}.fits", "bytes": path.stat().st_size} | about)
 

@@ -76,7 +76,7 @@ def no_data(hours: Hours, remedy: str) -> HpcsepError:
 
 def select(job: Job, records: Iterable[ScanRecord]) -> MappedUnits:
     hours = Hours()
-    table = UnitTable.collect(records, hours)
+    table = UnitTable.of(job, records, hours)
     if not table.level2:
         raise HpcsepError(f"There are no reduced scans to map in {job.output.directory}. Run `hpcsep reduce` first.")
     if not table.units.size:

@@ -1,11 +1,14 @@
-"""Dividing the data into parts whose noise is independent. Only the splits by feed divide a scan."""
+"""Dividing the data into parts whose noise is independent, along one variable or along several, one within another."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import product
 
 import numpy as np
 
+from hpcsep.errors import JobError
+from hpcsep.instruments import instrument_named
+from hpcsep.job.variables import FEED_VARIABLES, variables_of
 from hpcsep.pipeline.mapping.unit_table import UnitTable
 
 
@@ -14,12 +17,25 @@ class Split:
     name: str
     parts: dict[str, str]  # each part's name, and what it holds
     unit_part: np.ndarray  # (unit,) int16: the place in `parts` of each kept unit
+    # Each part's label along every variable. Parts that differ in all their labels have the least in common.
+    labels: dict[str, dict[str, str]] = field(default_factory=dict)
 
 
 def _upper_half(values: np.ndarray, seconds: np.ndarray) -> np.ndarray:
     order = np.argsort(values, kind="stable")
     upper = np.empty(values.size, bool)
     upper[order] = np.cumsum(seconds[order]) - seconds[order] / 2 > seconds.sum() / 2
+    return upper
+
+
+def _upper_values(values: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """As near to halves as leaves equal values together. Data without a value go to each half in turn."""
+    known, upper = ~np.isnan(values), np.zeros(values.size, bool)
+    distinct, places = np.unique(values[known], return_inverse=True)
+    if distinct.size > 1:
+        below = np.cumsum(np.bincount(places, seconds[known]))
+        upper[known] = places > np.argmin(np.abs(below[:-1] - below[-1] / 2))
+    upper[~known] = np.arange(np.sum(~known)) % 2
     return upper
 
 
@@ -31,9 +47,13 @@ def _negative(values: np.ndarray, _seconds: np.ndarray) -> np.ndarray:
     return values < 0
 
 
+def _odd(values: np.ndarray, _seconds: np.ndarray) -> np.ndarray:
+    return values % 2 == 1
+
+
 @dataclass(frozen=True)
 class TwoWaySplit:
-    """Divides whole scans by the mean over their units of one column of the `UnitTable`."""
+    """Divides by one column of the `UnitTable`: whole scans if it describes a scan, and else each feed's own."""
 
     column: str
     is_in_b: Callable[[np.ndarray, np.ndarray], np.ndarray]  # from each scan's value and its feed-seconds
@@ -45,22 +65,50 @@ TWO_WAY_SPLITS = {
     "odd-even": TwoWaySplit("mjd_middle", _every_other, ("scans 1, 3, 5... in time", "scans 2, 4, 6... in time")),
     "elevation": TwoWaySplit("el_deg", _upper_half, ("the lower scans", "the higher scans")),
     "day-night": TwoWaySplit("sun_el_deg", _negative, ("day", "night")),
+    "obsid-parity": TwoWaySplit("obsid", _odd, ("even obsids", "odd obsids")),
 }
 
 
 def divide(name: str, table: UnitTable, kept: np.ndarray) -> Split:
-    """`kept` lists the units to divide."""
-    if name == "feed":
-        feeds, part = np.unique(table.unit_feed[kept], return_inverse=True)
-        return Split(name, {str(feed): f"feed {feed}" for feed in feeds}, part.astype(np.int16))
-    if name == "feed-half":
-        feeds_alone, halves = divide("feed", table, kept), divide("half", table, kept)
-        pairs = product(feeds_alone.parts.items(), halves.parts.items())
-        parts = {feed + half: f"{which}, {when}" for (feed, which), (half, when) in pairs}
-        return Split(name, parts, 2 * feeds_alone.unit_part + halves.unit_part)
+    """`kept` lists the units to divide. A variable that is halved is halved within each part of those before it."""
+    variables, holds = variables_of(name), list[dict[str, str]]()
+    unit_part, outer = np.zeros((2, kept.size), np.int16)
+    for variable in variables:
+        if variable in FEED_VARIABLES:  # all the feeds share one division of the scans, so `outer` stays
+            meanings, place = _by_feed(variable, table, kept)
+        else:
+            meanings, place = _in_two(variable, table, kept, outer)
+            outer = 2 * outer + place
+        holds.append(meanings)
+        unit_part = len(meanings) * unit_part + place
+    labels = {"".join(each): dict(zip(variables, each, strict=True)) for each in product(*holds)}
+    parts = dict(zip(labels, map(", ".join, product(*(each.values() for each in holds))), strict=True))
+    return Split(name, parts, unit_part.astype(np.int16), labels)
 
-    rule = TWO_WAY_SPLITS[name]
-    scans, scan_of_unit, n_units = np.unique(table.unit_scan[kept], return_inverse=True, return_counts=True)
-    values = np.bincount(scan_of_unit, table.column(rule.column)[kept]) / n_units
-    is_in_b = rule.is_in_b(values, n_units * table.scans["seconds"][scans])
-    return Split(name, dict(zip("ab", rule.holds, strict=True)), is_in_b[scan_of_unit].astype(np.int16))
+
+def _by_feed(variable: str, table: UnitTable, kept: np.ndarray) -> tuple[dict[str, str], np.ndarray]:
+    numbers, place = np.unique(table.unit_feed[kept], return_inverse=True)
+    if variable == "saddlebag":
+        instrument = min(table.instruments)
+        groups = instrument_named(instrument).feed_groups
+        group_of = {feed: number for number, feeds in enumerate(groups, 1) for feed in feeds}
+        if strays := [feed for feed in numbers.tolist() if feed not in group_of]:
+            raise JobError(f'Feed {strays[0]} of {instrument} is in no saddlebag. Split by "feed" instead.')
+        numbers, group = np.unique([group_of[feed] for feed in numbers.tolist()], return_inverse=True)
+        place = group[place]
+    return {str(number): f"{variable} {number}" for number in numbers}, place
+
+
+def _in_two(variable: str, table: UnitTable, kept: np.ndarray, outer: np.ndarray) -> tuple[dict[str, str], np.ndarray]:
+    rule = TWO_WAY_SPLITS.get(variable) or TwoWaySplit(variable, _upper_values, (f"low {variable}", f"high {variable}"))
+    values, scan = table.by_unit(rule.column)[kept], table.unit_scan[kept]
+    table.require(rule.column, values)
+    # One feed is always warmer than another, so a feed's own statistic is compared with that feed's other scans.
+    groups = outer.astype(int) + (0 if table.describes_scans(rule.column) else table.unit_feed[kept].astype(int) << 8)
+    is_in_b = np.zeros(kept.size, np.int16)
+    for group in np.unique(groups):
+        units = np.flatnonzero(groups == group)
+        scans, scan_of_unit, n_units = np.unique(scan[units], return_inverse=True, return_counts=True)
+        means = np.bincount(scan_of_unit, values[units]) / n_units
+        is_in_b[units] = rule.is_in_b(means, n_units * table.scans["seconds"][scans])[scan_of_unit]
+    return dict(zip("ab", rule.holds, strict=True)), is_in_b

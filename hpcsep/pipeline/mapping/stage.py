@@ -7,6 +7,7 @@ import hpcsep
 from hpcsep.analysis.corrections import Corrections
 from hpcsep.errors import HpcsepError, JobError, Stopped
 from hpcsep.io.corrections import read_corrections
+from hpcsep.io.stamps import content_stamp
 from hpcsep.job import Job
 from hpcsep.model.provenance import digest
 from hpcsep.model.records import ScanRecord
@@ -67,6 +68,8 @@ def _digest(job: Job, inputs_digest: str, corrections: Corrections) -> str:
     unimportant = {"map": {"memory_gb", "scratch", "corrections"}, "destriper": {"checkpoint_seconds", "share"}}
     tables = {"science", "instrument", "bands", "cuts", "map", "destriper"}
     settings = job.model_dump(mode="json", include=tables, exclude=unimportant)
+    if job.cuts.table:
+        settings["cuts"]["table"] = content_stamp(job.cuts.table, "cuts.table")
     return digest([hpcsep.__version__, inputs_digest, settings, [vars(entry) for entry in corrections.entries]])
 
 

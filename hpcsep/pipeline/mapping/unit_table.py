@@ -3,22 +3,28 @@
 import sys
 from array import array
 from collections import Counter
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from hpcsep.errors import JobError
+from hpcsep.io.user_table import UserTable, parse_user_table
+from hpcsep.job import Job
+from hpcsep.job.loading import read_text
+from hpcsep.job.variables import columns_of, unknown_name
 from hpcsep.mapmaking.streams import FLAG_BITS
 from hpcsep.model.observation import Site
-from hpcsep.model.records import ScanRecord
+from hpcsep.model.records import ScanRecord, UnitRecord
+from hpcsep.model.statistics import MEASURED_STATISTICS, SCAN_STATISTICS, SIDEBAND_STATISTICS, STATISTICS
 from hpcsep.pipeline.mapping.hours import Hours
 from hpcsep.store.migrations import current_record
 
-# Any number that a `ScanRecord` or a `UnitRecord` holds becomes a column by being named here. `DERIVED_COLUMNS`, below,
-# holds those that are computed.
+# These columns are always gathered. Any other number of a `UnitRecord` that `STATISTICS` names is gathered if it is
+# asked for, and `DERIVED_COLUMNS`, below, holds those that are computed.
 _SCAN_COLUMNS = ("mjd_middle", "seconds", "n_samples", "sample_rate_hz")
-_UNIT_COLUMNS = ("ra_deg", "dec_deg", "el_deg", "fit_chi2", "weather_k")
+_UNIT_COLUMNS = ("ra_deg", "dec_deg", "az_deg", "el_deg", "fit_chi2", "weather_k")
 _SIDEBAND_COLUMNS = ("tsys_k", "gain_information")
 _SET_ELEVATION_DEG = -1.0  # a body lower than this is behind the horizon
 
@@ -36,32 +42,49 @@ class UnitTable:
     sidebands: dict[str, np.ndarray]  # each (unit, sideband), 0 where there is none
     skipped_separation: np.ndarray  # (unit,)
     excluded_sidebands: np.ndarray  # (unit,) bits
+    scan_numbers: np.ndarray  # (scan, 3): obsid, scan_number and shared_pca_modes
+    own: UserTable | None = None
+    _derived: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
-    def collect(cls, records: Iterable[ScanRecord], hours: Hours) -> "UnitTable":
-        """Units that failed are entered in `hours`."""
+    def of(cls, job: Job, records: Iterable[ScanRecord], hours: Hours, also: Collection[str] = ()) -> "UnitTable":
+        """With the columns that the job cuts and splits on, those named in `also`, and the user's own."""
+        path = job.cuts.table
+        own = parse_user_table(read_text(path, "table of statistics"), path) if path else None
+        names = {*job.cuts.min, *job.cuts.max, *columns_of(job.map.splits), *also}
+        if unknown := names.difference(STATISTICS, own.texts if own else ()):
+            raise JobError(f"{job.path}: {unknown_name(min(unknown), own.texts if own else ())}")
+        return replace(cls.collect(records, hours, names), own=own)
+
+    @classmethod
+    def collect(cls, records: Iterable[ScanRecord], hours: Hours, also: Collection[str] = ()) -> "UnitTable":
+        """Units that failed are entered in `hours`. `also` names the columns wanted beyond the usual ones."""
+        wanted = [name for name in STATISTICS if name in also and name not in (*DERIVED_COLUMNS, *_SCAN_COLUMNS)]
+        of_units = dict.fromkeys([*_UNIT_COLUMNS, *(name for name in wanted if name not in SIDEBAND_STATISTICS)])
+        of_sidebands = [*_SIDEBAND_COLUMNS, *(name for name in wanted if name in SIDEBAND_STATISTICS)]
         level2, sources = list[str](), list[str]()
-        scans, units, by_sideband = array("d"), array("f"), {name: _Rows() for name in _SIDEBAND_COLUMNS}
+        scans, units, by_sideband = array("d"), array("f"), {name: _Rows() for name in of_sidebands}
         sites, instruments, known = list[Site](), list[str](), dict[Site, Site]()
-        skipped, excluded = array("B"), array("L")
+        skipped, excluded, numbers = array("B"), array("L"), array("q")
         for record in map(current_record, records):
             assert record.site
             sites.append(known.setdefault(record.site, record.site))  # one object for all the scans of a site
             instruments.append(sys.intern(record.instrument))
             for unit in record.units:
                 if unit.done:
-                    units.extend((len(level2), unit.feed, *(getattr(unit, name) for name in _UNIT_COLUMNS)))
+                    units.extend((len(level2), unit.feed, *(getattr(unit, name) for name in of_units)))
                     for name, rows in by_sideband.items():
-                        rows.append(getattr(unit, name)[:FLAG_BITS])
+                        rows.append(_by_sideband(unit, name)[:FLAG_BITS])
                     skipped.append(bool(unit.separation_skipped))
                     excluded.append(sum(1 << sideband for sideband in unit.excluded_sidebands))
                 else:
                     hours.add(f"failed: {unit.cause or 'unknown'}", unit.feed, record.seconds)
             level2.append(record.level2)
             sources.append(record.source)
+            numbers.extend((record.obsid, record.scan, record.pca_modes))
             scans.extend(getattr(record, name) for name in _SCAN_COLUMNS)
         scan_table = np.array(scans).view([(name, "f8") for name in _SCAN_COLUMNS])
-        unit_table = np.array(units).view([(name, "f4") for name in ("scan", "feed", *_UNIT_COLUMNS)])
+        unit_table = np.array(units).view([(name, "f4") for name in ("scan", "feed", *of_units)])
         n_sidebands = max(max(rows.lengths, default=0) for rows in by_sideband.values()) or FLAG_BITS
         sidebands = {name: rows.padded(n_sidebands) for name, rows in by_sideband.items()}
         return cls(
@@ -74,6 +97,7 @@ class UnitTable:
             sidebands,
             np.array(skipped, bool),
             np.array(excluded, int),
+            np.array(numbers).reshape(-1, 3),
         )
 
     @property
@@ -93,12 +117,53 @@ class UnitTable:
         return self.units["feed"].astype(np.int16)
 
     def column(self, name: str) -> np.ndarray:
-        """A value for each unit, or for each (unit, sideband)."""
+        """A value for each unit, or for each (unit, sideband). It is NaN where there is none."""
         if name in DERIVED_COLUMNS:
-            return DERIVED_COLUMNS[name](self)
+            if name not in self._derived:
+                self._derived[name] = DERIVED_COLUMNS[name](self)
+            return self._derived[name]
+        if self.own and name in self.own.texts and name not in STATISTICS:
+            keys = {"obsid": self.column("obsid"), "scan": self.column("scan_number"), "feed": self.unit_feed}
+            keys = {key: values[:, None] for key, values in keys.items()}
+            values = self.own.look_up(name, keys | {"sideband": np.arange(self.live.shape[1])})
+            return values if "sideband" in self.own.keys else values[:, 0]
         if name in _SCAN_COLUMNS:
             return self.scans[name][self.unit_scan]
         return self.sidebands[name] if name in self.sidebands else self.units[name]
+
+    @cached_property
+    def live(self) -> np.ndarray:
+        """Whether each (unit, sideband) holds data. A unit that gives no Tsys has all its sidebands."""
+        live = self.column("tsys_k") > 0
+        live[~live.any(axis=1)] = True
+        return live
+
+    def by_unit(self, name: str) -> np.ndarray:
+        """A column, with the mean over a unit's sidebands where it has a value for each."""
+        if (values := self.column(name)).ndim == 1:
+            return values
+        known = self.live & ~np.isnan(values)
+        with np.errstate(invalid="ignore"):
+            return np.sum(values, axis=1, where=known) / known.sum(axis=1)
+
+    def describes_scans(self, name: str) -> bool:
+        """Whether the column tells of whole scans, and not of single feeds."""
+        return name in SCAN_STATISTICS if name in STATISTICS or not self.own else "feed" not in self.own.keys
+
+    def require(self, name: str, values: np.ndarray) -> None:
+        """Refuse to go by these values of a column if every one is missing."""
+        if not np.isnan(values).all():
+            return
+        if self.own and name not in STATISTICS:
+            raise JobError(f"{self.own.path} gives {name} for none of these scans. Check its obsids, scans and feeds.")
+        raise JobError(
+            f"No scan has a value of {name}: its filter is off, or release 0.1.0 made this Level 2. "
+            "Choose another column, or reduce the data again."
+        )
+
+    def site_column(self, name: str) -> np.ndarray:
+        """An attribute of each unit's `Site`."""
+        return np.array([getattr(site, name) for site in self.sites])[self.unit_scan]
 
     def source_names(self, kept: np.ndarray) -> list[str]:
         """Of the kept units, the most often observed first."""
@@ -137,6 +202,27 @@ class _Rows:
         return rows
 
 
+def _by_sideband(unit: UnitRecord, name: str) -> list[float]:
+    if name in MEASURED_STATISTICS:
+        return unit.statistics.get(name) or [np.nan] * max(len(unit.tsys_k), 1)
+    return getattr(unit, name)
+
+
+def _solar_hours(table: UnitTable) -> np.ndarray:
+    return (24 * table.column("mjd_middle") + table.site_column("longitude_deg") / 15) % 24
+
+
+def _sidereal_hours(table: UnitTable) -> np.ndarray:
+    """By the linear term of Greenwich mean sidereal time, which is good to a second."""
+    greenwich = 18.697374558 + 24.06570982441908 * (table.column("mjd_middle") - 51544.5)
+    return (greenwich + table.site_column("longitude_deg") / 15) % 24
+
+
+def _parallactic_deg(table: UnitTable) -> np.ndarray:
+    az, el, latitude = np.radians([table.column("az_deg"), table.column("el_deg"), table.site_column("latitude_deg")])
+    return np.degrees(np.arctan2(-np.sin(az), np.tan(latitude) * np.cos(el) - np.sin(el) * np.cos(az)))
+
+
 def _distance_deg(table: UnitTable, body: str) -> np.ndarray:
     """From each unit's pointing to a body, or infinite once that has set."""
     from hpcsep.numerics.astrometry import separation_deg
@@ -152,6 +238,14 @@ def _gain_information(table: UnitTable) -> np.ndarray:
 
 
 DERIVED_COLUMNS: dict[str, Callable[[UnitTable], np.ndarray]] = {
+    "obsid": lambda table: table.scan_numbers[table.unit_scan, 0],
+    "scan_number": lambda table: table.scan_numbers[table.unit_scan, 1],
+    "shared_pca_modes": lambda table: table.scan_numbers[table.unit_scan, 2],
+    "solar_hours": _solar_hours,
+    "sidereal_hours": _sidereal_hours,
+    "rising": lambda table: (table.column("az_deg") % 360 < 180).astype(int),
+    "parallactic_deg": _parallactic_deg,
+    "moon_el_deg": lambda table: table.body("moon")[2],
     "sun_el_deg": lambda table: table.body("sun")[2],
     "sun_distance_deg": lambda table: _distance_deg(table, "sun"),
     "moon_distance_deg": lambda table: _distance_deg(table, "moon"),
