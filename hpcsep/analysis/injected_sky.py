@@ -9,7 +9,7 @@ from scipy import fft, sparse
 from hpcsep.analysis.flat_map import Box, FlatMap
 from hpcsep.analysis.spectra.rings import beam_and_pixel
 from hpcsep.io.fits_maps import Axes, Layer, write_map
-from hpcsep.io.sky_image import read_sky_image
+from hpcsep.io.sky_image import SkyImage, read_sky_image
 from hpcsep.job import Job
 from hpcsep.numerics.overlap import plane_shares
 
@@ -45,14 +45,11 @@ def write_gaussian_field(path: Path, job: Job, like: FlatMap, realisation: int) 
     write_map(path, Axes(cards, like.shape, *spectral), [Layer("MAP", "K")], planes, {"SEED": job.transfer.seed})
 
 
-def _bilinear(x: np.ndarray, y: np.ndarray, shape: tuple[int, ...]) -> sparse.csr_array:
+def _bilinear(image: SkyImage, ra_deg: np.ndarray, dec_deg: np.ndarray) -> sparse.csr_array:
     """(point, pixel): the interpolation that injection makes, with zero beyond the image."""
-    x, y = np.nan_to_num(x, nan=-2), np.nan_to_num(y, nan=-2)
-    column, row = np.floor(x) + np.array([[0], [1], [0], [1]]), np.floor(y) + np.array([[0], [0], [1], [1]])
-    inside = (column >= 0) & (column < shape[1]) & (row >= 0) & (row < shape[0])
-    weight = (1 - np.abs(x - column)) * (1 - np.abs(y - row))
-    places = np.nonzero(inside)[1], (row * shape[1] + column)[inside].astype(np.int64)
-    return sparse.csr_array((weight[inside].astype(np.float32), places), (x.size, shape[0] * shape[1]))
+    places, weights = image.neighbours(ra_deg, dec_deg)
+    entries = weights[weights > 0].astype(np.float32), (np.nonzero(weights > 0)[1], places[weights > 0])
+    return sparse.csr_array(entries, (ra_deg.size, image.planes_k[0].size))
 
 
 class IdealMap:
@@ -63,13 +60,12 @@ class IdealMap:
 
         image, wcs = read_sky_image(path), WCS(like.header).celestial
         rows, columns = np.mgrid[box]
-        image_arcmin = image.wcs.proj_plane_pixel_scales()[1].to_value("arcmin")
-        n_steps = 2 * int(np.clip(np.ceil(like.pixel_arcmin / image_arcmin), 2, 5))
+        n_steps = 2 * int(np.clip(np.ceil(like.pixel_arcmin / image.pixel_arcmin), 2, 5))
         steps = (np.arange(n_steps) + 0.5) / n_steps - 0.5
         self._averages = sparse.csr_array((rows.size, image.planes_k[0].size), dtype=np.float32)
         for dx, dy in np.reshape(np.meshgrid(steps, steps), (2, -1)).T:
-            x, y = image.wcs.world_to_pixel(wcs.pixel_to_world(columns.ravel() + dx, rows.ravel() + dy))
-            self._averages += _bilinear(x, y, image.planes_k.shape[1:]) / n_steps**2
+            where = wcs.pixel_to_world(columns.ravel() + dx, rows.ravel() + dy).icrs
+            self._averages += _bilinear(image, where.ra.deg, where.dec.deg) / n_steps**2
         edges_ghz = np.array([0, np.inf]) if image.edges_ghz is None else image.edges_ghz
         slices_ghz = like.frequency_ghz[:, None] + like.width_ghz * np.linspace(-0.5, 0.5, _SLICES + 1)
         shares = [plane_shares(edges_ghz, band[:-1], band[1:]).mean(axis=0) for band in slices_ghz]

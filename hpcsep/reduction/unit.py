@@ -28,6 +28,7 @@ class Injector(Protocol):
     """Adds a sky to raw power as it is read."""
 
     has_added: bool
+    notes: list[str]
 
     def add(self, power: np.ndarray, sideband: int, tsys_k_of: Callable[[np.ndarray], np.ndarray]) -> None: ...
 
@@ -74,6 +75,7 @@ class UnitSummariser:
         record = self._record(live, angles_deg, summary)
         record.lost_share = shares
         record.notes += [f"sideband {index} is lost: {each}" for index, each in lost.items()] + notes
+        record.notes += injector.notes if injector else []
         if injector and not injector.has_added:
             record.notes.append("nothing was injected: injection.file is empty at these positions and frequencies")
         if n_breaks := int(segment[-1]):

@@ -123,7 +123,23 @@ def co_cube(rng: np.random.Generator, patch: Patch, rms_k: float, slope: float) 
     return GriddedSky(cube, patch.to_pixel, partial(plane_shares, CO_EDGES_GHZ), periodic=True)
 
 
-def from_image(image: SkyImage) -> GriddedSky:
-    """A map is the same at every frequency; a cube is 0 outside its planes."""
-    edges_ghz = np.array([0, np.inf]) if image.edges_ghz is None else image.edges_ghz
-    return GriddedSky(image.planes_k, image.to_pixel, partial(plane_shares, edges_ghz), periodic=False)
+@dataclass(frozen=True)
+class FileSky:
+    """A map is the same at every frequency; a cube is 0 outside its planes. Both are 0 where they hold no value."""
+
+    image: SkyImage
+    neighbours: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+    def spectra(self, low_ghz: np.ndarray, high_ghz: np.ndarray) -> np.ndarray:
+        edges_ghz = np.array([0, np.inf]) if self.image.edges_ghz is None else self.image.edges_ghz
+        return plane_shares(edges_ghz, low_ghz, high_ghz)
+
+    def images(self, ra_deg: np.ndarray, dec_deg: np.ndarray, mjd: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        planes_k, kelvin = self.image.planes_k, np.zeros((terms.size, ra_deg.size))
+        for places, weights in zip(*self.neighbours(ra_deg, dec_deg), strict=True):
+            kelvin += weights * planes_k[terms[:, None], *np.divmod(places, planes_k.shape[2])]
+        return kelvin
+
+
+def from_image(image: SkyImage) -> FileSky:
+    return FileSky(image, image.neighbours)

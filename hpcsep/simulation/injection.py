@@ -12,7 +12,7 @@ from hpcsep.io.stamps import identity
 from hpcsep.job import Job
 from hpcsep.numerics.jit import kernel
 from hpcsep.reduction.feed import FeedData
-from hpcsep.simulation.fields import FWHM_PER_SIGMA, from_image
+from hpcsep.simulation.fields import from_image
 
 _LEVEL_SAMPLES = 128
 _PIECE_VALUES = 1 << 20
@@ -21,25 +21,19 @@ _PIECE_VALUES = 1 << 20
 @lru_cache(maxsize=1)
 def _image(path: Path, _version: tuple[int, ...], beam_arcmin: float) -> SkyImage:
     image = read_sky_image(path)
-    if beam_arcmin:
-        from scipy.ndimage import gaussian_filter
-
-        pixel_arcmin = np.array([side.to_value("arcmin") for side in image.wcs.proj_plane_pixel_scales()])
-        if image.wcs.wcs.ctype[0].endswith("CAR"):  # its columns close up away from the reference latitude
-            middle = image.wcs.pixel_to_world_values(*(np.array(image.planes_k.shape[:0:-1]) - 1) / 2)
-            lat = image.wcs.wcs.lat
-            pixel_arcmin[1 - lat] *= np.cos(np.radians(middle[lat] - image.wcs.wcs.crval[lat]))
-        for plane in image.planes_k:
-            plane[:] = gaussian_filter(plane, beam_arcmin / FWHM_PER_SIGMA / pixel_arcmin[::-1], mode="constant")
-    return image
+    return image.smoothed(beam_arcmin) if beam_arcmin and image.sides_arcmin is not None else image
 
 
-def injected_sky(job: Job) -> SkyImage:
-    """The job's injection as the beam sees it, before `injection.scale`. The last one read is kept."""
+def injected_sky(job: Job, around: tuple[np.ndarray, np.ndarray] | None = None) -> SkyImage:
+    """The job's injection as the beam sees it, before `injection.scale`. The last one read is kept.
+
+    A HEALPix or very wide sky is smoothed only about the ICRS positions `around`, which it then needs.
+    """
     path = job.injection.file
     assert path
     version = (*identity(path), path.stat().st_ctime_ns)
-    return _image(path, version, job.beam_arcmin * job.injection.smooth)
+    image = _image(path, version, job.beam_arcmin * job.injection.smooth)
+    return image.smoothed(job.beam_arcmin, around) if job.injection.smooth and image.sides_arcmin is None else image
 
 
 def _level(power: np.ndarray) -> np.ndarray:
@@ -61,9 +55,11 @@ class Injector:
     """The sky along one unit's track."""
 
     def __init__(self, job: Job, feed: FeedData, angles_deg: dict[str, np.ndarray]) -> None:
-        image, ra_deg, dec_deg, self._feed = injected_sky(job), angles_deg["ra"], angles_deg["dec"], feed
-        pixels = image.to_pixel(ra_deg, dec_deg.clip(-90, 90))
-        self._sky = replace(from_image(image), to_pixel=lambda *_: pixels)
+        ra_deg, dec_deg, self._feed = angles_deg["ra"], angles_deg["dec"].clip(-90, 90), feed
+        image = injected_sky(job, (ra_deg, dec_deg))
+        neighbours = image.neighbours(ra_deg, dec_deg)
+        self._sky = replace(from_image(image), neighbours=lambda *_: neighbours)
+        self.notes = [f"injection.file: {note}" for note in image.notes]
         self._scale, self._track = job.injection.scale, (ra_deg, dec_deg, ra_deg)
         self.has_added = False
 

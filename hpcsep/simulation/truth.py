@@ -106,7 +106,7 @@ class Truth:
     def on_map(self, path: Path | str) -> np.ndarray:
         """(plane, y, x): the sky averaged over each voxel of a FITS map, wherever its own WCS puts them."""
         image = read_sky_image(Path(path))
-        edges_ghz = [26.0, 34.0] if image.edges_ghz is None else image.edges_ghz
+        edges_ghz = next(edges for edges in (image.edges_ghz, image.band_ghz, [26.0, 34.0]) if edges is not None)
         pixels, kelvin = np.indices(image.planes_k.shape[1:]), np.zeros(image.planes_k.shape)
         for dx, dy in product(_SUBPIXELS, repeat=2):
             kelvin += self.sky_k(*image.to_icrs(pixels[1] + dx, pixels[0] + dy), edges_ghz)
