@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcsep.io.fits_maps import read_map
+from hpcsep.io.map_reader import read_map
 from hpcsep.io.tables import SPECTRUM, read_table
 from hpcsep.job import Job, load_job
 from hpcsep.parallel.progress import Progress

@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from hpcsep.errors import DataError, HpcsepError, JobError
     from hpcsep.instruments.base import Instrument
     from hpcsep.instruments.recording import Diode, KnownGain, KnownTsys, Recording, Vane
-    from hpcsep.io.fits_maps import read_map
     from hpcsep.io.level2 import read_scan
+    from hpcsep.io.map_reader import read_map
     from hpcsep.job.loading import load_job
     from hpcsep.mapmaking.api import destripe
     from hpcsep.model.observation import Site, feed_number
@@ -38,8 +38,8 @@ _EXPORTS = {
     "errors": "DataError HpcsepError JobError",
     "instruments.base": "Instrument",
     "instruments.recording": "Diode KnownGain KnownTsys Recording Vane",
-    "io.fits_maps": "read_map",
     "io.level2": "read_scan",
+    "io.map_reader": "read_map",
     "job.loading": "load_job",
     "mapmaking.api": "destripe",
     "model.observation": "Site feed_number",

@@ -90,6 +90,8 @@ MOVED = {
 # A released name, and what it is now called, as `module:name`.
 RENAMED = {
     "calibration.vane.band_power": "calibration.vane:total_power",
+    "io.fits_maps.SkyMap": "io.map_reader:SkyMap",
+    "io.fits_maps.read_map": "io.map_reader:read_map",
     "job.mapping.Destriper": "job.map_settings:DestriperSettings",
     "job.reduction.Calibration": "job.reduce_settings:CalibrationSettings",
     "job.reduction.Instrument": "job.reduce_settings:InstrumentSettings",

@@ -30,7 +30,7 @@ class FlatMap:
         self.beam_arcmin: float = 60 * self.header["BMAJ"]
         self._per_kelvin = np.ones(len(self.planes), np.float32)
         if file.unit != "K":
-            self._per_kelvin[:] = jansky_per_kelvin(self.frequency_ghz, beam_solid_angle_sr(self.beam_arcmin))
+            self._per_kelvin[:] = jansky_per_kelvin(self.frequency_ghz, beam_solid_angle_sr(file.beam_arcmin))
 
     def kelvin(self, plane: int, box: Box = WHOLE) -> np.ndarray:
         return np.nan_to_num(self.file.plane("MAP", plane)[box]) / self._per_kelvin[plane]

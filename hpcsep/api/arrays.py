@@ -12,8 +12,9 @@ import numpy as np
 
 from hpcsep.calibration.glitches import find_glitches
 from hpcsep.calibration.pointing import beam_samples
-from hpcsep.io.fits_maps import Axes, Cards, SkyMap, write_map
+from hpcsep.io.fits_maps import Axes, Cards, write_map
 from hpcsep.io.map_layout import as_sky_map, map_cards, map_layers
+from hpcsep.io.map_reader import SkyMap
 from hpcsep.job.map_settings import DestriperSettings, Map
 from hpcsep.mapmaking.api import agree, as_rows
 from hpcsep.mapmaking.arrays import PointedStream, fitting_grid, solve_planes

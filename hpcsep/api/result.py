@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hpcsep.errors import HpcsepError
-from hpcsep.io.fits_maps import SkyMap, read_map
+from hpcsep.io.map_reader import SkyMap, read_map
 from hpcsep.io.map_summary import summary_path
 from hpcsep.job import Job
 from hpcsep.pipeline.season import Season

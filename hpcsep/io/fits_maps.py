@@ -1,31 +1,24 @@
-"""Maps and cubes as FITS: one extension per layer, written a plane at a time.
+"""Writing maps and cubes as FITS: one extension per layer, a plane at a time, with checksums.
 
 A flat grid's layers are images (plane, y, x). A HEALPix grid's are tables of the observed pixels, with a column for
 each plane.
 """
 
-from __future__ import annotations
-
-import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from hpcsep.errors import DataError
-from hpcsep.io.atomic import check_version, whole_file
-
-if TYPE_CHECKING:
-    from astropy.io.fits import Header
-    from astropy.wcs import WCS
+from hpcsep.io.atomic import whole_file
+from hpcsep.io.fits_checksums import BLANK_CHECKSUM, add_words, checksum_text, padded
 
 FORMAT = "hpcsep-map"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+BEAMS = "BEAMS"  # the table of each plane's beam, in CASA's layout
 MAX_HEALPIX_PLANES = 998  # a FITS table's columns, less that of the pixel numbers
 
-_BLOCK_BYTES = 2880
 _PIECE_VALUES = 1 << 22
 _LONGEST_VALUE = 68
 
@@ -47,6 +40,7 @@ class Axes:
     shape: tuple[int, int] | None  # rows and columns; None for HEALPix
     frequency_ghz: Sequence[float]  # the planes' centres, rising in equal steps
     width_ghz: float
+    beam_arcmin: Sequence[float] = ()  # the FWHM in each plane; it is stored only if the planes differ
 
 
 def header_text(text: str, limit: int | None = _LONGEST_VALUE) -> str:
@@ -64,21 +58,33 @@ def write_map(
 ) -> None:
     """Write the file whole or not at all. Every header gets `cards`. `planes` may be called several times."""
     opening = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True, "FORMAT": FORMAT, "FORMATV": FORMAT_VERSION}
+    if has_beams := len(set(axes.beam_arcmin)) > 1:
+        cards = cards | {"CASAMBM": (True, f"each plane's beam is in the table {BEAMS}")}
     with whole_file(path) as temporary, temporary.open("wb") as file:
         file.write(_header(opening | cards, history))
         if axes.shape is None:
             _write_tables(file, axes, layers, planes, cards)
         else:
             _write_images(file, axes, axes.shape, layers, planes, cards)
+        if has_beams:
+            _write_beams(file, axes.beam_arcmin)
 
 
-def _header(cards: Cards, history: Sequence[str] = ()) -> bytes:
+def _header(cards: Cards, history: Sequence[str] = (), datasum: int = 0) -> bytes:
+    """With its checksums. Its length does not depend on `datasum`, so it can be written again once that is known."""
+    blank = _header_bytes(cards | {"CHECKSUM": BLANK_CHECKSUM, "DATASUM": str(datasum)}, history)
+    text = checksum_text(add_words(datasum, blank))
+    start = 80 * len(cards) + len("CHECKSUM= '")
+    return blank[:start] + text.encode() + blank[start + len(text) :]
+
+
+def _header_bytes(cards: Cards, history: Sequence[str]) -> bytes:
     # Written here because importing astropy's writer would take longer than making a small cube.
     lines = [_card(key, *(entry if isinstance(entry, tuple) else (entry,))) for key, entry in cards.items()]
     for text in (header_text(line, None) for line in history):
         lines += [f"HISTORY {text[start : start + 72]}" for start in range(0, len(text), 72)]
     text = "".join(line[:80].ljust(80) for line in [*lines, "END"])
-    return text.ljust(_padded(len(text))).encode("ascii")
+    return text.ljust(padded(len(text))).encode("ascii")
 
 
 def _card(key: str, value: Any, comment: str = "") -> str:
@@ -96,23 +102,50 @@ def frequency_cards(axes: Axes) -> Cards:
     return {"CTYPE3": "FREQ", "CUNIT3": "Hz", "CRVAL3": first_hz, "CRPIX3": 1.0, "CDELT3": width_hz}
 
 
-def _padded(n_bytes: int) -> int:
-    return -(-n_bytes // _BLOCK_BYTES) * _BLOCK_BYTES
+def _write_table(file: BinaryIO, cards: Cards, pieces: Iterable[np.ndarray]) -> None:
+    """At the end of the file. `pieces` are its rows, big-endian."""
+    start, datasum = file.seek(0, 2), 0
+    file.write(_header(cards))
+    for rows in pieces:
+        datasum = add_words(datasum, rows)
+        file.write(rows.tobytes())
+    file.write(bytes(padded(file.tell()) - file.tell()))
+    file.seek(start)
+    file.write(_header(cards, datasum=datasum))
+
+
+def _table_opening(row_bytes: int, n_rows: int, n_columns: int) -> Cards:
+    cards: Cards = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": row_bytes, "NAXIS2": n_rows}
+    return cards | {"PCOUNT": 0, "GCOUNT": 1, "TFIELDS": n_columns}
+
+
+def _write_beams(file: BinaryIO, beam_arcmin: Sequence[float]) -> None:
+    units = {"BMAJ": "arcsec", "BMIN": "arcsec", "BPA": "deg", "CHAN": "", "POL": ""}
+    rows = np.zeros(len(beam_arcmin), [(name, ">f4" if unit else ">i4") for name, unit in units.items()])
+    rows["BMAJ"] = rows["BMIN"] = 60 * np.array(beam_arcmin)
+    rows["CHAN"] = np.arange(rows.size)
+    cards = _table_opening(rows.itemsize, rows.size, len(units))
+    for column, (name, unit) in enumerate(units.items(), 1):
+        cards |= {f"TTYPE{column}": name, f"TFORM{column}": "E" if unit else "J"}
+        cards |= {f"TUNIT{column}": unit} if unit else {}
+    _write_table(file, cards | {"EXTNAME": BEAMS, "NCHAN": rows.size, "NPOL": 1}, [rows])
 
 
 def _write_images(
     file: BinaryIO, axes: Axes, shape: tuple[int, int], layers: Sequence[Layer], planes: Planes, cards: Cards
 ) -> None:
-    n_pixels, n_planes, starts = shape[0] * shape[1], len(axes.frequency_ghz), []
+    n_pixels, n_planes, starts, headers = shape[0] * shape[1], len(axes.frequency_ghz), [], []
     for layer in layers:
         sizes = {"NAXIS": 3, "NAXIS1": shape[1], "NAXIS2": shape[0], "NAXIS3": n_planes, "PCOUNT": 0, "GCOUNT": 1}
         opening = {"XTENSION": "IMAGE", "BITPIX": -32 if "f" in layer.dtype else 32} | sizes
         wcs = axes.sky | frequency_cards(axes) | {"SPECSYS": "TOPOCENT"}
-        file.write(_header(opening | {"EXTNAME": layer.name, "BUNIT": layer.unit} | wcs | cards))
+        headers.append(opening | {"EXTNAME": layer.name, "BUNIT": layer.unit} | wcs | cards)
+        file.write(_header(headers[-1]))
         starts.append(file.tell())
-        file.seek(_padded(4 * n_pixels * n_planes), 1)
+        file.seek(padded(4 * n_pixels * n_planes), 1)
     file.truncate(file.tell())
 
+    datasums = dict.fromkeys(starts, 0)
     for index, plane in enumerate(planes()):
         for first in range(0, n_pixels, _PIECE_VALUES):
             size = min(_PIECE_VALUES, n_pixels - first)
@@ -122,15 +155,19 @@ def _write_images(
                 piece[inside["pixel"] - first] = inside[layer.name.lower()]
                 file.seek(start + 4 * (index * n_pixels + first))
                 file.write(piece.data)
+                datasums[start] = add_words(datasums[start], piece)
+    for start, header_cards in zip(starts, headers, strict=True):
+        header = _header(header_cards, datasum=datasums[start])
+        file.seek(start - len(header))
+        file.write(header)
 
 
 def _write_tables(file: BinaryIO, axes: Axes, layers: Sequence[Layer], planes: Planes, cards: Cards) -> None:
     pixels, n_planes = np.empty(0, np.int64), len(axes.frequency_ghz)
     for plane in planes():
         pixels = np.union1d(pixels, plane["pixel"])
-    for layer in layers:
-        row = np.dtype([("pixel", ">i8"), ("values", layer.dtype, (n_planes,))])
-        file.write(_header(_table_cards(axes, layer, row.itemsize, pixels.size) | cards | {"OBJECT": "PARTIAL"}))
+
+    def pieces(layer: Layer, row: np.dtype) -> Iterator[np.ndarray]:
         n_rows = max(4 * _PIECE_VALUES // n_planes, 1)
         for first in range(0, pixels.size, n_rows):
             chosen = pixels[first : first + n_rows]
@@ -139,57 +176,19 @@ def _write_tables(file: BinaryIO, axes: Axes, layers: Sequence[Layer], planes: P
             for index, plane in enumerate(planes()):
                 inside = plane[slice(*np.searchsorted(plane["pixel"], [chosen[0], chosen[-1] + 1]))]
                 rows["values"][np.searchsorted(chosen, inside["pixel"]), index] = inside[layer.name.lower()]
-            file.write(rows.tobytes())
-        file.write(bytes(-file.tell() % _BLOCK_BYTES))
+            yield rows
+
+    for layer in layers:
+        row = np.dtype([("pixel", ">i8"), ("values", layer.dtype, (n_planes,))])
+        table_cards = _table_cards(axes, layer, row.itemsize, pixels.size) | cards | {"OBJECT": "PARTIAL"}
+        _write_table(file, table_cards, pieces(layer, row))
 
 
 def _table_cards(axes: Axes, layer: Layer, row_bytes: int, n_rows: int) -> Cards:
-    cards: Cards = {"XTENSION": "BINTABLE", "BITPIX": 8, "NAXIS": 2, "NAXIS1": row_bytes, "NAXIS2": n_rows}
-    cards |= {"PCOUNT": 0, "GCOUNT": 1, "TFIELDS": 1 + len(axes.frequency_ghz), "TTYPE1": "PIXEL", "TFORM1": "K"}
+    cards = _table_opening(row_bytes, n_rows, 1 + len(axes.frequency_ghz)) | {"TTYPE1": "PIXEL", "TFORM1": "K"}
     for column, ghz in enumerate(axes.frequency_ghz, 2):
         cards[f"TTYPE{column}"] = (f"PLANE{column - 1}", f"{ghz:.6f} GHz")
         cards |= {f"TFORM{column}": "E" if "f" in layer.dtype else "J", f"TUNIT{column}": layer.unit}
     cards |= {"EXTNAME": layer.name, "INDXSCHM": "EXPLICIT"} | axes.sky
     first = (float(axes.frequency_ghz[0]) * 1e9, "[Hz] centre of PLANE1")
     return cards | {"FREQ1": first, "FREQSTEP": (float(axes.width_ghz) * 1e9, "[Hz] from plane to plane")}
-
-
-@dataclass(frozen=True)
-class SkyMap:
-    """Arrays are (plane, y, x), or (plane, pixel) for HEALPix. Images are mapped from disk, not read."""
-
-    map: np.ndarray  # NaN where unobserved
-    weight: np.ndarray
-    white_weight: np.ndarray | None
-    hits: np.ndarray
-    frequency_ghz: np.ndarray
-    unit: str
-    header: Header  # of the MAP extension
-    wcs: WCS | None  # with three axes; None for HEALPix
-    healpix_pixels: np.ndarray | None  # nested
-
-
-def read_map(path: str | Path) -> SkyMap:
-    from astropy.io import fits
-    from astropy.wcs import WCS
-
-    try:
-        with warnings.catch_warnings(action="error", category=UserWarning), fits.open(path) as hdus:
-            if hdus[0].header.get("FORMAT") != FORMAT:
-                raise DataError(f"{path} is not an hpcsep map. Give a file from the output's maps folder.")
-            check_version(Path(path), FORMAT, hdus[0].header["FORMATV"], FORMAT_VERSION)
-            header, data = hdus["MAP"].header, {hdu.name: hdu.data for hdu in hdus[1:]}
-        if "NSIDE" in header:
-            wcs, pixels, unit = None, np.array(data["MAP"]["PIXEL"], np.int64), header["TUNIT2"]
-            data = {name: np.array([table[column] for column in table.names[1:]]) for name, table in data.items()}
-            first_hz, step_hz = header["FREQ1"], header["FREQSTEP"]
-        else:
-            wcs, pixels, unit, first_hz, step_hz = (
-                WCS(header),
-                None,
-                *(header[k] for k in ("BUNIT", "CRVAL3", "CDELT3")),
-            )
-        layers = data["MAP"], data["WEIGHT"], data.get("WEIGHT_WHITE"), data["HITS"]
-    except (OSError, KeyError, TypeError, ValueError, UserWarning) as error:
-        raise DataError(f"{path} cannot be read as a map ({error}). Run `hpcsep map` again.") from error
-    return SkyMap(*layers, (first_hz + step_hz * np.arange(len(layers[0]))) / 1e9, unit, header, wcs, pixels)

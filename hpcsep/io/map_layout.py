@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from hpcsep.io.fits_maps import Axes, Cards, Layer, SkyMap, frequency_cards
+from hpcsep.io.fits_maps import Axes, Cards, Layer, frequency_cards
+from hpcsep.io.map_reader import SkyMap
 from hpcsep.model.provenance import versions
 from hpcsep.numerics.cg import SolverReport
 
@@ -50,4 +51,5 @@ def as_sky_map(axes: Axes, unit: str, planes: list[np.ndarray], cards: Cards) ->
             places = plane["pixel"] if pixels is None else np.searchsorted(pixels, plane["pixel"])
             image.flat[places] = plane[layer.name.lower()]
     sky, weight, hits, white_weight = arrays
-    return SkyMap(sky, weight, white_weight, hits, np.array(axes.frequency_ghz), unit, header, wcs, pixels)
+    ghz, beam_arcmin = np.array(axes.frequency_ghz), np.full(len(planes), 60 * header["BMAJ"])
+    return SkyMap(sky, weight, white_weight, hits, ghz, unit, header, wcs, pixels, beam_arcmin=beam_arcmin)

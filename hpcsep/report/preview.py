@@ -7,7 +7,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
-from hpcsep.io.fits_maps import SkyMap
+from hpcsep.io.map_reader import SkyMap
 from hpcsep.report.sky_frame import SkyFrame
 from hpcsep.report.style import CHART_STYLE
 from hpcsep.report.text import clipped

@@ -4,21 +4,35 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from hpcsep.io.map_summary import read_summary
+from hpcsep.io.fits_checksums import stored_hdus
+from hpcsep.io.map_summary import read_summary, summary_path
 from hpcsep.store.lease import running_jobs
+
+_MOST_CHECKED_BYTES = 1 << 30
 
 
 def current_summary(directory: Path, digest: str) -> dict[str, Any] | None:
-    """The summary, if it and all its files were made with this digest from every Level-2 file."""
+    """The summary, if it and all its files were made with this digest from every Level-2 file, and are undamaged.
+
+    Every header is checked. So are the data, up to `_MOST_CHECKED_BYTES`, and beyond that those of any file that was
+    written after the summary. The readers check all that they read.
+    """
     summary = read_summary(directory)
     if not summary or summary.get("digest") != digest or summary["unreadable"]["count"]:
         return None
+    unspent = _MOST_CHECKED_BYTES
     for entry in summary["files"]:
+        path = directory / entry["path"]
         try:
-            with (directory / entry["path"]).open("rb") as file:
+            with path.open("rb") as file:
                 if digest.encode() not in file.read(2880) or file.seek(0, 2) != entry["bytes"]:
                     return None
-        except OSError:
+                is_touched = path.stat().st_mtime_ns > summary_path(directory).stat().st_mtime_ns
+                for hdu in list(stored_hdus(file)):
+                    if hdu.n_bytes <= unspent or is_touched:
+                        hdu.check_data(file)
+                        unspent -= hdu.n_bytes
+        except (OSError, ValueError):
             return None
     return summary
 

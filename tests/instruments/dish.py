@@ -7,7 +7,7 @@ from astropy.coordinates import SkyCoord
 
 from hpcsep.instruments import Instrument, registered
 from hpcsep.instruments.recording import Diode, KnownGain, KnownTsys, Recording, Vane
-from hpcsep.io.fits_maps import read_map
+from hpcsep.io.map_reader import read_map
 from hpcsep.job import load_job
 from hpcsep.model.observation import Site
 from hpcsep.parallel.progress import Progress

@@ -9,7 +9,7 @@ from astropy.io import fits
 
 from hpcsep.errors import DataError
 from hpcsep.instruments.fitszilla import Fitszilla
-from hpcsep.io.fits_maps import read_map
+from hpcsep.io.map_reader import read_map
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.report.inspection import chosen_scan, summarise_file

@@ -8,7 +8,8 @@ from astropy.io import fits
 
 from hpcsep.errors import DataError, HpcsepError
 from hpcsep.io import fits_maps
-from hpcsep.io.fits_maps import Axes, Layer, header_text, read_map, write_map
+from hpcsep.io.fits_maps import Axes, Layer, header_text, write_map
+from hpcsep.io.map_reader import read_map
 from hpcsep.mapmaking.grid import FlatGrid, HealpixGrid
 from tests.mapmaking.synthetic import Season, blob, run_maps
 
@@ -24,9 +25,9 @@ def planes():
         )
 
 
-def write(path, healpix=False):
+def write(path, healpix=False, beam_arcmin=()):
     grid = HealpixGrid("icrs", 2, (0, 0)) if healpix else FlatGrid("icrs", "tan", (10, 20), 2, (5, 7), (3, 2))
-    axes = Axes(grid.header(), None if healpix else grid.shape, [27, 29, 31], 2)
+    axes = Axes(grid.header(), None if healpix else grid.shape, [27, 29, 31], 2, beam_arcmin)
     write_map(path, axes, LAYERS, planes, {"OBJECT": (AWKWARD, "the field")}, [AWKWARD])
     return path
 
@@ -110,3 +111,33 @@ def test_spectral_cube_and_reproject_agree_on_units_beam_and_axes(products):
     assert np.polyfit(ours[both], image[both], 1)[0] == pytest.approx(0.9, abs=0.12)  # interpolation smooths the peak
     exact = jansky.to(units.K)[1].value / jansky[1].value
     assert np.nanmedian(exact) == pytest.approx(1 / 61.09, rel=1e-3)
+
+
+@pytest.mark.parametrize("healpix", [False, True])
+def test_astropy_agrees_with_the_checksums_and_any_changed_byte_is_refused(tmp_path, healpix):
+    path = write(tmp_path / "map.fits", healpix, beam_arcmin=[4.8, 4.5, 4.2])
+    with fits.open(path) as hdus:
+        assert [(hdu.verify_checksum(), hdu.verify_datasum()) for hdu in hdus] == [(1, 1)] * 5
+    np.testing.assert_allclose(read_map(path).beam_arcmin, [4.8, 4.5, 4.2], rtol=1e-6)
+    whole = path.read_bytes()
+    for place in range(3, len(whole), 331):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 2]) + whole[place + 1 :])
+        with pytest.raises(HpcsepError, match=r"map\.fits"):
+            read_map(path)
+
+
+def test_a_damaged_map_is_made_again(tmp_path):
+    season = Season([blob(1.0)], n_scans=1, feeds=(1,), n_bands=2, seconds=20, throw_deg=0.15)
+    job = season.write(tmp_path, season.scans())
+    run_maps(job)
+    path = tmp_path / "out" / "maps" / "continuum.fits"
+    before = read_map(path).map.copy()
+    with fits.open(path) as hdus:
+        start = hdus["MAP"].fileinfo()["datLoc"]
+    with path.open("r+b") as file:
+        file.seek(start)
+        file.write(bytes(512))
+    with pytest.raises(DataError, match=r"continuum\.fits .*MAP is damaged"):
+        read_map(path)
+    run_maps(job)
+    np.testing.assert_array_equal(read_map(path).map, before)

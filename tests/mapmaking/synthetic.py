@@ -149,7 +149,7 @@ def run_maps(job_file, *overrides, team=None, progress=None, records=None, input
 
 
 def product(job_file, name="continuum"):
-    from hpcsep.io.fits_maps import read_map
+    from hpcsep.io.map_reader import read_map
 
     return read_map(job_file.parent / "out" / "maps" / f"{name}.fits")
 

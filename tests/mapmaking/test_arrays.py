@@ -9,7 +9,7 @@ from astropy.coordinates import SkyCoord
 from astropy.utils.masked import Masked
 
 from hpcsep import make_map
-from hpcsep.io.fits_maps import read_map
+from hpcsep.io.map_reader import read_map
 from hpcsep.numerics import astrometry
 from tests.mapmaking.synthetic import Season, blob, chi2, drift, fit
 from tests.support import run_python

@@ -11,7 +11,7 @@ from hpcsep.analysis.flux import Measurement, corrections_of
 from hpcsep.analysis.source_fit import SourceFit
 from hpcsep.errors import HpcsepError, JobError
 from hpcsep.io.corrections import read_corrections
-from hpcsep.io.fits_maps import read_map
+from hpcsep.io.map_reader import read_map
 from hpcsep.job import load_job
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team

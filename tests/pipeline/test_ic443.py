@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from hpcsep.io.fits_maps import read_map
+from hpcsep.io.map_reader import read_map
 from hpcsep.io.map_summary import read_summary
 from tests.support import KIT, SHARED, hpcsep, run_python
 

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from hpcsep.io.corrections import read_corrections
-from hpcsep.io.fits_maps import read_map
 from hpcsep.io.level2 import read_scan
+from hpcsep.io.map_reader import read_map
 from hpcsep.io.map_summary import read_summary
 from hpcsep.io.priors import read_priors
 from hpcsep.io.tables import SPECTRUM, TRANSFER, read_table

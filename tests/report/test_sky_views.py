@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from astropy.wcs import WCS
 
-from hpcsep.io.fits_maps import Axes, Layer, read_map, write_map
+from hpcsep.io.fits_maps import Axes, Layer, write_map
+from hpcsep.io.map_reader import read_map
 from hpcsep.io.map_summary import read_summary
 from hpcsep.mapmaking.grid import FlatGrid, HealpixGrid
 from hpcsep.report import sky_views

@@ -34,6 +34,7 @@ def write_bands(folder: Path, name: str, feeds: Iterable[int], destriped: Path, 
                 [solved.header.cards[key] for key in (*_WCS_KEYS, *_OTHER_KEYS) if key in solved.header]
             )
             header["FREQ"] = (1e9 * float(solved.frequency_ghz[plane]), "[Hz] centre of the band")
+            header["BMAJ"] = header["BMIN"] = float(solved.beam_arcmin[plane]) / 60
             header["BANDWID"] = (1e9 * solved.width_ghz, "[Hz]")
             header["FORMAT"], header["FORMATV"], header["BUNIT"] = "hpcsep-manchester-map", FORMAT_VERSION, "K_RJ"
             weight = solved.plane("WEIGHT", plane)
@@ -46,5 +47,5 @@ def write_bands(folder: Path, name: str, feeds: Iterable[int], destriped: Path, 
             hdus[2].header["BUNIT"] = "count"
             paths.append(folder / f"{name}_band{band:02d}_feed{feed_list}.fits")
             with whole_file(paths[-1]) as temporary:
-                fits.HDUList(hdus).writeto(temporary)
+                fits.HDUList(hdus).writeto(temporary, checksum=True)
     return paths

@@ -146,7 +146,8 @@ class Publisher:
 
     def _axes(self, frequency_ghz: np.ndarray, width_ghz: float) -> Axes:
         shape = self._grid.shape if isinstance(self._grid, FlatGrid) else None
-        return Axes(self._grid.header(), shape, frequency_ghz.tolist(), width_ghz)
+        beam_arcmin = [self._job.instrument.fwhm_arcmin(ghz) for ghz in frequency_ghz]
+        return Axes(self._grid.header(), shape, frequency_ghz.tolist(), width_ghz, beam_arcmin)
 
     def _write(
         self, name: str, about: dict[str, str], axes: Axes, layers: list[Layer], planes: Planes, report: SolverReport

@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import pytest
 
-from hpcsep.io.fits_maps import read_map
+from hpcsep.io.map_reader import read_map
 from hpcsep.job import load_job
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
