@@ -6,13 +6,17 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from hpcsep.calibration.bands import FEWEST_FREE_CHANNELS
+from hpcsep.errors import JobError
 from hpcsep.model.observation import Observation
+from hpcsep.model.spectral_axis import LIGHT_KMS
 
 if TYPE_CHECKING:
     from hpcsep.job import Job
 
 _MOST_CONTINUUM_BANDS = 64
 _MOST_SPECTRAL_BANDS = 256
+_MOST_DOPPLER_KMS = 51.0  # the Earth's orbit and spin, and the Sun's motion
 
 
 def following_bands(observations: Sequence[Observation], job: Job) -> dict[str, float]:
@@ -44,5 +48,33 @@ def following_bands(observations: Sequence[Observation], job: Job) -> dict[str, 
 
 def bands_between(start_ghz: float, stop_ghz: float, width_ghz: float, job: Job) -> dict[str, float]:
     """These values, except where the job states its own."""
-    stated = job.bands.model_dump(include=job.bands.model_fields_set)
+    stated = job.bands.model_dump(include=job.bands.model_fields_set - {"frame"})
     return {"start_ghz": start_ghz, "stop_ghz": stop_ghz, "width_ghz": width_ghz} | stated
+
+
+def following_lines(observations: Sequence[Observation], job: Job) -> dict[str, float]:
+    """The keys of [lines]: planes no wider than the finest channels. Refuses a job none of whose lines can be mapped."""
+    sidebands = {(low, high, each.n_channels) for each in observations for low, high in each.sideband_ghz}
+    slack, seen = _MOST_DOPPLER_KMS / LIGHT_KMS, []
+    for rest_ghz, (first, last) in zip(job.lines.rest_ghz, job.bands.axis.windows_ghz, strict=True):
+        for low, high, n_channels in sidebands:
+            if first * (1 - slack) < high and last * (1 + slack) > low:
+                channel_ghz = (high - low) / n_channels
+                n_free = (max(first - low, 0) + max(high - last, 0)) / channel_ghz
+                seen.append((channel_ghz / rest_ghz * LIGHT_KMS, n_free))
+    if sidebands and not seen:
+        ranges = ", ".join(sorted({f"{low:.5g}–{high:.5g}" for low, high, _ in sidebands})[:8])
+        raise JobError(
+            f"No line of lines.rest_ghz in {job.path} lies in the data ({ranges} GHz) at lines.velocity_kms. "
+            "Give rest frequencies in GHz."
+        )
+    if seen and max(n_free for _, n_free in seen) < FEWEST_FREE_CHANNELS:
+        raise JobError(
+            f"lines.velocity_kms in {job.path} leaves under {FEWEST_FREE_CHANNELS} channels beside the lines, so the "
+            "continuum cannot be told from them. Narrow it, or use data with more channels."
+        )
+    if not seen:
+        return {}
+    # Rounded, so that Doppler tracking does not change the planes when a file is added.
+    n_planes = math.ceil(job.lines.span_kms / float(f"{min(kms for kms, _ in seen):.3g}"))
+    return {"channel_kms": job.lines.span_kms / n_planes}

@@ -11,6 +11,7 @@ class Goal:
     title: str
     is_spectral: bool  # the continuum is removed, and what is left in narrow bands is mapped
     defaults: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by table and key
+    has_lines: bool = False  # the bands are velocity planes about the lines of [lines]
 
 
 GOALS = {
@@ -25,4 +26,5 @@ GOALS = {
             "pca": {"enabled": True},
         },
     ),
+    "lines": Goal("lines", "Spectral lines", is_spectral=True, defaults={"bands": {"frame": "lsrk"}}, has_lines=True),
 }

@@ -1,0 +1,44 @@
+"""The [lines] table: which spectral lines to map, and on which velocities."""
+
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from hpcsep.job.fields import Many, Number, Positive, Section
+
+Velocity = Annotated[Number, Field(gt=-2e5, lt=2e5)]
+
+
+class Lines(Section):
+    rest_ghz: Many[Annotated[Positive, Field(lt=1e4)]] = Field((), description="each line's rest frequency")
+    velocity_kms: tuple[Velocity, Velocity] = Field(
+        (-200.0, 200.0), description="the outer edges of the planes, in the radio convention; it must hold all emission"
+    )
+    channel_kms: Positive = Field(10.0, description="a plane's width; the default follows the data's finest channels")
+
+    @property
+    def span_kms(self) -> float:
+        return self.velocity_kms[1] - self.velocity_kms[0]
+
+    @property
+    def n_planes(self) -> int:
+        return max(round(self.span_kms / self.channel_kms), 1)
+
+    @property
+    def edges_kms(self) -> np.ndarray:
+        return np.linspace(*self.velocity_kms, self.n_planes + 1)
+
+    @model_validator(mode="after")
+    def _whole_planes(self) -> Self:
+        if self.span_kms <= 0:
+            raise ValueError("velocity_kms should give the lowest velocity before the highest")
+        if len({round(ghz, 6) for ghz in self.rest_ghz}) < len(self.rest_ghz):
+            raise ValueError("rest_ghz should name each line once")
+        planes = self.span_kms / self.channel_kms
+        if "channel_kms" in self.model_fields_set and abs(planes - self.n_planes) > 1e-3:
+            raise ValueError(
+                f"channel_kms should divide velocity_kms into whole planes, not {planes:g}: "
+                f"end it at {self.velocity_kms[0] + np.ceil(planes) * self.channel_kms:g}"
+            )
+        return self

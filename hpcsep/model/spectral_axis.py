@@ -1,0 +1,42 @@
+"""Where the bands of Level 2 lie in frequency: one even run of them, or a run of velocity planes about each line."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+LIGHT_KMS = 299792.458
+SPECSYS = {"topocentric": "TOPOCENT", "barycentric": "BARYCENT", "lsrk": "LSRK"}  # as FITS names the frames
+
+
+@dataclass(frozen=True)
+class SpectralAxis:
+    """Bands are numbered through one window after another. A line's planes rise in velocity."""
+
+    edges_ghz: np.ndarray  # (window, plane + 1), in `frame`
+    frame: str = "topocentric"
+    rest_ghz: tuple[float, ...] = ()  # of each window's line; empty for plain bands
+
+    @classmethod
+    def of_lines(cls, rest_ghz: tuple[float, ...], edges_kms: np.ndarray, frame: str) -> "SpectralAxis":
+        """The same planes about each line. Velocities follow the radio convention."""
+        return cls(np.outer(rest_ghz, 1 - edges_kms / LIGHT_KMS), frame, rest_ghz)
+
+    @property
+    def n_planes(self) -> int:
+        """In each window."""
+        return self.edges_ghz.shape[1] - 1
+
+    @property
+    def limits_ghz(self) -> np.ndarray:
+        """(2, band): each band's lower and upper edge."""
+        return np.sort([self.edges_ghz[:, :-1].ravel(), self.edges_ghz[:, 1:].ravel()], axis=0)
+
+    @property
+    def centres_ghz(self) -> np.ndarray:
+        """(band,): the frequencies that the bands are labelled with."""
+        return self.limits_ghz.mean(axis=0)
+
+    @property
+    def windows_ghz(self) -> np.ndarray:
+        """(window, 2): each window's lower and upper edge."""
+        return np.sort(self.edges_ghz[:, [0, -1]])
