@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from hpcsep.errors import DataError, JobError
 from hpcsep.instruments.base import Instrument
+from hpcsep.instruments.defaults import following_lines
 
 if TYPE_CHECKING:
     from hpcsep.job import Job
@@ -97,4 +98,7 @@ def fitted_job(job: Job, observations: Sequence[Observation]) -> Job:
         return job
     instrument = instrument_named(observations[0].instrument)
     instrument.check_job(job)
-    return job.with_defaults(instrument.job_defaults(observations, job))
+    defaults = instrument.job_defaults(observations, job)
+    if job.goal.has_lines:
+        defaults |= {"bands": {}, "lines": following_lines(observations, job)}
+    return job.with_defaults(defaults)

@@ -53,7 +53,7 @@ def bands_between(start_ghz: float, stop_ghz: float, width_ghz: float, job: Job)
 
 
 def following_lines(observations: Sequence[Observation], job: Job) -> dict[str, float]:
-    """The keys of [lines]: planes no wider than the finest channels. Refuses a job none of whose lines can be mapped."""
+    """The keys of [lines]: planes no wider than the finest channels. Refuses a job with no line to map."""
     sidebands = {(low, high, each.n_channels) for each in observations for low, high in each.sideband_ghz}
     slack, seen = _MOST_DOPPLER_KMS / LIGHT_KMS, []
     for rest_ghz, (first, last) in zip(job.lines.rest_ghz, job.bands.axis.windows_ghz, strict=True):

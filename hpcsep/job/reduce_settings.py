@@ -3,10 +3,13 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidationInfo, field_validator, model_validator
+import numpy as np
+from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from hpcsep.job.beam import Beam, fwhm_arcmin
 from hpcsep.job.fields import Choice, Count, Integer, JobPath, NonNegative, Number, Positive, Section, word_or_file
+from hpcsep.job.lines import Lines
+from hpcsep.model.spectral_axis import SpectralAxis
 
 MAX_BANDS = 4096
 
@@ -15,6 +18,14 @@ class InstrumentSettings(Section):
     beam_arcmin: Beam = Field(
         4.5, description="the beam's FWHM, or a table of it as rows of [GHz, arcmin]. The default follows the data"
     )
+    stored_frequency: Choice[Literal["centre", "edge"]] = Field(
+        "centre", description="what a file's frequencies label: each channel's centre, or its leading edge"
+    )
+
+    @field_validator("stored_frequency", mode="before")
+    @classmethod
+    def _either_spelling(cls, value: Any) -> Any:
+        return "centre" if isinstance(value, str) and value.strip().lower() == "center" else value
 
     def fwhm_arcmin(self, frequency_ghz: float) -> float:
         """The beam's FWHM at this frequency."""
@@ -94,18 +105,42 @@ class Bands(Section):
     start_ghz: Positive = Field(26.0, description="the lower edge of the first band; the default follows the data")
     stop_ghz: Positive = Field(34.0, description="the upper edge of the last band; likewise")
     width_ghz: Positive = Field(2.0, description="likewise; for COMAP's cubes it is 0.03125")
+    frame: Choice[Literal["topocentric", "barycentric", "lsrk"]] = Field(
+        "topocentric", description="of the frequencies; each scan is corrected before it is binned. lsrk for lines"
+    )
+
+    _lines: Lines | None = PrivateAttr(None)
+
+    def about(self, lines: Lines) -> "Bands":
+        """A copy whose bands are the velocity planes of these lines, in place of an even run of frequencies."""
+        bands = self.model_copy()
+        bands._lines = lines
+        return bands
+
+    @property
+    def axis(self) -> SpectralAxis:
+        """Where the bands lie."""
+        if self._lines:
+            return SpectralAxis.of_lines(self._lines.rest_ghz, self._lines.edges_kms, self.frame)
+        return SpectralAxis(np.array([self.edges_ghz]), self.frame)
 
     @property
     def count(self) -> int:
+        if self._lines:
+            return len(self._lines.rest_ghz) * self._lines.n_planes
         return round((self.stop_ghz - self.start_ghz) / self.width_ghz)
 
     @property
     def edges_ghz(self) -> list[float]:
+        """The edge at which each band starts, and the last one's end."""
+        if self._lines:
+            edges = self.axis.edges_ghz
+            return [*edges[:, :-1].ravel().tolist(), float(edges[-1, -1])]
         return [self.start_ghz + index * self.width_ghz for index in range(self.count + 1)]
 
     @model_validator(mode="after")
     def _whole_bands(self) -> Self:
-        if len(self.model_fields_set) < len(type(self).model_fields):
+        if not self.model_fields_set >= {"start_ghz", "stop_ghz", "width_ghz"}:
             return self
         bands = (self.stop_ghz - self.start_ghz) / self.width_ghz
         if not 0.999 < bands < MAX_BANDS + 0.001 or abs(bands - round(bands)) > 1e-3:

@@ -7,8 +7,10 @@ from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, ValidationEr
 
 from hpcsep.errors import JobError
 from hpcsep.job.fields import Choice, Section
+from hpcsep.job.lines import Lines
 from hpcsep.job.map_settings import Cuts, DestriperSettings, Map
 from hpcsep.job.reduce_settings import (
+    MAX_BANDS,
     Bands,
     CalibrationSettings,
     Flagging,
@@ -25,7 +27,7 @@ from hpcsep.model.statistics import STATISTICS
 
 
 class Job(Section):
-    science: Choice[Literal["galactic", "lim"]] = Field("galactic", description="picks the other defaults")
+    science: Choice[Literal["galactic", "lim", "lines"]] = Field("galactic", description="picks the other defaults")
     input: Input
     output: Output
     instrument: InstrumentSettings = InstrumentSettings()
@@ -33,6 +35,7 @@ class Job(Section):
     flagging: Flagging = Flagging()
     separation: SeparationSettings = SeparationSettings()
     bands: Bands = Bands()
+    lines: Lines = Lines()
     pca: Pca = Pca()
     injection: Injection = Injection()
     level2: Level2 = Level2()
@@ -60,7 +63,28 @@ class Job(Section):
         for name, defaults in goal.defaults.items():  # the science's defaults do not count as stated
             if isinstance(given := tables.get(name, {}), dict):
                 getattr(job, name).model_fields_set.difference_update(defaults.keys() - given.keys())
-        return job
+        return job._with_line_bands()
+
+    def _with_line_bands(self) -> "Job":
+        """Raises ValueError if [lines] and the other tables do not go together."""
+        if not self.goal.has_lines:
+            if self.lines.rest_ghz:
+                raise ValueError('[lines] needs science = "lines". The line of a LIM cube is spectrum.rest_ghz')
+            return self
+        if not self.lines.rest_ghz:
+            raise ValueError('science = "lines" needs lines.rest_ghz, such as [28.274872, 29.700365]')
+        if stated := self.bands.model_dump(exclude_defaults=True, exclude={"frame"}):
+            raise ValueError(f"bands.{min(stated)} does not apply to lines, whose planes [lines] sets. Remove it")
+        if self.pca.enabled or self.map.spectral_index:
+            key = "pca.enabled" if self.pca.enabled else "map.spectral_index"
+            raise ValueError(f"{key} does not apply to lines. Remove it")
+        self.__dict__["bands"] = self.bands.about(self.lines)
+        if self.bands.count > MAX_BANDS:
+            raise ValueError(
+                f"[lines] makes {self.bands.count} planes of {self.lines.channel_kms:.3g} km/s in all, over "
+                f"{MAX_BANDS}. Narrow lines.velocity_kms or raise lines.channel_kms"
+            )
+        return self
 
     @model_validator(mode="after")
     def _atmosphere_prior_is_for_lim(self) -> "Job":
@@ -100,7 +124,10 @@ class Job(Section):
                 fault = error.errors()[0]["msg"].removeprefix("Value error, ")
                 raise JobError(f"{self.path}: [{name}] {fault}. The data gave {taken}; state others.") from None
             tables[name] = table.model_copy(update={key: filled[key] for key in values})
-        return self.model_copy(update=tables)
+        try:
+            return self.model_copy(update=tables)._with_line_bands()
+        except ValueError as error:
+            raise JobError(f"{self.path}: {error}.") from None
 
     @property
     def path(self) -> Path:

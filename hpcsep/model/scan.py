@@ -16,7 +16,8 @@ def _array(axes: str, dtype: str) -> Any:
 class ReducedScan:
     """Rows are the feeds whose units are done. Bands rise in frequency; sidebands and channels keep Level 1's order.
 
-    Every value is finite. A band's sample counts where `weight > 0` and its sideband's `flags` are 0.
+    With lines, the bands rise in velocity, one line after another. Every value is finite.
+    A band's sample counts where `weight > 0` and its sideband's `flags` are 0.
     """
 
     record: ScanRecord
@@ -44,6 +45,7 @@ class ReducedScan:
     spectrum_hz: np.ndarray = _array("bin", "f8")
     spectrum_before: np.ndarray = _array("feed sideband bin", "f4")  # K², |DFT|²/N of the sideband's mean; 0 if empty
     spectrum_after: np.ndarray = _array("feed sideband bin", "f4")  # the same once the gain is subtracted
+    effective_ghz: np.ndarray = _array("feed band", "f8")  # whose sky a band holds; 0 if it is lost or not known
 
 
 ARRAYS = {item.name: item.metadata for item in fields(ReducedScan) if item.metadata}

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from hpcsep.calibration.bands import wanted_centres_ghz
 from hpcsep.numerics.jit import kernel
+from hpcsep.reduction.centring import Centring
 from hpcsep.reduction.condensed import Bins
 from hpcsep.reduction.spectral_models import SpectralModel
 from hpcsep.separation.summary import Summary
@@ -27,16 +29,24 @@ def _add_cleaned(
 
 
 def clean_bands(
-    model: SpectralModel, summary: Summary, bins: Bins, series: np.ndarray, out: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Fill `out` (band, sample), which starts as zeros. Returns each band's weight, and the sideband it mostly is."""
+    model: SpectralModel, summary: Summary, bins: Bins, series: np.ndarray, channel_ghz: np.ndarray, out: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Fill `out` (band, sample), which starts as zeros. `channel_ghz` are the channels' frequencies.
+
+    Returns each band's weight, the sideband that it mostly is, and the frequency whose sky it holds.
+    """
     weight = np.bincount(bins.band, bins.weight, len(out))
     share = bins.weight / weight[bins.band]
-    recipe = (model.recipe(bins, summary.centre_ghz, share) * share[:, None]).astype(np.float32)
+    job = model.job
+    has_continuum = job.separation.keeps_continuum and not job.goal.is_spectral
+    wanted_ghz = wanted_centres_ghz(job.bands.axis, channel_ghz) if has_continuum else None
+    centring, recipe = Centring.of(summary, bins, len(out), wanted_ghz), model.recipe(bins)
+    recipe[:, 3] += centring.shift_ghz
+    recipe = (recipe * share[:, None]).astype(np.float32)
     _add_cleaned(bins.data_k, recipe, bins.band, bins.sideband, series, summary.good, out)
     main, rising = np.zeros(len(out), np.int16), np.argsort(share)
     main[bins.band[rising]] = bins.sideband[rising]
     for band in np.flatnonzero(np.bincount(bins.band) > 1):  # where one sideband is flagged, the other stands alone
         present = share[bins.band == band] @ summary.good[bins.sideband[bins.band == band]]
         out[band] *= summary.good[main[band]] / np.where(present > 0, present, 1)
-    return weight, main
+    return centring.weight, main, centring.frequency_ghz

@@ -37,6 +37,7 @@ class Bins:
     sideband: np.ndarray
     weight: np.ndarray  # 1/K² per sample
     shapes_k: np.ndarray  # (bin, term)
+    frequency_ghz: np.ndarray  # the weighted mean of its channels
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ class FeedData(ABC):
     channel_hz: np.ndarray  # (sideband,): the width of a channel
     channel_flags: np.ndarray  # (sideband, channel) uint16: the `ChannelFlag`s that need no data
     calibrator: Calibrator
+    channels_averaged: float = 1.0  # how many of the spectrometer's own channels make one of the file's
     hot_tsys_k: float = np.inf  # a sideband with a higher median Tsys is noted
     saturation: float = np.inf  # the rise in power, as a share of the level, that no source on the sky can cause
 

@@ -63,7 +63,9 @@ def add_unit(job: Job, scan: ReducedScan, part: CondensedUnit, solution: FeedSol
     model = spectral_model(job)
     terms = model.fit(summary, streams, solution)
     series = model.term_series(summary, streams, terms, solution.leak.share)
-    scan.weight[row], scan.band_sideband[row] = cleaning.clean_bands(model, summary, bins, series, scan.data_k[row])
+    scan.weight[row], scan.band_sideband[row], scan.effective_ghz[row] = cleaning.clean_bands(
+        model, summary, bins, series, streams.frequency_ghz, scan.data_k[row]
+    )
 
     scan.mjd[:], scan.frequency_ghz[:] = streams.mjd, streams.frequency_ghz
     scan.ra_deg[row], scan.dec_deg[row], scan.az_deg[row], scan.el_deg[row] = streams.angles_deg

@@ -13,6 +13,7 @@ from hpcsep.job import Job
 from hpcsep.model.flags import ChannelFlag, cause_name
 from hpcsep.numerics.series import robust_sigma, runs
 from hpcsep.reduction.feed import Unusable
+from hpcsep.reduction.spectral_frame import FramedChannels
 from hpcsep.reduction.spectral_models import spectral_model
 from hpcsep.separation.projection import project
 from hpcsep.separation.shapes import MIN_CHANNELS, SpectralShapes
@@ -86,6 +87,7 @@ def summarise_sideband(
     frequency_ghz: np.ndarray,
     flags: np.ndarray,
     calibrate: Callable[[np.ndarray], SystemTemperature],
+    framed: FramedChannels,
 ) -> Sideband:
     """`flags` (channel,) gains this scan's findings. `calibrate` gives Tsys from each channel's level."""
     blocks, dropouts = _first_pass(power, flags)
@@ -101,17 +103,22 @@ def summarise_sideband(
     tsys_noise = float(np.hypot(tsys.channel_noise, blocks.level_noise(level, used, median)))
     templates = SpectralShapes.build(tsys.kelvin, frequency_ghz, _require_channels(flags), tsys_noise)
     keep_lines = job.goal.is_spectral or job.bands.width_ghz < _CONTINUUM_BAND_GHZ
-    drifting, misfit = channels.drift_flags(blocks, level, templates.used, templates.shapes, keep_lines)
+    drifting, misfit = channels.drift_flags(
+        blocks, level, templates.used & ~framed.in_lines, templates.shapes, keep_lines
+    )
     if job.flagging.enabled and drifting.any():
         flags |= drifting
         templates = SpectralShapes.build(tsys.kelvin, frequency_ghz, _require_channels(flags), tsys_noise)
 
-    binning = Binning.build(frequency_ghz, tsys.kelvin, templates.used, np.array(job.bands.edges_ghz))
+    templates = framed.sparing_lines(templates, tsys.kelvin, frequency_ghz, tsys_noise)
+    binning = framed.binning(tsys.kelvin, templates.used)
     weights, shapes = model.projections(templates, tsys.kelvin, frequency_ghz)
-    binned_k = np.empty((binning.bands.size + 1, power.shape[1]), np.float32)
+    binned_k = np.empty((binning.n_slots + 1, power.shape[1]), np.float32)
     series = project(power, level, np.vstack([weights, binning.channel_weight]) / level, binning.channel_bin, binned_k)
     dropouts |= _repeats(series[:2], int(templates.used.sum()))
     sigma = white_noise(power, 1 / level, templates, ~dropouts) or _noise_of_sum(series[1], templates, ~dropouts)
     if not sigma > 0:
         raise Unusable("dead", "it is dead: the power has no noise")
-    return Sideband(series, dropouts, binned_k[:-1], binning, shapes, templates, tsys, sigma, misfit / sigma**2)
+    return Sideband(
+        series, dropouts, binning.of_slots(binned_k), binning, shapes, templates, tsys, sigma, misfit / sigma**2
+    )

@@ -13,10 +13,6 @@ from hpcsep.separation.priors import FeedPrior
 from hpcsep.separation.shapes import SpectralShapes
 from hpcsep.separation.summary import Summary
 
-# A band's value is moved along the fitted slope from its weighted frequency to its centre, but no further than this:
-# beyond it the slope's noise would show.
-_MOST_SHIFT_GHZ = 0.15
-
 
 class SpectralModel:
     """The calibrated data as they are, with no gain taken out. Subclasses change the steps that they need to.
@@ -47,19 +43,12 @@ class SpectralModel:
         leaked = (leak / summary.kelvin_per_gain)[:, None] * terms.continuum_k
         return np.stack([terms.gain, terms.continuum_k, terms.slope_k_per_ghz, leaked], axis=1, dtype=np.float32)
 
-    def recipe(self, bins: Bins, centre_ghz: np.ndarray, share: np.ndarray) -> np.ndarray:
-        """(bin, 5): the factors on a bin's data and on the four terms' series that give its cleaned value.
-
-        `share` is each bin's share of its band's weight.
-        """
+    def recipe(self, bins: Bins) -> np.ndarray:
+        """(bin, 5): the factors on a bin's data and on the four terms' series that give its cleaned value."""
         if self.job.goal.is_spectral:
-            return np.column_stack([np.ones(len(share)), np.zeros(bins.shapes_k.shape)])
+            return np.column_stack([np.ones(len(bins.band)), np.zeros(bins.shapes_k.shape)])
         recipe = _less_every_term(bins)
         recipe *= [0, 0, -1, -1, 0] if self.job.separation.continuum == "direct" else [1, 1, 0, 0, 0]
-        edges_ghz = np.array(self.job.bands.edges_ghz)
-        weighted_ghz = np.bincount(bins.band, share * (centre_ghz[bins.sideband] + bins.shapes_k[:, 2]))[bins.band]
-        shift_ghz = (edges_ghz[bins.band] + edges_ghz[bins.band + 1]) / 2 - weighted_ghz
-        recipe[:, 3] += shift_ghz.clip(-_MOST_SHIFT_GHZ, _MOST_SHIFT_GHZ)
         return recipe
 
     def residual_k(self, series: UnitSeries, term_series: np.ndarray, bins: Bins, bands_k: np.ndarray) -> np.ndarray:
@@ -84,8 +73,8 @@ class JointModel(SpectralModel):
         pieces = segment_slices(series.segment)
         return Terms.joined([fit_joint(summary.cut(piece), solution.prior, scope, leak) for piece in pieces])
 
-    def recipe(self, bins: Bins, centre_ghz: np.ndarray, share: np.ndarray) -> np.ndarray:
-        return _less_every_term(bins) if self.job.goal.is_spectral else super().recipe(bins, centre_ghz, share)
+    def recipe(self, bins: Bins) -> np.ndarray:
+        return _less_every_term(bins) if self.job.goal.is_spectral else super().recipe(bins)
 
 
 def _fit_with_atmosphere(summary: Summary, series: UnitSeries, gain: FeedPrior, leak: np.ndarray) -> Terms:
@@ -114,7 +103,7 @@ class LinearModel(SpectralModel):
     def term_series(self, summary: Summary, series: UnitSeries, terms: Terms, leak: np.ndarray) -> np.ndarray:
         return np.concatenate([series.extra, np.zeros_like(series.extra)], axis=1)
 
-    def recipe(self, bins: Bins, centre_ghz: np.ndarray, share: np.ndarray) -> np.ndarray:
+    def recipe(self, bins: Bins) -> np.ndarray:
         return _less_every_term(bins)
 
     def residual_k(self, series: UnitSeries, term_series: np.ndarray, bins: Bins, bands_k: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Summarising one unit: from raw power to a few flagged series and its frequency bins."""
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import partial
 from typing import Protocol
 
@@ -17,6 +18,7 @@ from hpcsep.reduction import losses, samples
 from hpcsep.reduction.condensed import Bins, CondensedUnit, UnitSeries
 from hpcsep.reduction.feed import FeedData, Unusable
 from hpcsep.reduction.sideband import Sideband, summarise_sideband
+from hpcsep.reduction.spectral_frame import FramedChannels, channel_centres_ghz, framed_channels
 from hpcsep.separation.shapes import SpectralShapes
 from hpcsep.separation.spectra import GainSpectra
 from hpcsep.separation.summary import Summary
@@ -45,6 +47,8 @@ class UnitSummariser:
         injector: Callable[[FeedData, dict[str, np.ndarray]], Injector] | None = None,
     ) -> None:
         """`excluded` sidebands are left out. Power is read through `timed`, and `injector` makes a scan's sky."""
+        feed = copy(feed)
+        feed.frequency_ghz = channel_centres_ghz(job, feed)
         self._job, self._feed, self._excluded, self._timed, self._injector = job, feed, excluded, timed, injector
         self._rate_hz, self._channel_hz = feed.observation.sample_rate_hz, feed.channel_hz
 
@@ -55,7 +59,8 @@ class UnitSummariser:
         flags |= self._feed.sample_flags(span)
         channel_flags = self._feed.channel_flags.copy()
         injector = self._injector(self._feed, angles_deg) if self._injector else None
-        live, lost = self._sidebands(scan, channel_flags, injector)
+        framed, frame_notes = framed_channels(self._job, self._feed, mjd, angles_deg)
+        live, lost = self._sidebands(scan, channel_flags, injector, framed)
 
         series = np.zeros((len(flags), 4, mjd.size))
         total = np.zeros(flags.shape)
@@ -80,7 +85,7 @@ class UnitSummariser:
             record.notes.append("nothing was injected: injection.file is empty at these positions and frequencies")
         if n_breaks := int(segment[-1]):
             record.notes.append(f"split into {n_breaks + 1} segments at time gaps, long dropouts or jumps")
-        record.notes += self._feed.notes(scan)
+        record.notes += self._feed.notes(scan) + frame_notes
         tsys_k, mean_shapes_k = np.zeros(channel_flags.shape, np.float32), np.zeros((len(flags), 4))
         for index, each in live.items():
             tsys_k[index] = each.tsys.kelvin
@@ -93,7 +98,7 @@ class UnitSummariser:
         )
 
     def _sidebands(
-        self, scan: ScanSpan, channel_flags: np.ndarray, injector: Injector | None
+        self, scan: ScanSpan, channel_flags: np.ndarray, injector: Injector | None, framed: list[FramedChannels]
     ) -> tuple[dict[int, Sideband], dict[int, Unusable]]:
         live, lost = {}, {}
         calibrator = self._feed.calibrator
@@ -114,7 +119,9 @@ class UnitSummariser:
                     raise Unusable("exclusion list", "it is in the exclusion list")
                 if injector:
                     injector.add(power, index, partial(tsys_k_of, index))
-                live[index] = summarise_sideband(self._job, power, frequency_ghz, flags, partial(calibrate, index))
+                live[index] = summarise_sideband(
+                    self._job, power, frequency_ghz, flags, partial(calibrate, index), framed[index]
+                )
             except Unusable as error:
                 lost[index] = error
                 kinds = {"exclusion list": ChannelFlag.EXCLUDED, calibrator.cause: ChannelFlag.NO_CALIBRATION}
@@ -123,7 +130,10 @@ class UnitSummariser:
             reasons = dict.fromkeys(str(each) for each in lost.values())
             raise Unusable(lost[0].cause, "every sideband is lost: " + "; or ".join(reasons))
         if not any(each.binning.bands.size for each in live.values()):
-            raise Unusable("out of band", "no usable channel lies between bands.start_ghz and bands.stop_ghz")
+            where = (
+                "at a line and beside it" if self._job.goal.has_lines else "between bands.start_ghz and bands.stop_ghz"
+            )
+            raise Unusable("out of band", f"no usable channel lies {where}")
         return live, lost
 
     def _summary(self, series: np.ndarray, good: np.ndarray, live: dict[int, Sideband]) -> Summary:
@@ -171,4 +181,5 @@ def _bins(live: dict[int, Sideband]) -> Bins:
         sideband=np.concatenate([np.full(each.binning.bands.size, index) for index, each in live.items()]),
         weight=np.concatenate([each.binning.information / each.sigma**2 for each in live.values()]),
         shapes_k=np.concatenate([each.binning.of_shapes(each.shapes).T for each in live.values()]),
+        frequency_ghz=np.concatenate([each.binning.frequency_ghz for each in live.values()]),
     )

@@ -13,7 +13,17 @@ from hpcsep.model.work import Work
 
 # The tables that Level 2 depends on. Only the keys that differ from their defaults count, so a key that a later
 # release adds outdates nothing. Raise the revision when a correction or a new default changes the numbers.
-REDUCTION_TABLES = ("instrument", "calibration", "flagging", "separation", "bands", "pca", "injection", "level2")
+REDUCTION_TABLES = (
+    "instrument",
+    "calibration",
+    "flagging",
+    "separation",
+    "bands",
+    "pca",
+    "injection",
+    "level2",
+    "lines",
+)
 REVISION = 2
 _OF_PRIORS = ("separation.prior_scans", "separation.prior")  # the priors have a stamp of their own
 _FILES = ("calibration.database", "injection.file")

@@ -117,6 +117,7 @@ class Season:
             frequency_ghz=np.linspace(26, 34, 4 * n_sidebands + 1)[1::2].reshape(n_sidebands, 2),
             tsys_k=np.full((n_feeds, n_sidebands, 2), 45.0),
             channel_flags=np.zeros((n_feeds, n_sidebands, 2)),
+            effective_ghz=np.zeros((n_feeds, self.n_bands)),
             spectrum_hz=np.ones(1),
             **dict.fromkeys(("gain", "continuum_k", "slope_k_per_ghz", "residual_k"), per_sideband),
             **dict.fromkeys(("spectrum_before", "spectrum_after"), per_sideband[..., :1]),

@@ -1,0 +1,71 @@
+"""One unit's channels as they lie on the job's spectral axis, with the telescope's motion taken out."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hpcsep.calibration.bands import FEWEST_FREE_CHANNELS, Binning, centres_from_edges_ghz, line_channels
+from hpcsep.job import Job
+from hpcsep.model.spectral_axis import LIGHT_KMS, SpectralAxis
+from hpcsep.reduction.feed import FeedData
+from hpcsep.separation.shapes import SpectralShapes
+
+_POINTINGS = 256  # of a scan, at which the Doppler shift is worked out
+_NOTABLE_SPREAD = 0.25  # in widths of a band or a channel, whichever is wider
+
+
+@dataclass(frozen=True)
+class FramedChannels:
+    """One sideband's channels in one scan."""
+
+    axis: SpectralAxis
+    frequency_ghz: np.ndarray  # (channel,), in the axis's frame
+    channel_ghz: float
+
+    @property
+    def in_lines(self) -> np.ndarray:
+        """(channel,): those that may hold a line that is to be mapped."""
+        return line_channels(self.axis, self.frequency_ghz, self.channel_ghz)
+
+    def sparing_lines(
+        self, templates: SpectralShapes, tsys_k: np.ndarray, received_ghz: np.ndarray, tsys_noise: float
+    ) -> SpectralShapes:
+        """The same shapes, fitted to the channels beside the lines alone, so that the fit takes nothing from a line."""
+        is_free = templates.used & ~self.in_lines
+        if np.array_equal(is_free, templates.used) or is_free.sum() < FEWEST_FREE_CHANNELS:
+            return templates
+        beside = SpectralShapes.build(tsys_k, received_ghz, is_free, tsys_noise)
+        return replace(templates, estimators=beside.estimators, z=beside.z)
+
+    def binning(self, tsys_k: np.ndarray, used: np.ndarray) -> Binning:
+        return Binning.on_axis(self.axis, self.frequency_ghz, self.channel_ghz, tsys_k, used)
+
+
+def channel_centres_ghz(job: Job, feed: FeedData) -> np.ndarray:
+    """(sideband, channel), at the telescope, from the frequencies that the file stores."""
+    if job.instrument.stored_frequency == "centre":
+        return feed.frequency_ghz
+    return centres_from_edges_ghz(feed.frequency_ghz, feed.channel_hz / 1e9 / feed.channels_averaged)
+
+
+def framed_channels(
+    job: Job, feed: FeedData, mjd: np.ndarray, angles_deg: dict[str, np.ndarray]
+) -> tuple[list[FramedChannels], list[str]]:
+    """Each sideband's channels, shifted by the scan's mean Doppler factor; and a note if one factor is too few."""
+    axis, factor, notes = job.bands.axis, 1.0, []
+    if axis.frame != "topocentric":
+        from hpcsep.numerics.doppler import doppler_factor
+
+        assert feed.observation.site
+        ra, dec = (angles_deg[name][:: max(mjd.size // _POINTINGS, 1)] for name in ("ra", "dec"))
+        factors = doppler_factor(axis.frame, ra, dec, float(np.median(mjd)), feed.observation.site)
+        factor, middle_ghz = float(factors.mean()), float(axis.centres_ghz.mean())
+        resolution_ghz = max(np.ptp(axis.limits_ghz, axis=0).min(), feed.channel_hz.min() / 1e9)
+        if factors.std() * middle_ghz > _NOTABLE_SPREAD * resolution_ghz:
+            notes.append(
+                f"the Doppler shift differs by {np.ptp(factors) * LIGHT_KMS:.2g} km/s across this scan and only its "
+                "mean is corrected, which moves and widens narrow lines"
+            )
+    widths_ghz = feed.channel_hz / 1e9 * factor
+    sidebands = zip(feed.frequency_ghz * factor, widths_ghz.tolist(), strict=True)
+    return [FramedChannels(axis, ghz, width_ghz) for ghz, width_ghz in sidebands], notes
