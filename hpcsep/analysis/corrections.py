@@ -4,17 +4,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from hpcsep.calibration.timing import Timing
 from hpcsep.io.corrections import Correction
 from hpcsep.model.observation import Site
 
 
 class Corrections:
-    """A feed that has no entry is left as it is."""
+    """A feed that has no entry keeps its flux and its pointing, and takes the timing of the other feeds."""
 
-    def __init__(self, entries: Sequence[Correction] = ()) -> None:
+    def __init__(self, entries: Sequence[Correction] = (), timing: Timing | None = None) -> None:
+        """`timing` holds for all the data, in place of the entries' own."""
+        self._timing = timing
         self.entries = sorted(entries, key=lambda entry: entry.mjd)
         self._flux: dict[int, list[Correction]] = {}
         self._pointing: dict[int, list[Correction]] = {}
+        self._timed = [each for each in self.entries if (each.lag_seconds, each.time_constant_seconds) != (None, None)]
+        self._timed_by_feed: dict[int, list[Correction]] = {}
+        for entry in self._timed:
+            self._timed_by_feed.setdefault(entry.feed, []).append(entry)
         for entry in self.entries:
             if entry.flux_factor:
                 self._flux.setdefault(entry.feed, []).append(entry)
@@ -29,6 +36,20 @@ class Corrections:
     def offset_arcmin(self, feed: int, mjd: float) -> np.ndarray:
         shares = _shares(self._pointing.get(feed, []), mjd)
         return sum((share * np.array(each.offset_arcmin) for each, share in shares), np.zeros(2))
+
+    @property
+    def has_timing(self) -> bool:
+        """Whether any entry holds a lag or a time constant."""
+        return any(each.lag_seconds or each.time_constant_seconds for each in self._timed)
+
+    def timing(self, feed: int, mjd: float) -> Timing:
+        if self._timing is not None:
+            return self._timing
+        shares = _shares(self._timed_by_feed.get(feed, self._timed), mjd)
+        return Timing(
+            sum(share * (each.lag_seconds or 0.0) for each, share in shares),
+            sum(share * (each.time_constant_seconds or 0.0) for each, share in shares),
+        )
 
     def repoint(
         self,

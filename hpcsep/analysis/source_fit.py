@@ -48,7 +48,7 @@ def number_passes(near: np.ndarray, segment: np.ndarray, sample_rate_hz: float) 
     return (np.cumsum(pieces) - pieces)[run] + (np.arange(near.size) - starts[run]) * pieces[run] // lengths[run]
 
 
-class _Baselines:
+class Baselines:
     """Projects out a line in time from each pass, and a plane on the sky, such as the airmass makes, from all."""
 
     def __init__(self, passes: np.ndarray, seconds: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
@@ -84,7 +84,7 @@ def _gaussian(parameters: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarra
     return np.array([shape, *(volume * shape * factor for factor in factors)])
 
 
-def _first_guess(data: np.ndarray, x: np.ndarray, y: np.ndarray, baselines: _Baselines, beam: float) -> np.ndarray:
+def _first_guess(data: np.ndarray, x: np.ndarray, y: np.ndarray, baselines: Baselines, beam: float) -> np.ndarray:
     """The best match to a plain beam, on a grid of half a beam."""
     sigma, best = beam / FWHM_PER_SIGMA, (0.0, 0.0, 0.0, 0.0)
     places = np.arange(-_SEARCH_BEAMS, _SEARCH_BEAMS + 0.1, 0.5) * beam
@@ -128,7 +128,7 @@ def fit_source(
     if kept.sum() < _FEWEST_SAMPLES:
         raise NoSource("too few good samples lie near the source")
     x, y = x_arcmin[kept].astype(float), y_arcmin[kept].astype(float)
-    baselines = _Baselines(passes[kept], seconds[kept].astype(float), x, y)
+    baselines = Baselines(passes[kept], seconds[kept].astype(float), x, y)
     data = baselines.removed(kelvin[kept].astype(float))
     guess = _first_guess(data, x, y, baselines, beam_arcmin)
     room = np.array([np.inf, 2 * beam_arcmin, 2 * beam_arcmin, 1.5, 1.5, 2.0])

@@ -3,9 +3,12 @@
 import numpy as np
 
 from hpcsep.model.constants import FWHM_PER_SIGMA
+from hpcsep.numerics.series import runs
 
 _FASTEST_DEG_PER_S = 10.0  # the drives reach 1°/s; a scan near the zenith is no faster on the sky
 _LEAST_SPEED_DEG = 1e-4
+_LEAP_STEPS = 2.5  # of the scan's fastest usual step
+_LONGEST_STILL_SECONDS = 2.0
 
 
 def _steps_deg(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
@@ -41,6 +44,28 @@ def bad_pointing(angles_deg: dict[str, np.ndarray], breaks: np.ndarray, rate_hz:
         for longitude, latitude in ((ra, dec), (az, el)):
             bad[kept] |= _astray(longitude[kept], latitude[kept], apart, rate_hz)
     return bad
+
+
+def frozen_pointing(angles_deg: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """The samples that repeat an earlier position while the telescope has moved on.
+
+    `angles_deg` (4, sample) are right ascension, declination, azimuth and elevation. A pair of them is frozen if it
+    stands still and then leaps. No telescope stands still against both the sky and the ground, so that needs no leap.
+    """
+    repeats = (angles_deg[:, 1:] == angles_deg[:, :-1]).reshape(2, 2, -1).all(axis=1)
+    frozen = np.zeros(seconds.size, bool)
+    for still, pair in zip(repeats, angles_deg.reshape(2, 2, -1), strict=True):
+        if not np.any(still[1:] & still[:-1]) or still.all():
+            continue
+        speed = _steps_deg(*pair.astype(float)) / np.maximum(np.diff(seconds), np.median(np.diff(seconds)))
+        leap = _LEAP_STEPS * np.quantile(speed[~still], 0.9)
+        for start, stop in runs(still):
+            if stop - start > 1 and stop < still.size and speed[stop] > leap:
+                frozen[start + 1 : stop + 1] = True
+    for start, stop in runs(repeats.all(axis=0)):
+        if seconds[stop] - seconds[start] > _LONGEST_STILL_SECONDS:
+            frozen[start + 1 : stop + 1] = True
+    return frozen
 
 
 def beam_samples(ra_deg: np.ndarray, dec_deg: np.ndarray, beam_arcmin: float) -> float:

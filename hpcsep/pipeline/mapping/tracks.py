@@ -1,0 +1,94 @@
+"""Where each feed looked when its power was recorded, and the stretches in which that is unknown or on a planet."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from hpcsep.analysis.corrections import Corrections
+from hpcsep.calibration.pointing import frozen_pointing
+from hpcsep.calibration.timing import delayed
+from hpcsep.job import Job
+from hpcsep.model.constants import SECONDS_PER_DAY
+from hpcsep.model.flags import SampleFlag
+from hpcsep.model.observation import Site
+from hpcsep.numerics import astrometry
+from hpcsep.pipeline.mapping.geometry import Field
+from hpcsep.pipeline.mapping.selection import ScanShare
+
+FROZEN = "frozen pointing"
+NEAR_PLANET = "near "
+_NO_POINTING = "flagged"
+_DAILY_MOTION_DEG = 1.5  # No planet moves further in half a day.
+_EPHEMERIS_ERROR_ARCMIN = 1.5
+_TURN_SAMPLES = 2  # The sense of a sweep is taken over this many samples each way, to ride over the encoder's jitter.
+
+
+@dataclass(frozen=True)
+class FeedTrack:
+    """Arrays run over one stream's samples."""
+
+    sky_deg: tuple[np.ndarray, np.ndarray]  # in the map's frame
+    az_deg: np.ndarray
+    el_deg: np.ndarray
+    lost: dict[str, np.ndarray]  # by cause, the samples to leave out
+
+
+def feed_tracks(
+    job: Job,
+    field: Field,
+    corrections: Corrections,
+    share: ScanShare,
+    angles_deg: np.ndarray,
+    flags: np.ndarray,
+    mjd: np.ndarray,
+) -> list[FeedTrack]:
+    """From Level 2's `angles_deg` (feed, [ra, dec, az, el], sample), `flags` (feed, sideband, sample) and `mjd`."""
+    seconds, tracks = (mjd - mjd[0]) * SECONDS_PER_DAY, []
+    planets = _planets_near(job, field, angles_deg[:, 0], angles_deg[:, 1], mjd, share.site)
+    for feed, angles, its_flags in zip(share.feeds, angles_deg, flags, strict=True):
+        lost = {FROZEN: frozen_pointing(angles, seconds)}
+        if lag_seconds := corrections.timing(feed, share.mjd).lag_seconds:
+            trusted = ~lost[FROZEN] & (its_flags[0] & SampleFlag.POINTING == 0)
+            angles, known = delayed(angles, seconds, trusted, lag_seconds)
+            lost[_NO_POINTING] = ~known
+        ra, dec = corrections.repoint(feed, mjd, angles[0], angles[1], angles[2], angles[3], share.site)
+        for name, place in planets.items():
+            lost[NEAR_PLANET + name.title()] = astrometry.separation_deg(ra, dec, *place) < _mask_deg(job)
+        lost = {cause: where for cause, where in lost.items() if where.any()}
+        tracks.append(FeedTrack(field.to_frame(ra, dec, mjd, share.site), angles[2], angles[3], lost))
+    return tracks
+
+
+def azimuth_rises(az_deg: np.ndarray) -> np.ndarray:
+    """Whether the telescope is turning towards greater azimuth, which is to the right."""
+    padded = np.pad(az_deg, _TURN_SAMPLES, "edge")
+    return (padded[2 * _TURN_SAMPLES :] - padded[: -2 * _TURN_SAMPLES] + 180) % 360 > 180
+
+
+def _mask_deg(job: Job) -> float:
+    return (job.map.planet_mask_beams * job.beam_arcmin + _EPHEMERIS_ERROR_ARCMIN) / 60
+
+
+@lru_cache(maxsize=4096)
+def _planets_at_noon(day: int) -> np.ndarray:
+    """([ra, dec], planet)"""
+    return np.array([astrometry.body_icrs(name, day + 0.5)[:2] for name in astrometry.PLANETS]).T
+
+
+def _planets_near(
+    job: Job, field: Field, ra_deg: np.ndarray, dec_deg: np.ndarray, mjd: np.ndarray, site: Site
+) -> dict[str, astrometry.Angles]:
+    """The place at each sample of the planets that the scan may meet, but for any that it was meant to observe."""
+    if not job.map.planet_mask_beams:
+        return {}
+    middle = ra_deg[0, mjd.size // 2], dec_deg[0, mjd.size // 2]
+    some = slice(None, None, mjd.size // 64 + 1)
+    reach_deg = 1.2 * astrometry.separation_deg(ra_deg[:, some], dec_deg[:, some], *middle).max() + _mask_deg(job)
+    distance_deg = astrometry.separation_deg(*_planets_at_noon(int(mjd[mjd.size // 2])), *middle)
+    meant = " ".join([field.target or "", *field.sources]).lower()
+    return {
+        name: astrometry.body_icrs(name, mjd, site)[:2]
+        for name, distance in zip(astrometry.PLANETS, distance_deg, strict=True)
+        if distance < reach_deg + _DAILY_MOTION_DEG and name not in meant
+    }
