@@ -240,10 +240,16 @@ def _fit_patches(patches: Sequence[Patch]) -> TimingFit | None:
     for _ in range(_MOST_STEPS):
         (step,), (error,) = _solve(patches, pulls, [0])
         move = secant.move(step, beam_seconds / 3)
-        lag += move
         if abs(move) < max(error, _LEAST_SHIFT_BEAMS * beam_seconds) / 2:
+            lag += move
             break
-        pulls = pulled(lag)
+        if _misfit(moved := pulled(lag + move)) < _misfit(pulls):
+            lag, pulls = lag + move, moved
+        elif move == step:  # Even the plain step does harm, so the lag is known no better than that.
+            error = max(error, abs(step))
+            break
+        else:
+            secant = _Secant()
     else:
         return None
     if not abs(lag) < _MOST_SHIFT_BEAMS * beam_seconds:
