@@ -233,26 +233,13 @@ def _fit_patches(patches: Sequence[Patch]) -> TimingFit | None:
     def pulled(lag: float, constant: float = 0.0) -> list[_Pull]:
         return [patch.pull(Timing(lag, constant)) for patch in patches]
 
-    lag, pulls, secant = 0.0, pulled(0.0), _Secant()
+    lag, error, pulls = _descend(patches, 0.0, beam_seconds)
     if pulls[0].is_torn:  # A lag of a beam or so shows each source twice, and the misfit then has several minima.
-        trials = {trial: pulled(trial) for trial in beam_seconds * np.array([-1.5, -1, -0.5, 0.5, 1, 1.5])}
-        lag, pulls = min([(lag, pulls), *trials.items()], key=lambda trial: _misfit(trial[1]))
-    for _ in range(_MOST_STEPS):
-        (step,), (error,) = _solve(patches, pulls, [0])
-        move = secant.move(step, beam_seconds / 3)
-        if abs(move) < max(error, _LEAST_SHIFT_BEAMS * beam_seconds) / 2:
-            lag += move
-            break
-        if _misfit(moved := pulled(lag + move)) < _misfit(pulls):
-            lag, pulls = lag + move, moved
-        elif move == step:  # Even the plain step does harm, so the lag is known no better than that.
-            error = max(error, abs(step))
-            break
-        else:
-            secant = _Secant()
-    else:
-        return None
-    if not abs(lag) < _MOST_SHIFT_BEAMS * beam_seconds:
+        others = [_descend(patches, beams * beam_seconds, beam_seconds) for beams in (-0.8, 0.8, -1.5, 1.5)]
+        # Where passes are few, a false lag that scatters them lowers the misfit too, but it never mends it.
+        mended = [each for each in others if not each[2][0].is_torn and _misfit(each[2]) < _misfit(pulls) / 2]
+        lag, error, pulls = min(mended, key=lambda each: _misfit(each[2]), default=(lag, error, pulls))
+    if pulls[0].is_torn or not (abs(lag) < _MOST_SHIFT_BEAMS * beam_seconds and np.isfinite(error)):
         return None
     plain = TimingFit(float(lag), float(error), 0.0, None, beam_seconds, _misfit(pulls))
 
@@ -272,6 +259,23 @@ def _fit_patches(patches: Sequence[Patch]) -> TimingFit | None:
             lag, error = delay + cumulants[0] - constant, np.hypot(errors[0], constant_error)
             return TimingFit(float(lag), float(error), constant, constant_error, beam_seconds, _misfit(pulls))
     return plain
+
+
+def _descend(patches: Sequence[Patch], lag: float, beam_seconds: float) -> tuple[float, float, list[_Pull]]:
+    """The nearest lag at which the misfit is least, and its error, which is infinite if there is none."""
+    pulls, secant = [patch.pull(Timing(lag)) for patch in patches], _Secant()
+    for _ in range(_MOST_STEPS):
+        (step,), (error,) = _solve(patches, pulls, [0])
+        move = secant.move(step, beam_seconds / 3)
+        if abs(move) < max(error, _LEAST_SHIFT_BEAMS * beam_seconds) / 2:
+            return lag + move, error, pulls
+        if _misfit(moved := [patch.pull(Timing(lag + move)) for patch in patches]) < _misfit(pulls):
+            lag, pulls = lag + move, moved
+        elif move == step:  # Even the plain step does harm, so the lag is known no better than that.
+            return lag, max(error, abs(step)), pulls
+        else:
+            secant = _Secant()
+    return lag, np.inf, pulls
 
 
 def _misfit(pulls: list[_Pull]) -> float:
