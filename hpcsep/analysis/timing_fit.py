@@ -69,7 +69,7 @@ class TimingFit:
 
 
 def fit_timing(tracks: Sequence[Track], beam_arcmin: float) -> TimingFit | None:
-    """The timing of streams that share one sky, or None if they hold nothing bright enough that is crossed both ways."""
+    """The timing of streams that share one sky, or None if they hold nothing bright that is crossed both ways."""
     return fit_patches(bright_patches(tracks, beam_arcmin))
 
 
@@ -142,7 +142,9 @@ class Patch:
         self._baselines = Baselines(self._passes, seconds, *self._positions(0))
         self._kelvin, self._slope = (self._baselines.removed(np.concatenate(each)) for each in (kelvin, slopes))
         self._white_variance = max(robust_sigma(np.diff(self._kelvin, 2)) ** 2 / 6, 1e-8 * np.mean(self._kelvin**2))
-        self.beam_seconds = 0.1 / max(float(np.median(np.hypot(*(self._positions(0.05) - self._positions(-0.05))))), 1e-9)
+        self.beam_seconds = 0.1 / max(
+            float(np.median(np.hypot(*(self._positions(0.05) - self._positions(-0.05))))), 1e-9
+        )
         # Feeds and polarisations that pass at one time share their atmosphere, and count as one pass in the errors.
         starts = self._baselines.starts
         scans = np.concatenate([np.full(samples.size, track.scan) for track, _, samples, _ in runs])

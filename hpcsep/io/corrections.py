@@ -51,7 +51,10 @@ class Correction:
             raise ValueError(f"feed {self.feed} should have one flux factor for each of its rising frequencies")
         if min(self.flux_factor, default=1) <= 0 or len(offset) != 2:
             raise ValueError(f"feed {self.feed} should have positive flux factors, and two numbers as its offset")
-        if abs(self.lag_seconds or 0) > LONGEST_SECONDS or not 0 <= (self.time_constant_seconds or 0) <= LONGEST_SECONDS:
+        if (
+            abs(self.lag_seconds or 0) > LONGEST_SECONDS
+            or not 0 <= (self.time_constant_seconds or 0) <= LONGEST_SECONDS
+        ):
             raise ValueError(
                 f"lag_seconds should be within ±{LONGEST_SECONDS:g}, and time_constant_seconds from 0 to that"
             )

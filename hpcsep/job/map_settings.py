@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidatorFunctionWrapHandler, field_validator, model_validator
 
 from hpcsep.job.fields import Choice, Count, Integer, JobPath, Many, NonNegative, Number, Pair, Positive, Section
 from hpcsep.job.variables import ColumnName, NamedSplit, SplitName
@@ -36,11 +36,30 @@ class Map(Section):
     )
     terms: bool = Field(False, description="also map the fit's gain, continuum, slope and residual, per sideband")
     spectral_index: bool = Field(False, description="also fit a power law across the bands in each bright pixel")
-    corrections: JobPath | None = Field(None, description="a file of dated flux factors and pointing offsets")
+    lag_seconds: Annotated[Number, Field(ge=-10, le=10)] | Choice[Literal["auto", "fit"]] = Field(
+        "auto",
+        description="by which the power trails the pointing; auto takes the corrections', or fits continuum data; "
+        "fit ignores the corrections', and fits a cube's continuum too",
+    )
+    time_constant_seconds: Annotated[NonNegative, Field(le=10)] | None = Field(
+        None, description="of the detector; else it is found with the lag, or 0 if the lag is a number"
+    )
+    planet_mask_beams: Annotated[NonNegative, Field(le=100)] = Field(
+        3.0, description="samples this near a planet that is not the target are left out; 0 keeps them"
+    )
+    corrections: JobPath | None = Field(None, description="a file of dated flux factors, pointing offsets and lags")
     memory_gb: Positive | None = Field(None, description="the budget of one rank; else its share of the node")
     scratch: JobPath | None = Field(
         None, description="a folder for what does not fit in memory; else the output directory"
     )
+
+    @field_validator("lag_seconds", mode="wrap")
+    @classmethod
+    def _seconds_or_word(cls, value: object, check: ValidatorFunctionWrapHandler) -> object:
+        try:
+            return check(value)
+        except ValueError:
+            raise ValueError('should be "auto", "fit" or a number of seconds from -10 to 10') from None
 
     @field_validator("splits")
     @classmethod

@@ -8,7 +8,9 @@ from pydantic import BeforeValidator
 
 from hpcsep.model.statistics import STATISTICS
 
-NamedSplit = Literal["half", "odd-even", "elevation", "day-night", "obsid-parity", "feed", "saddlebag", "feed-half"]
+NamedSplit = Literal[
+    "half", "odd-even", "elevation", "day-night", "obsid-parity", "feed", "saddlebag", "feed-half", "left-right"
+]
 FEED_VARIABLES = ("feed", "saddlebag")
 _MOST_NESTED = 4
 

@@ -79,7 +79,15 @@ def measure_transfer(job: Job, team: Team, progress: Progress) -> None:
 def _variant(job: Job, directory: Path, sky: Path | None = None) -> Job:
     """The job with only the maps that the comparison needs. Corrections are for real sky, not for injected."""
     splits = (crossing.crossed_split(job) or "half",) if job.goal.is_spectral else ()
-    maps = {"splits": splits, "terms": False, "spectral_index": False, "corrections": None, "unit": "k"}
+    maps = {
+        "splits": splits,
+        "terms": False,
+        "spectral_index": False,
+        "corrections": None,
+        "lag_seconds": 0.0,
+        "time_constant_seconds": 0.0,
+        "unit": "k",
+    }
     maps |= {"track": "none", "projection": "auto" if job.map.projection == "healpix" else job.map.projection}
     changes = {
         "input": job.input.model_copy(update={"obsids": job.transfer.obsids or job.input.obsids}),

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hpcsep.analysis.corrections import Corrections
+from hpcsep.calibration.timing import joined_samples, sharpen
 from hpcsep.errors import DataError, TransientError
 from hpcsep.io.level2 import Level2File, checked_scan
 from hpcsep.job import Job
@@ -17,6 +18,7 @@ from hpcsep.pipeline.mapping.geometry import Field
 from hpcsep.pipeline.mapping.hours import USED, Hours
 from hpcsep.pipeline.mapping.selection import ScanShare
 from hpcsep.pipeline.mapping.spool import PlaneSpool, scratch_folder
+from hpcsep.pipeline.mapping.tracks import FeedTrack, azimuth_rises, feed_tracks
 from hpcsep.store.damage import note_damage
 from hpcsep.store.usage import Usage
 
@@ -56,11 +58,10 @@ class _Scan:
 
 @dataclass(frozen=True)
 class _Pointing:
-    sky_deg: list[tuple[np.ndarray, np.ndarray]]  # per feed
-    az_deg: np.ndarray
-    el_deg: np.ndarray
+    tracks: list[FeedTrack]
     flags: np.ndarray  # (feed, sample) bits of the sidebands
     segment: np.ndarray
+    lost: list[dict[str, np.ndarray]]  # per feed and cause, the earlier flags of the samples that it took
 
 
 def _read_pointing(file: Level2File, scan: _Scan) -> list[np.ndarray]:
@@ -77,6 +78,8 @@ class Loader:
         self._job, self._shares, self._field, self._corrections, self._usage = job, shares, field, corrections, usage
         self._scans: list[_Scan] = []
         self._spools: dict[str, PlaneSpool] = {}
+        self._goes_right: list[np.ndarray] = []
+        self._smoothed: dict[int, float] = {}  # by stream, its time constant in samples
         self.hours = Hours()
         self.unreadable: dict[str, str] = {}
 
@@ -89,27 +92,40 @@ class Loader:
     def sideband_ghz(self) -> list[float]:
         return sorted(self._scans[0].sideband_ghz.tolist()) if self._scans else []
 
+    @property
+    def goes_right(self) -> np.ndarray:
+        """Whether the azimuth rises at each sample; empty unless a split asks for it."""
+        return np.concatenate([np.empty(0, bool), *self._goes_right])
+
     def reach(self, grid: FlatGrid) -> np.ndarray:
         """How many pixels the good samples lie from the grid's centre: to -x, -y, +x and +y."""
         reach = np.zeros(4)
         for _, pointing in self._readable(on_record=False):
-            for (lon, lat), flags in zip(pointing.sky_deg, pointing.flags, strict=True):
+            for track, flags in zip(pointing.tracks, pointing.flags, strict=True):
+                lon, lat = track.sky_deg
                 reach = np.maximum(reach, reach_of(grid, lon[flags != ALL_FLAGGED], lat[flags != ALL_FLAGGED]))
         return reach
 
     def streams(self, grid: Grid) -> Streams:
         n_samples, job = sum(share.n_samples * share.feeds.size for share in self._shares), self._job
-        builder = StreamsBuilder(grid, n_samples)
+        builder, n_streams = StreamsBuilder(grid, n_samples), 0
         n_planes = {BANDS: job.bands.count} | (dict.fromkeys(TERMS, FLAG_BITS) if job.map.terms else {})
         self._spools = {name: PlaneSpool(count, n_samples, scratch_folder(job)) for name, count in n_planes.items()}
         for scan, pointing in self._readable(on_record=True):
             self._scans.append(scan)
             seed = round(scan.share.mjd * 86400)
             for row, flags in enumerate(pointing.flags):
-                angles = pointing.sky_deg[row], (pointing.az_deg[row], pointing.el_deg[row])
+                track = pointing.tracks[row]
+                angles = track.sky_deg, (track.az_deg, track.el_deg)
+                if any("left-right" in split for split in job.map.splits):
+                    self._goes_right.append(azimuth_rises(track.az_deg))
+                if seconds := self._corrections.timing(scan.share.feeds[row], scan.share.mjd).time_constant_seconds:
+                    self._smoothed[n_streams] = seconds * scan.share.sample_rate_hz
+                n_streams += 1
                 on_grid = builder.add(*angles, flags, pointing.segment[row], scan.share.sample_rate_hz, seed)
-                self._count_hours(scan, row, flags, on_grid)
-        return builder.finish()
+                self._count_hours(scan, row, flags, on_grid, pointing.lost[row])
+        self._streams = builder.finish()
+        return self._streams
 
     def planes(self, quantity: str, wanted: list[int], batch_size: int = 1) -> Iterator[tuple[int, PlaneData]]:
         """The planes `wanted` of BANDS or of a term. Each is valid until the next is asked for."""
@@ -118,7 +134,13 @@ class Loader:
             by_scan = [scan.planes[quantity].of(plane) for scan in self._scans]
             factors, sideband, variance = np.hstack([np.empty((3, 0)), *by_scan])
             self._spools[quantity].fill(plane, factors, values)
-            yield plane, PlaneData(values, (1 << sideband.astype(int)).astype(np.uint16), variance)
+            flag_bit = (1 << sideband.astype(int)).astype(np.uint16)
+            for stream, constant in self._smoothed.items():
+                samples = self._streams.samples(stream)
+                good = self._streams.flags[samples] & flag_bit[stream] == 0
+                segment = np.searchsorted(self._streams.breaks[stream], np.arange(good.size), "right")
+                sharpen(values[samples], joined_samples(good, segment), constant)
+            yield plane, PlaneData(values, flag_bit, variance)
 
     def _spool(self, file: Level2File, scan: _Scan) -> None:
         """Put the scan's bands, and its terms if they are to be mapped, where `planes` will find them."""
@@ -187,27 +209,32 @@ class Loader:
         bits = np.repeat(unused[:, None], mjd.size, axis=1)
         for sideband in range(flags.shape[1]):
             bits |= (flags[:, sideband] != 0) * np.uint16(1 << sideband)
-        site = scan.share.site
-        sky_deg = [
-            self._field.to_frame(
-                *self._corrections.repoint(feed, mjd, ra_deg, dec_deg, az_deg, el_deg, site), mjd, site
-            )
-            for feed, ra_deg, dec_deg, az_deg, el_deg in zip(scan.share.feeds, ra, dec, az, el, strict=True)
-        ]
-        return _Pointing(sky_deg, az, el, bits, segment)
+        angles, lost = np.stack([ra, dec, az, el], axis=1), list[dict[str, np.ndarray]]()
+        tracks = feed_tracks(self._job, self._field, self._corrections, scan.share, angles, flags, mjd)
+        for track, its_bits in zip(tracks, bits, strict=True):
+            lost.append({})
+            for cause, where in track.lost.items():
+                lost[-1][cause], its_bits[where] = its_bits[where], ALL_FLAGGED
+        return _Pointing(tracks, bits, segment, lost)
 
-    def _count_hours(self, scan: _Scan, row: int, flags: np.ndarray, on_grid: np.ndarray) -> None:
+    def _count_hours(
+        self, scan: _Scan, row: int, flags: np.ndarray, on_grid: np.ndarray, lost: dict[str, np.ndarray]
+    ) -> None:
         """A sample counts by the share of the bands that it is good in."""
         share, sidebands = scan.share, np.arange(scan.sideband_ghz.size)
         live_bands = np.bincount(scan.band_sideband[row], scan.variance[row] > 0, sidebands.size)
-        good_share = np.zeros(flags.size)
-        for sideband in np.flatnonzero(live_bands).tolist():
-            good_share += (flags & 1 << sideband == 0) * (live_bands[sideband] / scan.variance.shape[1])
-        used, off = (good_share[where].sum() / flags.size for where in (on_grid, ~on_grid))
+
+        def good_share(its_flags: np.ndarray) -> float:
+            counts = [np.count_nonzero(its_flags & 1 << sideband == 0) for sideband in sidebands.tolist()]
+            return float(live_bands @ counts / scan.variance.shape[1] / flags.size)
+
+        shares = {USED: good_share(flags[on_grid]), OFF_GRID: good_share(flags[~on_grid])}
+        shares |= {cause: good_share(earlier) for cause, earlier in lost.items()}
         # What the cuts took is on record already.
         is_cut = share.kept_sidebands[row] >> sidebands & 1 == 0
         uncut = 1 - is_cut.sum() / max(np.count_nonzero(is_cut | (live_bands > 0)), 1)
-        scale = min(uncut / (used + off), 1) if used + off else 1
-        shares = {USED: used * scale, OFF_GRID: off * scale, "flagged": uncut - (used + off) * scale}
+        total = sum(shares.values())
+        scale = min(uncut / total, 1) if total else 1
         for cause, fraction in shares.items():
-            self.hours.add(cause, share.feeds[row], share.seconds * fraction)
+            self.hours.add(cause, share.feeds[row], share.seconds * fraction * scale)
+        self.hours.add("flagged", share.feeds[row], share.seconds * (uncut - total * scale))

@@ -49,8 +49,8 @@ class Run:
         shares = selection.share(self._solvers.rank, self._solvers.size)
         self._loader = Loader(job, shares, selection.field, corrections, usage)
 
-    def make(self, progress: Progress) -> dict[str, Any]:
-        """Collective. Returns the summary."""
+    def make(self, progress: Progress, timing: dict[str, Any], doubts: list[str]) -> dict[str, Any]:
+        """Collective. Returns the summary, which takes in the account of the `timing` and earlier `doubts`."""
         job, team, usage = self._job, self._team, self._usage
         with usage.step("pointing"):
             grid = self._choose_grid()
@@ -73,14 +73,23 @@ class Run:
         del streams
 
         with usage.step("write"):
-            return team.on_root(lambda: self._publish(products, grid, store, hours, unreadable))
+            return team.on_root(lambda: self._publish(products, grid, store, hours, unreadable, timing, doubts))
 
     def _publish(
-        self, products: list[Product], grid: Grid, store: PlaneStore, hours: Hours, unreadable: dict[str, str]
+        self,
+        products: list[Product],
+        grid: Grid,
+        store: PlaneStore,
+        hours: Hours,
+        unreadable: dict[str, str],
+        timing: dict[str, Any],
+        doubts: list[str],
     ) -> dict[str, Any]:
         if twins := current_summary(self._job.output.directory, self._key):  # a like job has finished meanwhile
             return twins
-        summary = {"digest": self._key} | summarise(self._selection, grid, products, store, hours, unreadable)
+        summary = {"digest": self._key} | summarise(
+            self._selection, grid, products, store, hours, unreadable, *self._notes
+        )
         with self._usage.io():
             return Publisher(self._job, self._key, grid, self._selection.field, store).publish(products, summary)
 
@@ -137,7 +146,8 @@ class Run:
         solutions = store.folder / f"solver-{team.rank}-of-{team.size}.npz"
         checkpointer = Checkpointer(solutions, solvers, my_store, job.destriper.checkpoint_seconds)
         feeds = self._selection.unit_feed[self._loader.units]
-        solver = PlaneSolver(streams, feeds, PixelExchange(solvers, streams.pixels), grid, my_store, checkpointer)
+        exchange = PixelExchange(solvers, streams.pixels)
+        solver = PlaneSolver(streams, feeds, exchange, grid, my_store, checkpointer, self._loader.goes_right)
         stopped: Stopped | None = None
         try:
             with progress.counting("Mapping planes", sum(map(len, wanted))) as advance:

@@ -50,8 +50,13 @@ class PlaneSolver:
         grid: Grid,
         store: PlaneStore | None,
         checkpointer: Checkpointer,
+        goes_right: np.ndarray | None = None,
     ) -> None:
-        """`feeds` holds each stream's feed. `store` is None on all ranks but the exchange's first."""
+        """`feeds` holds each stream's feed. `store` is None on all ranks but the exchange's first.
+
+        `goes_right` tells whether the azimuth rises at each sample, for the splits that ask.
+        """
+        self._goes_right = goes_right
         self._streams, self._exchange, self._finisher = streams, exchange, Finisher(exchange, grid)
         self._feeds, self._store, self._checkpointer = feeds, store, checkpointer
 
@@ -72,13 +77,19 @@ class PlaneSolver:
             for index, part in enumerate(split.parts):
                 name = part_name(product, split.name, part)
                 names.append(plane_name(name, plane))
-                finished, _ = self._solve(names[-1], streams, data.only(split.unit_part == index), settings, True)
+                finished, _ = self._solve(names[-1], *self._part(streams, data, split, index), settings, True)
                 reports[name] = vars(finished.report)
                 self._finisher.compare(finished, full, null)
             nulls[split.name] = null.result()
         if self._store:
             self._store.finish(step, names, full.figures | {"reports": reports, "nulls": nulls})
         self._checkpointer.step_finished()
+
+    def _part(self, streams: Streams, data: PlaneData, split: Split, index: int) -> tuple[Streams, PlaneData]:
+        leftwards, rightwards = split.unit_part == index, split.unit_part + split.right_step == index
+        if split.right_step and self._goes_right is not None:  # A part holds one sense of the sweep, in all its units.
+            streams = streams.without(np.flatnonzero(self._goes_right == leftwards.any()))
+        return streams, data.only(leftwards | rightwards)
 
     def _solve(
         self, name: str, streams: Streams, data: PlaneData, settings: PlaneSettings, is_part: bool

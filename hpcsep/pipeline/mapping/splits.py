@@ -19,6 +19,7 @@ class Split:
     unit_part: np.ndarray  # (unit,) int16: the place in `parts` of each kept unit
     # Each part's label along every variable. Parts that differ in all their labels have the least in common.
     labels: dict[str, dict[str, str]] = field(default_factory=dict)
+    right_step: int = 0  # how much later in `parts` a unit's samples of rising azimuth go
 
 
 def _upper_half(values: np.ndarray, seconds: np.ndarray) -> np.ndarray:
@@ -73,17 +74,21 @@ def divide(name: str, table: UnitTable, kept: np.ndarray) -> Split:
     """`kept` lists the units to divide. A variable that is halved is halved within each part of those before it."""
     variables, holds = variables_of(name), list[dict[str, str]]()
     unit_part, outer = np.zeros((2, kept.size), np.int16)
+    right_step = 0
     for variable in variables:
-        if variable in FEED_VARIABLES:  # all the feeds share one division of the scans, so `outer` stays
+        if variable == "left-right":
+            meanings, place = {"a": "falling azimuth", "b": "rising azimuth"}, np.zeros(kept.size, np.int16)
+        elif variable in FEED_VARIABLES:  # all the feeds share one division of the scans, so `outer` stays
             meanings, place = _by_feed(variable, table, kept)
         else:
             meanings, place = _in_two(variable, table, kept, outer)
             outer = 2 * outer + place
         holds.append(meanings)
         unit_part = len(meanings) * unit_part + place
+        right_step = len(meanings) * right_step + (variable == "left-right")
     labels = {"".join(each): dict(zip(variables, each, strict=True)) for each in product(*holds)}
     parts = dict(zip(labels, map(", ".join, product(*(each.values() for each in holds))), strict=True))
-    return Split(name, parts, unit_part.astype(np.int16), labels)
+    return Split(name, parts, unit_part.astype(np.int16), labels, right_step)
 
 
 def _by_feed(variable: str, table: UnitTable, kept: np.ndarray) -> tuple[dict[str, str], np.ndarray]:

@@ -6,7 +6,7 @@ from typing import Any
 import hpcsep
 from hpcsep.analysis.corrections import Corrections
 from hpcsep.errors import HpcsepError, JobError, Stopped
-from hpcsep.io.corrections import read_corrections
+from hpcsep.io.corrections import read_with_doubts
 from hpcsep.io.stamps import content_stamp
 from hpcsep.job import Job
 from hpcsep.model.provenance import digest
@@ -16,6 +16,7 @@ from hpcsep.parallel.team import Team
 from hpcsep.pipeline.mapping import budget
 from hpcsep.pipeline.mapping.hours import OUTLIERS
 from hpcsep.pipeline.mapping.selection import select
+from hpcsep.pipeline.mapping.timing import choose_timing, describe_timing
 from hpcsep.store.maps import clear_state, current_summary
 from hpcsep.store.usage import Usage
 
@@ -28,7 +29,7 @@ def make_maps(
     `scans` is called on rank 0 only. `inputs_digest` must change whenever the set of Level-2 files does.
     """
     usage, directory = Usage(team), job.output.directory
-    corrections = team.on_root(lambda: _corrections(job))
+    corrections, doubts = team.on_root(lambda: _corrections(job))
     key = _digest(job, inputs_digest, corrections)
     if summary := team.on_root(lambda: current_summary(directory, key)):
         progress.say(f"The maps in {directory / 'maps'} are up to date.")
@@ -37,6 +38,7 @@ def make_maps(
     team.on_root(lambda: budget.check_fits(job, team.size))
     with usage.step("select"):
         selection = team.on_root(lambda: select(job, scans()))
+        corrections, timing = team.on_root(lambda: choose_timing(job, selection, corrections))
     by_planes = team.on_root(lambda: budget.shares_planes(job, team.size, int(selection.unit_samples.sum())))
     outcome: dict[str, Any] | HpcsepError = {}
     # Ranks that would get no work would only slow every sum, so they wait.
@@ -44,7 +46,7 @@ def make_maps(
         from hpcsep.pipeline.mapping.run import Run
 
         try:
-            outcome = Run(job, key, selection, corrections, workers, by_planes, usage).make(progress)
+            outcome = Run(job, key, selection, corrections, workers, by_planes, usage).make(progress, timing, doubts)
         except (Stopped, JobError) as error:  # which all workers raise together
             outcome = error
     outcome = team.broadcast(outcome)
@@ -56,11 +58,12 @@ def make_maps(
 
 def maps_digest(job: Job, inputs_digest: str) -> str:
     """What the summary's `digest` is if the maps are current."""
-    return _digest(job, inputs_digest, _corrections(job))
+    return _digest(job, inputs_digest, _corrections(job)[0])
 
 
-def _corrections(job: Job) -> Corrections:
-    return Corrections(read_corrections(job.map.corrections) if job.map.corrections else [])
+def _corrections(job: Job) -> tuple[Corrections, list[str]]:
+    entries, doubts = read_with_doubts(job.map.corrections) if job.map.corrections else ([], [])
+    return Corrections(entries), doubts
 
 
 def _digest(job: Job, inputs_digest: str, corrections: Corrections) -> str:
@@ -79,6 +82,8 @@ def _finish(job: Job, summary: dict[str, Any], team: Team, progress: Progress) -
     hours = summary["hours"]
     for warning in summary["warnings"]:
         progress.warn(warning)
+    if summary.get("timing", {}).get("applied"):
+        progress.say(describe_timing(summary["timing"]))
     for cause, lost in hours["lost"].items():
         if cause.startswith("cut") or cause == OUTLIERS:
             progress.say(f"Left out of the map: {lost['hours']:.3g} feed-hours ({cause}).")

@@ -11,6 +11,7 @@ from hpcsep.pipeline.mapping.products import Product
 from hpcsep.pipeline.mapping.selection import MappedUnits
 from hpcsep.pipeline.mapping.solving import worst_report
 from hpcsep.pipeline.mapping.splits import Split
+from hpcsep.pipeline.mapping.tracks import FROZEN, NEAR_PLANET
 from hpcsep.store.checkpoints import PlaneStore
 
 _MOST_LISTED = 50
@@ -78,6 +79,8 @@ def _median(steps: list[dict[str, Any]], key: str) -> float:
 def _null_test(split: Split, steps: list[dict[str, Any]], selection: MappedUnits) -> dict[str, Any]:
     chi2, freedom = np.array([step["nulls"][split.name] for step in steps]).T
     seconds = np.bincount(split.unit_part, selection.scans["seconds"][selection.unit_scan], len(split.parts))
+    if split.right_step:
+        seconds = (seconds + np.roll(seconds, split.right_step)) / 2
     parts = zip(split.parts.items(), seconds, strict=True)
     return {
         "parts": {part: {"holds": meaning, "hours": total / 3600} for (part, meaning), total in parts},
@@ -113,6 +116,16 @@ def _warnings(summary: dict[str, Any], hours: Hours) -> list[str]:
             f"{share:.0%} of the good samples disagree with the other scans and were left out. If the sky itself "
             "moves or varies, set map.track, or destriper.reject_outliers = false."
         )
+    if hours.of(FROZEN):
+        warnings.append(
+            f"The recorded pointing froze for {3600 * hours.of(FROZEN):.3g} feed-seconds, which are left out."
+        )
+    for cause in hours.losses:
+        if cause.startswith(NEAR_PLANET):
+            warnings.append(
+                f"{cause.removeprefix(NEAR_PLANET)} crossed the field, and {3600 * hours.of(cause):.3g} feed-seconds "
+                "near it are left out. Its sidelobes may reach further: see map.planet_mask_beams, and map.track."
+            )
     if empty := summary["planes"]["pixels"].count(0):
         warnings.append(f"{empty} of the {len(summary['planes']['pixels'])} planes hold no data.")
     for cut in summary["unset_cuts"]:

@@ -79,7 +79,10 @@ def _read(job: Job, selection: MappedUnits, corrections: Corrections, share: Sca
             untimed = Corrections(corrections.entries, Timing())
             paths = feed_tracks(job, selection.field, untimed, share, angles, flags, file.read("mjd"))
             good = ~np.any((flags != 0) & (by_sideband[..., None] > 0), axis=1)
-            good = [np.all([each, *(~lost for lost in path.lost.values())], 0) for each, path in zip(good, paths, strict=True)]
+            good = [
+                np.all([each, *(~lost for lost in path.lost.values())], 0)
+                for each, path in zip(good, paths, strict=True)
+            ]
     except DataError:
         return []
     scan = round(share.mjd * 86400) % 10**8
