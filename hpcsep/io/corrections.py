@@ -64,7 +64,7 @@ class Correction:
         doubts = []
         if odd := [each for each in self.flux_factor if not LIKELY_FACTORS[0] <= each <= LIKELY_FACTORS[1]]:
             doubts.append(f"has a flux factor of {odd[0]:g}, and is applied so; 1.1 would raise the map by 10%")
-        if self.offset_arcmin is not None and np.hypot(*self.offset_arcmin) > _LIKELY_OFFSET_ARCMIN:
+        if self.offset_arcmin is not None and np.linalg.norm(self.offset_arcmin) > _LIKELY_OFFSET_ARCMIN:
             doubts.append(f"has an offset of {list(self.offset_arcmin)}, which is applied as arcminutes")
         if not _LIKELY_MJD[0] < self.mjd < _LIKELY_MJD[1]:
             doubts.append(f"has the date {self.mjd:g}, which is taken as an MJD")

@@ -87,9 +87,8 @@ class Run:
     ) -> dict[str, Any]:
         if twins := current_summary(self._job.output.directory, self._key):  # a like job has finished meanwhile
             return twins
-        summary = {"digest": self._key} | summarise(
-            self._selection, grid, products, store, hours, unreadable, *self._notes
-        )
+        summary = {"digest": self._key} | summarise(self._selection, grid, products, store, hours, unreadable)
+        summary |= {"timing": timing, "warnings": doubts + summary["warnings"]}
         with self._usage.io():
             return Publisher(self._job, self._key, grid, self._selection.field, store).publish(products, summary)
 

@@ -85,7 +85,7 @@ def _planets_near(
     middle = ra_deg[0, mjd.size // 2], dec_deg[0, mjd.size // 2]
     some = slice(None, None, mjd.size // 64 + 1)
     reach_deg = 1.2 * astrometry.separation_deg(ra_deg[:, some], dec_deg[:, some], *middle).max() + _mask_deg(job)
-    distance_deg = astrometry.separation_deg(*_planets_at_noon(int(mjd[mjd.size // 2])), *middle)
+    distance_deg = astrometry.separation_deg(*middle, *_planets_at_noon(int(mjd[mjd.size // 2])))
     meant = " ".join([field.target or "", *field.sources]).lower()
     return {
         name: astrometry.body_icrs(name, mjd, site)[:2]
