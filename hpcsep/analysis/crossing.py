@@ -2,9 +2,10 @@
 
 import re
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, get_args
 
@@ -18,6 +19,7 @@ from hpcsep.errors import HpcsepError, JobError
 from hpcsep.io.map_reader import open_map
 from hpcsep.job import Job
 from hpcsep.job.signal import Cross
+from hpcsep.job.variables import FEED_VARIABLES, variables_of
 
 IN_MEMORY_BYTES = 128 << 20
 _FEWEST_PLANES = 4
@@ -27,7 +29,14 @@ def crossed_split(job: Job) -> str | None:
     """The split whose parts the job's spectrum crosses, if it has one."""
     if job.spectrum.cross != "auto":
         return job.spectrum.cross
-    return next((name for name in get_args(Cross) if name in job.map.splits), None)
+
+    # A split by feeds and by scans at once is the safest, and one by feeds alone is the least safe.
+    def rank(split: str) -> tuple[bool, bool, int]:
+        of_feeds = [name in FEED_VARIABLES for name in variables_of(split)]
+        known = get_args(Cross)
+        return all(of_feeds), not any(of_feeds), known.index(split) if split in known else len(known)
+
+    return min(job.map.splits, key=rank, default=None)
 
 
 def chosen_planes(job: Job) -> range:
@@ -55,6 +64,21 @@ def scales_of(job: Job) -> Scales:
 
 
 @dataclass(frozen=True)
+class LazyCube:
+    """Some planes of a cube, counted from 0, each of which is read when it is asked for."""
+
+    read: Callable[[int, Box], np.ndarray]
+    planes: range
+    box: Box
+
+    def __len__(self) -> int:
+        return len(self.planes)
+
+    def __getitem__(self, index: int) -> np.ndarray:
+        return self.read(self.planes[index], self.box)
+
+
+@dataclass(frozen=True)
 class Parts:
     """A cube, and the parts of one of its splits."""
 
@@ -62,9 +86,37 @@ class Parts:
     whole: FlatMap
     maps: list[FlatMap]
     pairs: np.ndarray
+    names: list[str] = field(default_factory=list)
 
     def kelvin(self, part: int, plane: int, box: Box) -> np.ndarray:
         return self.maps[part].kelvin(plane, box)
+
+    def cubes(self, planes: range, box: Box) -> tuple[list[LazyCube], list[LazyCube]]:
+        """Each part's map in K, and its weight."""
+        maps = [LazyCube(each.kelvin, planes, box) for each in self.maps]
+        return maps, [LazyCube(each.weight, planes, box) for each in self.maps]
+
+    def without_overlap(self) -> HpcsepError:
+        """The error for parts that give no cross-spectrum."""
+        return HpcsepError(
+            f"No voxel of {self.whole.file.path} is seen by two independent parts of the split {self.split}. "
+            "Add data, or choose another split with map.splits and spectrum.cross."
+        )
+
+    def footprint(self) -> dict[str, Any]:
+        """The middle of what was observed in ICRS, and half its narrower side."""
+        from astropy.wcs import WCS
+
+        rows, columns = self.box
+        middle = (columns.start + columns.stop - 1) / 2, (rows.start + rows.stop - 1) / 2
+        centre = WCS(self.whole.header).celestial.pixel_to_world(*middle).icrs
+        side = min(rows.stop - rows.start, columns.stop - columns.start)
+        return {"center_deg": [centre.ra.deg, centre.dec.deg], "radius_deg": side * self.whole.pixel_arcmin / 120}
+
+    @cached_property
+    def box(self) -> Box:
+        """That holds all the observed pixels."""
+        return self.whole.observed_box()
 
     @contextmanager
     def modes(self, planes: range, box: Box, kelvin: Callable[[int, int, Box], np.ndarray]) -> Iterator[Modes]:
@@ -77,29 +129,40 @@ class Parts:
             for part, each in enumerate(self.maps):
                 yield kelvin(part, plane, box), scale * each.weight(plane, box)
 
-        with _scratch((len(self.maps), len(planes), rings.slices[-1].stop), path.parent) as scratch:
+        with mode_scratch((len(self.maps), len(planes), rings.slices[-1].stop), path.parent) as scratch:
             modes = Modes(rings, self.pairs, scratch, map(parts_of, planes))
             if not modes.has_overlap:
-                raise HpcsepError(
-                    f"No voxel of {path} is seen by two independent parts of the split {self.split}. "
-                    "Add data, or choose another split with map.splits and spectrum.cross."
-                )
+                raise self.without_overlap()
             yield modes
 
 
 @contextmanager
-def open_parts(directory: Path, split: str) -> Iterator[Parts]:
+def open_parts(directory: Path, split: str, leave_out: Sequence[str] = ()) -> Iterator[Parts]:
+    """`leave_out` names parts, such as 12a, or labels that parts share, such as 12."""
     entries = [entry for entry in finished_summary(directory)["files"] if entry.get("split") == split]
-    # A part of the split by feed and half is named as 12a.
-    pairs = independent_pairs([tuple(re.findall(r"\d+|\D+", entry["part"])) for entry in entries])
+    labels = {entry["part"]: _labels(entry) for entry in entries}
+    if unknown := set(leave_out) - {name for part, own in labels.items() for name in (part, *own)}:
+        raise JobError(
+            f"spectrum.leave_out names {min(unknown)!r}, but the parts of {split} in {directory} are "
+            f"{', '.join(labels)}. Name one of them, or a feed or saddlebag by its number."
+        )
+    entries = [entry for entry in entries if {entry["part"], *labels[entry["part"]]}.isdisjoint(leave_out)]
+    if not (names := [entry["part"] for entry in entries]):
+        raise JobError(f"spectrum.leave_out leaves no part of {split} in {directory}. Name fewer.")
+    pairs = independent_pairs([labels[name] for name in names])
     with ExitStack() as stack:
         maps = [FlatMap(stack.enter_context(open_map(directory / entry["path"]))) for entry in entries]
-        yield Parts(split, stack.enter_context(main_map(directory)), maps, pairs)
+        yield Parts(split, stack.enter_context(main_map(directory)), maps, pairs, names)
+
+
+def _labels(entry: dict[str, Any]) -> tuple[str, ...]:
+    """In a summary of version 1 only the name tells them: a part of the split by feed and half is named as 12a."""
+    return tuple(entry["labels"].values() if entry.get("labels") else re.findall(r"\d+|\D+", entry["part"]))
 
 
 @contextmanager
-def _scratch(shape: tuple[int, int, int], folder: Path) -> Iterator[Any]:
-    """A large one lies in a file without a name, of which even a killed run leaves nothing."""
+def mode_scratch(shape: tuple[int, int, int], folder: Path) -> Iterator[Any]:
+    """Room for the modes. A large one lies in a file without a name, of which even a killed run leaves nothing."""
     if 8 * np.prod(shape) <= IN_MEMORY_BYTES:
         yield np.empty(shape, np.complex64)
         return

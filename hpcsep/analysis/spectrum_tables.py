@@ -1,82 +1,156 @@
-"""From the parts of a cube to its power spectrum, corrected for the beam, the voxels and the filters."""
+"""A job's power spectrum, and the tables that hold one."""
 
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from hpcsep.analysis import crossing
-from hpcsep.analysis.spectra import binning
-from hpcsep.analysis.spectra.cross import CellPower, Cells, cell_power
-from hpcsep.errors import HpcsepError
-from hpcsep.io.tables import Columns, Results, edge_columns
+from hpcsep.analysis.sky_response import losses_of
+from hpcsep.analysis.spectra.beam import Beam
+from hpcsep.analysis.spectra.cross import NoOverlapError
+from hpcsep.analysis.spectra.estimate import Bins, CrossSpectrum, Cubes, NoModesError, Survey, estimate
+from hpcsep.analysis.spectra.limits import COVARIANCES, Spectrum
+from hpcsep.analysis.spectra.rings import Rings
+from hpcsep.errors import HpcsepError, JobError
+from hpcsep.io.tables import SPECTRUM, Columns, Results, edge_columns, read_table
 from hpcsep.job import Job
 
-_UNIT = "uK2 Mpc3"
+Table = tuple[Columns, dict[str, Any]]  # the columns, and what describes them
+
+_POWER, _K_POWER = "uK2 Mpc3", "uK2 Mpc2"
+_MEANINGS = {
+    "k": ("1/Mpc", "the weighted mean wavenumber"),
+    "k_perp": ("1/Mpc", "the weighted mean wavenumber on the sky"),
+    "k_par": ("1/Mpc", "the weighted mean wavenumber along the line of sight"),
+    "k_perp_low": ("1/Mpc", "on the sky: the bin's lower edge"),
+    "k_perp_high": ("1/Mpc", "on the sky: the bin's upper edge"),
+    "k_par_low": ("1/Mpc", "along the line of sight: the bin's lower edge"),
+    "k_par_high": ("1/Mpc", "along the line of sight: the bin's upper edge"),
+    "power": (_POWER, "corrected for the beam, the voxel and the transfer function"),
+    "error": (_POWER, "from noise and sample variance"),
+    "noise_error": (_POWER, "from noise alone"),
+    "transfer_error": ("", "the transfer function's fractional error, not part of error"),
+    "response": ("", "the share of the sky's power that the cube holds"),
+    "modes": ("", "Fourier modes, which the survey's edges make partly alike"),
+    "upper_limit": (_POWER, "on power, at 95%"),
+    "k_power": (_K_POWER, "k times power"),
+    "k_power_noise_error": (_K_POWER, "k times noise_error"),
+    "k_power_upper_limit": (_K_POWER, "k times upper_limit"),
+    "part_a": ("", "one part of the pair"),
+    "part_b": ("", "the other"),
+    "chi2_of_zero": ("", "of all the pair's bins, against its noise"),
+}
+_NOTABLE_EXCESS, _NOTABLE_TRANSFER_ERROR = 1.5, 0.1
 
 
-def _responses(job: Job, cells: Cells, transfer: Results | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each cell's whole response (0 if it is too low to use), its transfer function, and that one's error."""
-    settings, kept, error = job.spectrum, np.ones(cells.n_modes.shape), np.zeros(cells.n_modes.shape)
-    if transfer:
-        bins = transfer.edges("cycles_per_arcmin"), transfer.edges("cycles_per_ghz")
-        kept, error = (binning.look_up(cells, *bins, transfer[name]) for name in ("power", "power_error"))
-    planes = binning.channel_window(
-        cells.cycles_per_ghz, job.bands.width_ghz, crossing.middle_ghz(job), settings.line_width_kms
-    )
-    response = cells.response[:, None] * planes * kept
-    response[response < settings.least_response] = 0
-    if not response.any():
-        raise HpcsepError(
-            f"No mode of {job.path} keeps {settings.least_response:g} of its power. "
-            "Lower spectrum.least_response, or look at the transfer function."
-        )
-    return response, kept, error
+def job_spectrum(
+    job: Job,
+    maps: Cubes,
+    weights: Cubes,
+    pairs: np.ndarray,
+    pixel_arcmin: float,
+    transfer: Results | None = None,
+    beam: Beam | None = None,
+) -> CrossSpectrum:
+    """The cross-spectrum of parts in K with the job's bins and masks, over the `pairs` (part, part) that are 1.
+
+    `maps[part][plane]` and `weights[part][plane]` give the planes of `crossing.chosen_planes`, counted from 0. The beam
+    is by default the job's Gaussian. Parts that share no voxel raise `NoOverlapError`.
+    """
+    settings, middle_ghz = job.spectrum, crossing.middle_ghz(job)
+    beam = beam or Beam(job.instrument.fwhm_arcmin(middle_ghz))
+    voxels = pixel_arcmin, job.bands.width_ghz, middle_ghz, crossing.scales_of(job)
+    survey = Survey(*voxels, beam, settings.line_width_kms, losses_of(transfer))
+    bins = Bins(settings.bins, settings.k_edges, settings.k_masks, settings.least_response, settings.unmix)
+    n_modes = Rings.around(weights[0][0].shape, pixel_arcmin, beam.fwhm_arcmin).slices[-1].stop
+    with crossing.mode_scratch((len(pairs), len(weights[0]), n_modes), job.output.directory) as scratch:
+        try:
+            return estimate(maps, weights, pairs, survey, bins, scratch)
+        except NoModesError as error:
+            raise HpcsepError(
+                f"{error} Widen spectrum.k_edges or lower spectrum.least_response in {job.path}, or look at the "
+                "transfer function and its errors."
+            ) from None
 
 
-def spectrum_tables(job: Job, split: str, transfer: Results | None) -> list[tuple[Columns, dict[str, Any]]]:
-    """The spherical and the cylindrical spectrum of the job's finished cube: each one's columns and description."""
-    scales = crossing.scales_of(job)
-    with (
-        crossing.open_parts(job.output.directory, split) as parts,
-        parts.modes(crossing.chosen_planes(job), parts.whole.observed_box(), parts.kelvin) as modes,
-    ):
-        measured = cell_power(modes, job.beam_arcmin, job.bands.width_ghz)
-    voxel_mpc3 = (parts.whole.pixel_arcmin * scales.mpc_per_arcmin) ** 2 * job.bands.width_ghz * scales.mpc_per_ghz
-    meta = vars(scales) | {"voxel_mpc3": voxel_mpc3, "split": split, "pairs": int(parts.pairs.sum()) // 2}
-    meta |= {"transfer": transfer.meta["digest"] if transfer else None, "maps": parts.whole.header["DIGEST"]}
-    return [(columns, meta | own) for columns, own in _tables(job, measured, transfer, voxel_mpc3)]
+def spectrum_tables(
+    job: Job, split: str, transfer: Results | None, beam: Beam | None = None, warnings: Sequence[str] = ()
+) -> list[Table]:
+    """The spherical, the cylindrical and the pairs' spectrum of the job's finished cube. `warnings` go into each."""
+    with crossing.open_parts(job.output.directory, split, job.spectrum.leave_out) as parts:
+        cubes = parts.cubes(crossing.chosen_planes(job), parts.box)
+        try:
+            spectrum = job_spectrum(job, *cubes, parts.pairs, parts.whole.pixel_arcmin, transfer, beam)
+        except NoOverlapError:
+            raise parts.without_overlap() from None
+    tables = cross_tables(spectrum, parts.names)
+    header = parts.whole.header
+    meta = vars(crossing.scales_of(job)) | {"split": split, "maps": header["DIGEST"]}
+    meta |= {"transfer": transfer.meta["digest"] if transfer else None, "field": parts.footprint()}
+    meta |= {"beam": beam and {"fwhm_arcmin": beam.fwhm_arcmin, "integral": beam.efficiency}}
+    meta["warnings"] = [*warnings, *tables[0][1]["warnings"]]
+    return [(columns, own | meta) for columns, own in tables]
 
 
-def _tables(
-    job: Job, measured: CellPower, transfer: Results | None, voxel_mpc3: float
-) -> list[tuple[Columns, dict[str, Any]]]:
-    cells, scales, scale = measured.cells, crossing.scales_of(job), 1e12 * voxel_mpc3
-    response, kept, kept_error = _responses(job, cells, transfer)
-    across, along = scales.across(cells.cycles_per_arcmin)[:, None], scales.along(cells.cycles_per_ghz)
-
-    def results(bins: binning.Bandpowers) -> Columns:
-        uncertainty = bins.mean(kept_error / np.where(response > 0, kept, 1))
-        return {
-            "power": (scale * bins.power, _UNIT, "corrected for the beam, the voxel and the transfer function"),
-            "error": (scale * bins.error, _UNIT, "from noise and sample variance"),
-            "transfer_error": (uncertainty, "", "the transfer function's fractional error, not part of error"),
-            "response": (bins.response, "", "the share of the sky's power that the cube holds"),
-            "modes": (bins.n_modes.astype(int), "", "Fourier modes, which the survey's edges make partly alike"),
-        }
-
-    label, edges = binning.sphere(np.hypot(across, along), response > 0, job.spectrum.bins)
-    bins = binning.bandpowers(measured, response, label)
-    spherical: Columns = {"k": (bins.mean(np.hypot(across, along)), "1/Mpc", "the weighted mean wavenumber")}
-    spherical |= edge_columns("k", edges[bins.bins[:, None] + np.arange(2)], "1/Mpc", "wavenumber") | results(bins)
-    inverse = np.linalg.pinv(bins.covariance, hermitian=True)
-    test = {"chi2_of_zero": bins.power @ inverse @ bins.power, "covariance": (scale**2 * bins.covariance).tolist()}
-
-    cylinder = binning.Cylinder.of(cells, job.spectrum.bins)
-    bins = binning.bandpowers(measured, response, cylinder.label)
-    cylindrical: Columns = {
-        "k_perp": (bins.mean(across), "1/Mpc", "the weighted mean wavenumber on the sky"),
-        "k_par": (bins.mean(along), "1/Mpc", "the weighted mean wavenumber along the line of sight"),
+def cross_tables(spectrum: CrossSpectrum, names: Sequence[str]) -> list[Table]:
+    """The spherical, the cylindrical and the pairs' table, for parts of these names."""
+    pairs, (n_pairs, n_bins) = spectrum.pairs, spectrum.pairs.power.shape
+    part_a, part_b = np.array(names)[pairs.parts.T].repeat(n_bins, axis=1)
+    by_pair = {"part_a": part_a, "part_b": part_b, "k": np.tile(spectrum.k, n_pairs), "power": pairs.power.ravel()}
+    by_pair |= {"noise_error": pairs.noise_error.ravel(), "chi2_of_zero": pairs.chi2_of_zero.repeat(n_bins)}
+    common = {"voxel_mpc3": spectrum.voxel_mpc3, "pairs": n_pairs}
+    columns, meta = spherical_table(spectrum)
+    # A part's fault shows in most of its pairs, and in few of any other part's.
+    by_part = {
+        names[part]: float(np.median(pairs.chi2_of_zero[(pairs.parts == part).any(axis=1)]))
+        for part in np.unique(pairs.parts)
     }
-    cylindrical |= edge_columns("k_perp", scales.across(cylinder.per_arcmin[bins.bins]), "1/Mpc", "on the sky")
-    cylindrical |= edge_columns("k_par", scales.along(cylinder.per_ghz[bins.bins]), "1/Mpc", "along the line of sight")
-    return [(spherical, test), (cylindrical | results(bins), {})]
+    common["median_chi2_by_part"] = by_part
+    return [(columns, meta | common), (_described(spectrum.cylinder), common), (_described(by_pair), common)]
+
+
+def spherical_table(spectrum: Spectrum) -> Table:
+    """All that a `Spectrum` holds, and what follows from it."""
+    k, limit = spectrum.k, spectrum.upper_limit
+    values = {name: getattr(spectrum, name) for name in ("power", "error", "transfer_error", "response")}
+    values |= {"modes": spectrum.n_modes, "noise_error": spectrum.noise_error, "upper_limit": limit}
+    values["k_power"] = k * spectrum.power
+    values |= {f"k_power_{name}": k * values[name] for name in ("noise_error", "upper_limit")}
+    columns = _described({"k": k}) | edge_columns("k", spectrum.k_edges, "1/Mpc", "wavenumber") | _described(values)
+    meta: dict[str, Any] = {name: getattr(spectrum, name) for name in ("chi2_of_zero", "probability_of_zero")}
+    meta |= {"mean_k_power": spectrum.mean_k_power(), "warnings": doubts(spectrum)}
+    return columns, meta | {name: getattr(spectrum, name).tolist() for name in COVARIANCES}
+
+
+def doubts(spectrum: Spectrum) -> list[str]:
+    """What the user must know before quoting the spectrum or its limits."""
+    tests = {
+        "The parts differ by far more than their noise in some modes at k = {}, as if a systematic differed between "
+        "them. The limits allow for it, and noise_error does not.": spectrum.excess > _NOTABLE_EXCESS,
+        f"The transfer function is uncertain by over {_NOTABLE_TRANSFER_ERROR:.0%} at k = {{}}. Raise "
+        "transfer.realisations.": spectrum.transfer_error > _NOTABLE_TRANSFER_ERROR,
+        "The upper limit is negative at k = {}, as chance makes it in 1 empty bin of 20. Quote noise_error with it, "
+        "since no power is below zero.": spectrum.upper_limit <= 0,
+    }
+    return [text.format(", ".join(f"{k:.3f}" for k in spectrum.k[bad])) for text, bad in tests.items() if bad.any()]
+
+
+def read_spectrum(path: Path) -> tuple[Spectrum, dict[str, Any]]:
+    """What `spherical_table` stored, and the table's metadata."""
+    table = read_table(path, SPECTRUM)
+    if not all(name in table.meta for name in COVARIANCES):
+        raise JobError(f"{path} lacks the errors that a limit needs. Run `hpcsep spectrum`, and give spherical.ecsv.")
+    return spectrum_of_table(table), table.meta
+
+
+def spectrum_of_table(table: Results) -> Spectrum:
+    """From the columns and metadata of `spherical_table`."""
+    fields = {name: table[name] for name in ("k", "power", "response", "transfer_error")}
+    fields |= {name: np.array(table.meta[name]) for name in COVARIANCES}
+    return Spectrum(k_edges=table.edges("k"), n_modes=table["modes"], **fields)
+
+
+def _described(values: dict[str, np.ndarray]) -> Columns:
+    return {name: (column, *_MEANINGS[name]) for name, column in values.items()}

@@ -55,8 +55,8 @@ def transfer(job: JobSource, comm: Ranks = None, **options: Unpack[Options]) -> 
 def spectrum(job: JobSource, comm: Ranks = None, **options: Unpack[Options]) -> Results:
     """Measure a cube's power spectrum from the cross-spectra of a split. The arguments are those of `run`.
 
-    The result is spectrum/spherical.ecsv, with `table[column]` and `table.meta`. The cylindrical table and a plot are
-    written beside the file.
+    The result is spectrum/spherical.ecsv, with `table[column]` and `table.meta`. The cylindrical table, the pairs'
+    table and a plot are written beside the file.
     """
     from hpcsep.pipeline.power_spectrum import measure_spectrum, spectrum_paths
 
@@ -69,8 +69,8 @@ def spectrum(job: JobSource, comm: Ranks = None, **options: Unpack[Options]) -> 
             paths = spectrum_paths(loaded)
             spherical, cylindrical = (read_table(path, SPECTRUM) for path in paths)
             plot_spectrum(paths[0].with_name("spectrum.png"), spherical, cylindrical)
-            if not spherical.meta["transfer"]:
-                progress.warn("The spectrum is not corrected for the signal that the filters remove.")
+            for warning in spherical.meta["warnings"]:
+                progress.warn(warning)
             progress.say(f"The tables and a plot are in {paths[0].parent}.")
             return spherical
 

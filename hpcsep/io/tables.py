@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,9 @@ import numpy as np
 
 from hpcsep.errors import JobError
 from hpcsep.io.atomic import check_version, whole_file
+from hpcsep.model.provenance import digest
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 has no checksum
 TRANSFER, SPECTRUM = "hpcsep-transfer", "hpcsep-spectrum"
 
 Columns = dict[str, tuple[np.ndarray, str, str]]  # values, unit and meaning, by name
@@ -46,6 +48,7 @@ def write_table(path: Path, kind: str, columns: Columns, meta: dict[str, Any]) -
         [Column(values, name, unit=unit or None, description=text) for name, (values, unit, text) in columns.items()],
         meta={"format": kind, "format_version": FORMAT_VERSION} | json.loads(json.dumps(meta)),
     )
+    table.meta["checksum"] = _checksum(table)
     with whole_file(path) as temporary, temporary.open("w", encoding="utf-8") as stream:
         table.write(stream, format="ascii.ecsv")
 
@@ -53,13 +56,26 @@ def write_table(path: Path, kind: str, columns: Columns, meta: dict[str, Any]) -
 def read_table(path: Path, kind: str) -> Results:
     from astropy.table import Table
 
+    command = kind.replace("-", " ")
     try:
-        table = Table.read(path.read_text(encoding="utf-8").splitlines(), format="ascii.ecsv")
+        with warnings.catch_warnings(action="ignore"):
+            table = Table.read(path.read_text(encoding="utf-8").splitlines(), format="ascii.ecsv")
         if table.meta.get("format") != kind:
             raise ValueError("it is a table of another kind")
-    except (OSError, ValueError, IndexError) as error:
+        version, stated, found = int(table.meta["format_version"]), table.meta.get("checksum"), _checksum(table)
+    except Exception as error:  # astropy's parsers raise errors of many kinds on damaged text
         cause = getattr(error, "strerror", None) or str(error).partition("\n")[0].rstrip(".")
-        command = kind.replace("-", " ")
         raise JobError(f"Cannot read {path}: {cause}. It should be a table that `{command}` wrote.") from None
-    check_version(path, kind, table.meta["format_version"], FORMAT_VERSION)
+    check_version(path, kind, version, FORMAT_VERSION)
+    if stated not in (found, "none") and (stated or version > 1):
+        raise JobError(
+            f"{path} is damaged: it does not match its checksum. Run `{command}` again. "
+            'If you edited it on purpose, set its checksum to "none".'
+        )
     return Results({name: np.array(table[name]) for name in table.colnames}, dict(table.meta))
+
+
+def _checksum(table: Any) -> str:
+    """Of the content, not of the text, so that a table which astropy has read and written again still passes."""
+    columns = [[name, str(column.unit), column.tolist()] for name, column in table.columns.items()]
+    return "sha256-" + digest([columns, {key: value for key, value in table.meta.items() if key != "checksum"}], 16)

@@ -1,11 +1,24 @@
 """Standing waves, injected skies, the transfer function and the CO power spectrum."""
 
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, ValidationInfo, field_validator
+from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
 
-from hpcsep.job.fields import Choice, Count, Integer, JobPath, NonNegative, Number, Positive, Section, word_or_file
+from hpcsep.job.fields import (
+    Choice,
+    Count,
+    Integer,
+    JobPath,
+    Many,
+    NonNegative,
+    Number,
+    Positive,
+    Section,
+    word_or_file,
+)
+from hpcsep.job.variables import SplitName
 
 Modes = Annotated[Integer, Field(ge=0, le=64)]
 Bins = Annotated[Integer, Field(ge=1, le=64)]
@@ -45,8 +58,8 @@ class Transfer(Section):
     sky: JobPath | None = Field(None, description="a FITS map or cube to inject; else Gaussian fields are drawn")
     realisations: Annotated[Count, Field(le=1000)] = Field(2, description="Gaussian fields; each is a full reduction")
     seed: Annotated[Integer, Field(ge=0)] = Field(1, description="of the Gaussian fields")
-    rms_k: Annotated[Number, Field(ge=1e-4, le=100)] | None = Field(
-        None, description="of the Gaussian fields; else a sample's noise, or a twentieth of it for LIM"
+    rms_k: Annotated[Number, Field(ge=1e-9, le=100)] | None = Field(
+        None, description="of the Gaussian fields; else a sample's noise, or far less for LIM"
     )
     obsids: tuple[Integer, Integer] | None = Field(None, description="measure it on these only: first and last")
 
@@ -54,13 +67,30 @@ class Transfer(Section):
 
 
 class Spectrum(Section):
-    cross: Choice[Literal["auto", Cross]] = Field(
+    cross: SplitName = Field(
         "auto", description="the split whose parts are crossed; auto takes the safest in map.splits"
+    )
+    leave_out: Many[Annotated[str, BeforeValidator(str)]] = Field(
+        (), description="parts that are not crossed, such as 6a, or all those of a feed or saddlebag, such as 6"
     )
     cosmology: Choice[Cosmology] = Field("planck18", description="one of astropy's")
     rest_ghz: Positive = Field(115.2712018, description="of the line; by default CO(1-0)")
     range_ghz: tuple[Positive, Positive] | None = Field(None, description="the planes to use; else all")
     bins: Bins = Field(12, description="at most this many, evenly in log k, along each axis")
+    k_edges: Annotated[tuple[NonNegative, ...], Field(min_length=2, max_length=65)] | None = Field(
+        None, description="of the spherical bins in 1/Mpc, in place of `bins`; fields that are combined need the same"
+    )
+    k_masks: tuple[tuple[NonNegative, NonNegative, NonNegative, NonNegative], ...] = Field(
+        (), description="modes to leave out, as rows of [k_perp from, to, k_par from, to] in 1/Mpc"
+    )
+    unmix: bool = Field(True, description="correct for the mixing of modes by the survey's edges and uneven depth")
+    beam_profile: JobPath | None = Field(
+        None, description="a text file of radius in arcmin and response, or Oslo's beam.txt; else a Gaussian"
+    )
+    beam_efficiency: Annotated[Number, Field(ge=0.05, le=1)] | None = Field(
+        None, description="the share of the power in the Gaussian, or in the profile's core; else all is in the beam"
+    )
+    beam_radius_arcmin: Positive = Field(6.4, description="of the profile's core")
     line_width_kms: Annotated[NonNegative, Field(le=3000)] = Field(
         0.0, description="the lines' FWHM, which sets the channel window; at 0, aliasing makes up for that window"
     )
@@ -72,6 +102,20 @@ class Spectrum(Section):
     )
 
     _ordered = field_validator("range_ghz")(_in_order)
+
+    @field_validator("k_edges")
+    @classmethod
+    def _rising(cls, edges: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        if edges and any(low >= high for low, high in pairwise(edges)):
+            raise ValueError("should rise")
+        return edges
+
+    @field_validator("k_masks")
+    @classmethod
+    def _boxes(cls, masks: tuple[tuple[float, ...], ...]) -> tuple[tuple[float, ...], ...]:
+        if any(first >= last or low >= high for first, last, low, high in masks):
+            raise ValueError("should give each lower limit before its upper, as in [[0, 0.1, 0, 10]]")
+        return masks
 
     @field_validator("transfer", mode="plain", json_schema_input_type=str)
     @classmethod

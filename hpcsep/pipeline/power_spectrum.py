@@ -1,8 +1,11 @@
 """The power spectrum of a LIM job's cube, from the cross-spectra of a split's parts."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 from hpcsep.analysis import crossing
+from hpcsep.analysis.sky_response import beam_of
+from hpcsep.analysis.spectra.beam import Beam
 from hpcsep.analysis.spectrum_tables import spectrum_tables
 from hpcsep.errors import JobError
 from hpcsep.io.tables import SPECTRUM, TRANSFER, Results, read_table, write_table
@@ -11,8 +14,10 @@ from hpcsep.model.provenance import versions
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
-from hpcsep.pipeline.season import survey
-from hpcsep.pipeline.transfer import filter_settings, table_path
+from hpcsep.pipeline.season import Season, survey
+from hpcsep.pipeline.transfer import filter_settings, scans_stamp, table_path, without_harmless
+
+_REMEDY = 'Run `hpcsep transfer`, or set spectrum.transfer = "none" to leave the signal loss uncorrected.'
 
 
 def spectrum_paths(job: Job) -> tuple[Path, Path]:
@@ -20,21 +25,49 @@ def spectrum_paths(job: Job) -> tuple[Path, Path]:
     return job.output.directory / "spectrum" / "spherical.ecsv", job.output.directory / "spectrum" / "cylindrical.ecsv"
 
 
+def pairs_path(job: Job) -> Path:
+    """Of the table with each pair's spectrum."""
+    return job.output.directory / "spectrum" / "pairs.ecsv"
+
+
+@dataclass(frozen=True)
+class Response:
+    """What a job's cube is corrected with, and why that may be wrong."""
+
+    beam: Beam
+    transfer: Results | None
+    warnings: list[str]
+
+
 def measure_spectrum(job: Job, team: Team, progress: Progress) -> None:
     """Called on all ranks. The maps are brought up to date first."""
     split = team.on_root(lambda: _checked_split(job))
-    job = survey(job, team, progress, archived=True).job
-    crossing.chosen_planes(job)
-    transfer = team.on_root(lambda: _transfer(job))
+    job, response = prepare_cube(job, split, team, progress)
+    team.on_root(lambda: _write(job, split, response))
+
+
+def prepare_cube(job: Job, split: str | None, team: Team, progress: Progress) -> tuple[Job, Response]:
+    """Bring the maps up to date, and return the job with its defaults and their response. Called on all ranks.
+
+    `split` is the one whose parts will be crossed, if any.
+    """
+    season = survey(job, team, progress, archived=True)
+    crossing.chosen_planes(job := season.job)
+    response = team.on_root(lambda: _response(season, split))
     stages.make_maps(job, team, progress)
-    team.on_root(lambda: _write(job, split, transfer))
+    return job, response
+
+
+def require_flat_cube(job: Job, product: str) -> None:
+    """Refuse a job that cannot give `product`, such as "A power spectrum"."""
+    if job.science != "lim":
+        raise JobError(f'{product} needs a cube, and {job.path} is not a job with science = "lim".')
+    if job.map.projection == "healpix":
+        raise JobError(f'{product} needs a flat grid. Set map.projection = "tan" or "car" in {job.path}.')
 
 
 def _checked_split(job: Job) -> str:
-    if not job.goal.is_spectral:
-        raise JobError(f'A power spectrum needs a cube, and {job.path} is not a job with science = "lim".')
-    if job.map.projection == "healpix":
-        raise JobError(f'A power spectrum needs a flat grid. Set map.projection = "tan" or "car" in {job.path}.')
+    require_flat_cube(job, "A power spectrum")
     split = crossing.crossed_split(job)
     if split is None or split not in job.map.splits:
         raise JobError(
@@ -44,20 +77,46 @@ def _checked_split(job: Job) -> str:
     return split
 
 
-def _transfer(job: Job) -> Results | None:
+def _response(season: Season, split: str | None) -> Response:
+    season.require_work()
+    job = season.job
+    beam = beam_of(job, {feed for work in season.selection.work for feed in work.feeds})
     if job.spectrum.transfer == "none":
-        return None
+        return Response(beam, None, ["The result is not corrected for the signal that the filters remove."])
     path = job.spectrum.transfer if isinstance(job.spectrum.transfer, Path) else table_path(job)
-    remedy = 'Run `hpcsep transfer`, or set spectrum.transfer = "none" to leave the signal loss uncorrected.'
     if not path.exists():
-        raise JobError(f"There is no transfer function at {path}. {remedy}")
-    table, ours = read_table(path, TRANSFER), filter_settings(job)
-    theirs = {key: value for key, value in table.meta["filters"].items() if key != "revision"}
-    if changed := [key for key in sorted(ours | theirs) if ours.get(key) != theirs.get(key)]:
-        raise JobError(f"{path} was measured with other settings than this job's: {', '.join(changed)}. {remedy}")
-    return table
+        raise JobError(f"There is no transfer function at {path}. {_REMEDY}")
+    table = read_table(path, TRANSFER)
+    warnings = _check_filters(path, table, season)
+    if split and table.meta["split"] != split:
+        raise JobError(f"{path} was measured on the split {table.meta['split']}, but {split} is crossed. {_REMEDY}")
+    if table.meta.get("scans") != scans_stamp(season):
+        fault = "was measured on other scans, feeds or cuts" if "scans" in table.meta else "may be of other scans"
+        warnings.append(
+            f"{path} {fault} than this cube's. It holds only if they were scanned alike: another pattern or speed can "
+            "halve the power at low k. `hpcsep transfer` without transfer.obsids measures it on this cube's."
+        )
+    return Response(beam, table, warnings)
 
 
-def _write(job: Job, split: str, transfer: Results | None) -> None:
-    for path, (columns, meta) in zip(spectrum_paths(job), spectrum_tables(job, split, transfer), strict=True):
+def _check_filters(path: Path, table: Results, season: Season) -> list[str]:
+    """Refuse a table whose filters fit none of the Level 2 in use, and warn if they fit only some of it."""
+    theirs, differences = without_harmless(table.meta["filters"]), []
+    for reduction in season.reductions.values():
+        ours = filter_settings(season.job, reduction.files.recipe.settings)
+        differences.append([key for key in sorted(ours | theirs) if ours.get(key) != theirs.get(key)])
+    if not any(differences):
+        return []
+    changed = sorted({key for keys in differences for key in keys})
+    fault = f"{path} was measured with other settings than this job's: {', '.join(changed)}."
+    if "revision" in changed:
+        fault += " It and the Level 2 in use come from different releases; `hpcsep reduce` renews Level 2."
+    if all(differences):
+        raise JobError(f"{fault} {_REMEDY}")
+    return [f"For {sum(map(bool, differences))} of the {len(differences)} observations, {fault}"]
+
+
+def _write(job: Job, split: str, response: Response) -> None:
+    tables = spectrum_tables(job, split, response.transfer, response.beam, response.warnings)
+    for path, (columns, meta) in zip((*spectrum_paths(job), pairs_path(job)), tables, strict=True):
         write_table(path, SPECTRUM, columns, meta | {"settings": job.resolved()["spectrum"], "versions": versions()})

@@ -15,7 +15,7 @@ from hpcsep.analysis import crossing
 from hpcsep.analysis.flat_map import main_map
 from hpcsep.analysis.injected_sky import write_gaussian_field
 from hpcsep.analysis.transfer_tables import cube_table, map_table
-from hpcsep.errors import JobError
+from hpcsep.errors import HpcsepError, JobError
 from hpcsep.io.atomic import write_text
 from hpcsep.io.map_summary import read_summary
 from hpcsep.io.sky_image import read_sky_image
@@ -27,7 +27,7 @@ from hpcsep.model.provenance import digest, versions
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
-from hpcsep.pipeline.season import survey
+from hpcsep.pipeline.season import Season, survey
 from hpcsep.store.lease import leased
 from hpcsep.store.priors import current_priors, frozen_path, priors_stamp
 from hpcsep.store.recipe import reduction_settings
@@ -37,11 +37,30 @@ def table_path(job: Job) -> Path:
     return job.output.directory / "transfer" / "transfer.ecsv"
 
 
-def filter_settings(job: Job) -> dict[str, Any]:
-    """The settings that decide how much signal is lost. Those at their defaults may be left out."""
-    settings = {
-        key: value for key, value in reduction_settings(job).items() if not key.startswith(("injection.", "revision"))
+def without_harmless(settings: dict[str, Any]) -> dict[str, Any]:
+    """Less the reduction's settings that remove no signal."""
+    return {
+        key: value for key, value in settings.items() if not key.startswith(("injection.", "level2.", "instrument."))
     }
+
+
+def scans_stamp(season: Season) -> str:
+    """Changes with the scans, feeds and sidebands that are selected, and with the cuts on them."""
+    inputs = [
+        [work.fingerprint, work.feeds, [scan.number for scan in work.scans], sorted(work.excluded_sidebands.items())]
+        for work in season.selection.work
+    ]
+    cuts = season.job.cuts.model_dump(exclude_defaults=True)
+    files = {key: content_stamp(path, f"cuts.{key}") for key, path in cuts.items() if isinstance(path, Path)}
+    return digest([inputs, cuts | files])
+
+
+def filter_settings(job: Job, reduction: dict[str, Any] | None = None) -> dict[str, Any]:
+    """The settings that decide how much signal is lost. Those at their defaults may be left out.
+
+    `reduction` holds the settings of the Level 2 in use, where they are not the job's own.
+    """
+    settings = without_harmless(reduction or reduction_settings(job))
     destriper = job.destriper.model_dump(exclude_defaults=True, exclude={"checkpoint_seconds"})
     settings |= {f"destriper.{key}": value for key, value in destriper.items()}
     settings |= {"map.pixel_arcmin": job.map.pixel_arcmin, "separation.prior is none": job.separation.prior == "none"}
@@ -57,7 +76,7 @@ def measure_transfer(job: Job, team: Team, progress: Progress) -> None:
     job = survey(job, team, Progress(), save=False).job
     path = table_path(job)
     template = _variant(job, path.parent)
-    key = _digest(job, template, team)
+    key, scans = _digests(job, template, team)
     if team.on_root(lambda: _is_current(path, key)):
         progress.say(f"{path} is up to date.")
         return
@@ -73,7 +92,7 @@ def measure_transfer(job: Job, team: Team, progress: Progress) -> None:
             injected.append(_variant(job, work / f"run-{index}", job.transfer.sky or work / f"sky-{index}.fits"))
             team.on_root(partial(_draw_sky, injected[index], plain, index))
             _run(injected[-1], plain, team, progress)
-        team.on_root(lambda: _write(job, key, plain, injected))
+        team.on_root(lambda: _write(job, {"digest": key, "scans": scans}, plain, injected))
 
 
 def _variant(job: Job, directory: Path, sky: Path | None = None) -> Job:
@@ -94,33 +113,25 @@ def _variant(job: Job, directory: Path, sky: Path | None = None) -> Job:
         "output": job.output.model_copy(update={"directory": directory}),
         "map": job.map.model_copy(update=maps),
         "injection": Injection(file=sky),
+        "level2": job.level2.model_copy(update={"lossless": True}),  # the runs are subtracted
     }
     return job.model_copy(update=changes)
 
 
-def _digest(job: Job, template: Job, team: Team) -> str:
-    """Of all that the table depends on, for every rank."""
+def _digests(job: Job, template: Job, team: Team) -> tuple[str, str]:
+    """Of all that the table depends on, and of its scans alone, for every rank."""
     # With the job's own output directory, the search skips it and reads its catalogue.
     season = survey(template.model_copy(update={"output": job.output}), team, Progress(), save=False)
 
-    def compute() -> str:
+    def compute() -> tuple[str, str]:
         season.require_work()
         settings = template.model_dump(mode="json", include={"cuts", "map", "transfer"}, exclude={"map": {"memory_gb"}})
         settings["spectrum"] = job.spectrum.model_dump(include={"bins", "cosmology", "rest_ghz"})
         if sky := job.transfer.sky:
             settings["transfer"]["sky"] = content_stamp(sky, "transfer.sky")
             read_sky_image(sky)
-        inputs = [
-            [
-                work.fingerprint,
-                work.feeds,
-                [scan.number for scan in work.scans],
-                sorted(work.excluded_sidebands.items()),
-            ]
-            for work in season.selection.work
-        ]
-        priors = priors_stamp(job, current_priors(job))
-        return digest([versions()["hpcsep"], settings, filter_settings(job), priors, inputs])
+        priors, scans = priors_stamp(job, current_priors(job)), scans_stamp(season)
+        return digest([versions()["hpcsep"], settings, filter_settings(job), priors, scans]), scans
 
     return team.on_root(compute)
 
@@ -128,7 +139,7 @@ def _digest(job: Job, template: Job, team: Team) -> str:
 def _is_current(path: Path, key: str) -> bool:
     try:
         return bool(read_table(path, TRANSFER).meta["digest"] == key)
-    except JobError:
+    except HpcsepError:
         return False
 
 
@@ -162,11 +173,11 @@ def _draw_sky(run: Job, plain: Job, realisation: int) -> None:
             write_gaussian_field(run.injection.file, run, like, realisation)
 
 
-def _write(job: Job, key: str, plain: Job, injected: list[Job]) -> None:
+def _write(job: Job, stamps: dict[str, str], plain: Job, injected: list[Job]) -> None:
     columns, meta = (cube_table if job.goal.is_spectral else map_table)(plain, injected)
     if np.isnan(columns["amplitude"][0]).all():
         raise JobError(f"{job.transfer.sky} is empty where {job.path} observes. Check its WCS and its frequencies.")
-    meta |= {"digest": key, "science": job.science, "filters": filter_settings(job)}
+    meta |= stamps | {"science": job.science, "filters": filter_settings(job)}
     write_table(
         table_path(job), TRANSFER, columns, meta | {"settings": job.resolved()["transfer"], "versions": versions()}
     )

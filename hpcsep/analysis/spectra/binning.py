@@ -103,6 +103,11 @@ class Bandpowers:
         return np.sum(self.shares * values, axis=(1, 2))
 
 
+def binned_covariance(errors: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+    """(bin, bin), from each cell's term in each bin's error, (bin, ring, wavenumber), and the rings' correlation."""
+    return np.tensordot(errors, correlation @ errors, ((1, 2), (1, 2)))
+
+
 def bandpowers(measured: CellPower, response: np.ndarray, label: np.ndarray) -> Bandpowers:
     """The least-squares power of each bin, where a cell has `response` times it. A response of 0 leaves a cell out.
 
@@ -112,7 +117,6 @@ def bandpowers(measured: CellPower, response: np.ndarray, label: np.ndarray) -> 
     inside = (label == bins[:, None, None]) & (response > 0)
     factors = inside * cells.n_modes * response
     factors /= np.sum(factors * response, axis=(1, 2), keepdims=True)
-    errors = factors * measured.scatter / np.sqrt(cells.n_modes)
-    covariance = np.tensordot(errors, cells.correlation @ errors, ((1, 2), (1, 2)))
+    covariance = binned_covariance(factors * measured.scatter / np.sqrt(cells.n_modes), cells.correlation)
     power, n_modes = np.sum(factors * measured.power, axis=(1, 2)), np.sum(inside * cells.n_modes, axis=(1, 2))
     return Bandpowers(bins, power, covariance, 1 / factors.sum(axis=(1, 2)), n_modes, factors * response)

@@ -11,12 +11,17 @@ from typing import Any
 import numpy as np
 from scipy import fft
 
-from hpcsep.analysis.spectra.rings import Rings, beam_and_pixel
+from hpcsep.analysis.spectra.beam import Beam
+from hpcsep.analysis.spectra.rings import Rings
 
 PIECE_VALUES = 1 << 22
 
 Scratch = Any  # complex64 (part, plane, mode) that can be sliced, such as an array or a dataset on disk
 Plane = Iterable[tuple[np.ndarray, np.ndarray]]  # each part's map and weight
+
+
+class NoOverlapError(ValueError):
+    """No voxel is seen by both parts of any pair."""
 
 
 def independent_pairs(labels: list[tuple[str, ...]]) -> np.ndarray:
@@ -59,30 +64,40 @@ class Modes:
         self.rings, self.pairs, self._scratch = rings, pairs, scratch
         self.n_planes = scratch.shape[1]
         windows = np.empty((len(pairs), rings.shape[0], rings.shape[1] // 2 + 1), np.complex64)
-        self._window_power, self._total_weight = np.zeros(windows.shape[1:]), np.zeros(len(pairs))
+        self.window_power = np.zeros(windows.shape[1:])  # of the pairs' weights, summed over the planes
+        self._sky_window_power = np.zeros(windows.shape[1:])  # of Σ wₚ w_q, the weight that a voxel's sky gets
+        self.plane_weight = np.zeros((len(pairs), self.n_planes))
+        self.overlaps = np.zeros(pairs.shape)  # Σ wₚ w_q over the voxels
         for index, plane in enumerate(planes):
+            weights = []
             for part, (values, weight) in enumerate(plane):
                 weighted = np.where(weight > 0, values, 0) * weight
                 scratch[part, index] = rings.select(rings.transform(weighted))
                 windows[part] = rings.transform(weight)
-            self._window_power += _paired(windows, pairs)
-            self._total_weight += windows[:, 0, 0].real
-        self.overlap = float(fft.irfft2(self._window_power, rings.shape)[0, 0])  # Σ wₚ w_q over pairs and voxels
+                weights.append(weight)
+            flat = np.reshape(weights, (len(pairs), -1))
+            self.window_power += _paired(windows, pairs)
+            products = np.sum(flat * (pairs @ flat), axis=0, dtype=float).reshape(weights[0].shape) / 2
+            self._sky_window_power += np.abs(rings.transform(products)) ** 2
+            self.plane_weight[:, index] = windows[:, 0, 0].real
+            self.overlaps += flat @ flat.T
+        self.overlap = float(np.sum(self.overlaps * pairs) / 2)
 
     @property
     def has_overlap(self) -> bool:
         """Whether any voxel is seen by both parts of a pair, beyond the FFT's rounding."""
-        return self.overlap > 1e-5 * np.abs(self._window_power).mean() > 0
+        return self.overlap > 1e-5 * np.abs(self.window_power).mean() > 0
 
-    def cells(self, beam_arcmin: float, plane_ghz: float) -> tuple[Cells, np.ndarray]:
+    def cells(self, beam_arcmin: Beam | float, plane_ghz: float) -> tuple[Cells, np.ndarray]:
         """The cells, and the weight of each mode in its ring: its response, summing to 1 over the ring."""
         rings = self.rings
-        ideal = beam_and_pixel(rings.shape, beam_arcmin / rings.pixel_arcmin)
-        response = np.maximum(rings.seen_through(ideal, self._window_power), 1e-12)
+        ideal = rings.white_power(Beam.of(beam_arcmin))
+        response = np.maximum(rings.seen_through(ideal, self.window_power), 1e-12)
         count = rings.sums(np.ones(response.size))
         weight = response / np.repeat(rings.sums(response), count.astype(int))
-        uniform = self._total_weight @ self.pairs @ self._total_weight / 2 / self.n_planes
-        covariance = rings.covariance(weight, self._window_power / uniform)
+        total_weight = self.plane_weight.sum(axis=1)
+        uniform = total_weight @ self.pairs @ total_weight / 2 / self.n_planes
+        covariance = rings.covariance(weight, self.window_power / uniform)
         cells = Cells(
             edges_per_arcmin=rings.edges_per_arcmin,
             cycles_per_arcmin=rings.sums(weight * rings.cycles_per_arcmin),
@@ -92,6 +107,22 @@ class Modes:
             correlation=covariance * np.sqrt(np.outer(count, count)),
         )
         return cells, weight
+
+    def sky_correlation(self, mode_weight: np.ndarray) -> np.ndarray:
+        """As `Cells.correlation`, which holds for noise, but for the sample variance of the sky."""
+        count = self.rings.sums(np.ones(mode_weight.size))
+        covariance = self.rings.covariance(mode_weight, self._sky_window_power * self.n_planes / self.overlap**2)
+        return covariance * np.sqrt(np.outer(count, count))
+
+    def covariances(self, mode_weight: np.ndarray) -> Iterator[np.ndarray]:
+        """For each ring, (wavenumber, part, part): the weighted mean of Fₚ F_q* over each cell's modes."""
+        products = np.zeros((self.n_planes, *self.pairs.shape), complex)
+        for ring, some, piece in self.pieces():
+            by_wavenumber = piece.transpose(1, 0, 2) * np.sqrt(mode_weight[some], dtype=np.float32)
+            products += by_wavenumber @ by_wavenumber.conj().transpose(0, 2, 1)
+            if some.stop == self.rings.slices[ring].stop:
+                yield folded(products) / folded(np.ones(self.n_planes))[:, None, None]
+                products[:] = 0
 
     def pieces(self) -> Iterator[tuple[int, slice, np.ndarray]]:
         """A ring, some of its modes, and their 3-D transform (part, wavenumber, mode) scaled to a voxel's variance."""
@@ -112,18 +143,21 @@ class CellPower:
     cells: Cells
     power: np.ndarray  # (ring, wavenumber), not corrected for anything
     scatter: np.ndarray  # (ring, wavenumber): the standard deviation of one mode's estimate
+    pair_power: np.ndarray | None = None  # (pair, ring, wavenumber): each pair's term of `power`; see `pair_indices`
 
 
-def cell_power(modes: Modes, beam_arcmin: float, plane_ghz: float) -> CellPower:
+def pair_indices(pairs: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The first and the second part of each pair, which is listed once."""
+    return np.nonzero(np.triu(pairs))
+
+
+def cell_power(modes: Modes, beam_arcmin: Beam | float, plane_ghz: float) -> CellPower:
     """The scatter is that of Gaussian modes with the parts' measured covariance C: ¼ tr(ACAC), with A the pairs."""
     cells, weight = modes.cells(beam_arcmin, plane_ghz)
-    power, variance = np.zeros((2, *cells.n_modes.shape))
-    products = np.zeros((modes.n_planes, *modes.pairs.shape), complex)
-    for ring, some, piece in modes.pieces():
-        power[ring] += folded(modes.paired(piece) @ weight[some])
-        by_wavenumber = piece.transpose(1, 0, 2)
-        products += by_wavenumber @ by_wavenumber.conj().transpose(0, 2, 1)
-        if some.stop == modes.rings.slices[ring].stop:
-            mixed = modes.pairs @ folded(products) / cells.n_modes[ring, :, None, None]
-            variance[ring], products[:] = np.einsum("kpq,kqp->k", mixed, mixed).real / 4, 0
-    return CellPower(cells, power / folded(np.ones(modes.n_planes)), np.sqrt(np.maximum(variance, 0)))
+    first, second = pair_indices(modes.pairs)
+    pair_power, variance = np.zeros((first.size, *cells.n_modes.shape)), np.zeros(cells.n_modes.shape)
+    for ring, covariance in enumerate(modes.covariances(weight)):
+        pair_power[:, ring] = covariance[:, first, second].real.T
+        mixed = modes.pairs @ covariance
+        variance[ring] = np.einsum("kpq,kqp->k", mixed, mixed).real / 4
+    return CellPower(cells, pair_power.sum(axis=0), np.sqrt(np.maximum(variance, 0)), pair_power)

@@ -1,11 +1,13 @@
 """The Fourier modes of a map, in rings of equal wavelength."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import fft
 
+from hpcsep.analysis.spectra.beam import Beam
 from hpcsep.model.constants import FWHM_PER_SIGMA
 
 _MOST_RINGS = 48
@@ -78,6 +80,16 @@ class Rings:
         """Of each mode."""
         return self._cycles[self._order]
 
+    def white_power(self, beam: Beam) -> np.ndarray:
+        """`beam_and_pixel` for any beam."""
+        if beam.profile is None:
+            return beam.efficiency**2 * beam_and_pixel(self.shape, beam.fwhm_arcmin / self.pixel_arcmin)
+        power, along_x = np.zeros((self.shape[0], self.shape[1] // 2 + 1)), fft.rfftfreq(self.shape[1]) + _ALIASES
+        for y in (fft.fftfreq(self.shape[0]) + _ALIASES)[:, :, None]:
+            for x in along_x:
+                power += (np.sinc(y) * np.sinc(x) * beam.amplitude(np.hypot(y, x) / self.pixel_arcmin)) ** 2
+        return power
+
     def transform(self, image: np.ndarray) -> np.ndarray:
         """The whole real FFT."""
         return fft.rfft2(image, self.shape)
@@ -94,13 +106,18 @@ class Rings:
         overlap = fft.irfft2(window_power, self.shape)
         return self.select(fft.rfft2(overlap / overlap[0, 0] * fft.irfft2(power, self.shape)).real)
 
+    def patterns(self, mode_weight: np.ndarray) -> Iterator[np.ndarray]:
+        """For each ring, the image of its weighted modes and their conjugates."""
+        for places, ring in zip(self._places, self.slices, strict=True):
+            plane = np.zeros((self.shape[0], self.shape[1] // 2 + 1))
+            plane.ravel()[places] = mode_weight[ring]
+            plane[1:, 0] += plane[:0:-1, 0]
+            yield fft.irfft2(plane, self.shape, norm="forward")
+
     def covariance(self, mode_weight: np.ndarray, correlation: np.ndarray) -> np.ndarray:
         """(ring, ring): of weighted sums of unit variance per mode, if `correlation` ties modes by their distance."""
         overlap = fft.irfft2(correlation, self.shape).ravel()
         patterns = np.empty((len(self.slices), overlap.size), np.float32)
-        for pattern, places, ring in zip(patterns, self._places, self.slices, strict=True):
-            plane = np.zeros(correlation.shape)
-            plane.ravel()[places] = mode_weight[ring]
-            plane[1:, 0] += plane[:0:-1, 0]
-            pattern[:] = fft.irfft2(plane, self.shape, norm="forward").ravel()
+        for pattern, image in zip(patterns, self.patterns(mode_weight), strict=True):
+            pattern[:] = image.ravel()
         return np.array([patterns @ (pattern * overlap).astype(np.float32) for pattern in patterns], float) / 2

@@ -1,0 +1,51 @@
+"""A measured transfer function, made fit to correct a cube: no noisy bin of it is used as it is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_POOL_ABOVE, _DROP_ABOVE = 0.1, 0.3  # fractional errors
+
+
+@dataclass(frozen=True)
+class Losses:
+    """The share of the sky that the filters keep, on a grid of bins across and along the line of sight."""
+
+    edges_per_arcmin: np.ndarray  # in cycles
+    edges_per_ghz: np.ndarray
+    kept: np.ndarray  # (across, along); NaN where it was not measured
+    error: np.ndarray
+
+    @classmethod
+    def from_rows(cls, per_arcmin: np.ndarray, per_ghz: np.ndarray, kept: np.ndarray, error: np.ndarray) -> "Losses":
+        """From a table with a row for each bin, whose edges are (row, 2)."""
+        across, along = np.unique(per_arcmin), np.unique(per_ghz)
+        grids = np.full((2, across.size - 1, along.size - 1), np.nan)
+        grids[:, np.searchsorted(across, per_arcmin[:, 0]), np.searchsorted(along, per_ghz[:, 0])] = kept, error
+        return cls(across, along, *grids)
+
+    def pooled(self) -> "Losses":
+        """Each noisy bin is averaged with its two neighbours along the line of sight, or four if that is not enough.
+
+        The bins at k∥ = 0, which lose the continuum, are unlike their neighbours and stay apart.
+        """
+        measured = np.isfinite(self.kept + self.error)
+        values, variances = np.where(measured, self.kept, 0), np.where(measured, self.error, 0) ** 2
+        kept, error, column = self.kept.copy(), self.error.copy(), np.arange(self.kept.shape[1])
+        for reach in (1, 2):
+            near = (np.abs(column[:, None] - column) <= reach) & ((column[:, None] > 0) == (column > 0))
+            count, noisy = np.maximum(measured @ near.astype(float), 1), measured & (error > _POOL_ABOVE * kept)
+            kept[noisy], error[noisy] = (values @ near / count)[noisy], (np.sqrt(variances @ near) / count)[noisy]
+        return Losses(self.edges_per_arcmin, self.edges_per_ghz, kept, error)
+
+    def bins_of(self, cycles_per_arcmin: np.ndarray, cycles_per_ghz: np.ndarray) -> np.ndarray:
+        """(across, along): the flat index of the bin that holds each pair of wavenumbers, or of the nearest one."""
+        rows = np.digitize(cycles_per_arcmin, self.edges_per_arcmin[1:-1])
+        return rows[:, None] * self.kept.shape[1] + np.digitize(cycles_per_ghz, self.edges_per_ghz[1:-1])
+
+    def trusted(self, cycles_per_arcmin: np.ndarray, cycles_per_ghz: np.ndarray) -> np.ndarray:
+        """(across, along): whether the table covers each pair of wavenumbers, with an error that is small enough."""
+        across, along = self.edges_per_arcmin, self.edges_per_ghz
+        inside = (across[0] <= cycles_per_arcmin) & (cycles_per_arcmin < across[-1])
+        precise = (self.error <= _DROP_ABOVE * self.kept).ravel()[self.bins_of(cycles_per_arcmin, cycles_per_ghz)]
+        return precise & inside[:, None] & (cycles_per_ghz < along[-1])
