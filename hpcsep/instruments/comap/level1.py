@@ -1,6 +1,7 @@
 """COMAP's Level-1 files: opening them, and everything in them but the power."""
 
 import errno
+import importlib
 import os
 import re
 import time
@@ -66,6 +67,16 @@ def _unreadable(path: Path, error: BaseException) -> DataError:
     return DataError(f"{path} {kind} ({cause}). {_REMEDY}")
 
 
+def _missing_filters(dataset: h5py.Dataset) -> list[str]:
+    layout = dataset.id.get_create_plist()
+    filters = (layout.get_filter(index) for index in range(layout.get_nfilters()))
+    return [
+        f"{number} {name.decode(errors='replace').partition(';')[0]}".strip()
+        for number, _, _, name in filters
+        if not h5py.h5z.filter_avail(number)
+    ]
+
+
 @contextmanager
 def open_level1(path: Path) -> Iterator["Level1File"]:
     """Open a file for reading only. A lock is waited for briefly; every fault is a `DataError` that names the file."""
@@ -93,6 +104,7 @@ class Level1File:
         self.power = self._required("spectrometer/tod", 4)
         n_rows, self.n_sidebands, self.n_channels, _ = self.power.shape
         self._check_limits()
+        self._require_sources()
         self._times = self._required("spectrometer/MJD", 1)
         self.n_samples: int = min(self.power.shape[3], len(self._times))
         if len(self._times) != self.power.shape[3]:
@@ -114,7 +126,22 @@ class Level1File:
     def _dataset(self, name: str, n_axes: int) -> h5py.Dataset | None:
         dataset = self._file.get(name)
         usable = isinstance(dataset, h5py.Dataset) and dataset.dtype.kind in "biuf" and dataset.ndim == n_axes
+        if usable and dataset.size and _missing_filters(dataset):
+            with suppress(ImportError):
+                importlib.import_module("hdf5plugin")  # It registers the common filters.
+            try:
+                dataset[(0,) * n_axes]  # Writers may skip an optional filter, and such data can be read without it.
+            except OSError:
+                self.require_filters(dataset)
         return dataset if usable else None
+
+    def require_filters(self, dataset: h5py.Dataset) -> None:
+        """For a dataset that could not be read: raise if that is for want of a plugin, which is no damage."""
+        if missing := _missing_filters(dataset):
+            raise TransientError(
+                f"{self.path} stores {dataset.name} with the HDF5 filter {missing[0]}, whose plugin is not installed. "
+                "Install hdf5plugin or set HDF5_PLUGIN_PATH, and run again."
+            )
 
     def _required(self, name: str, n_axes: int, shape: tuple[int, ...] | None = None) -> h5py.Dataset:
         if (dataset := self._dataset(name, n_axes)) is None:
@@ -127,6 +154,15 @@ class Level1File:
         check_shape(self.path, self.power.shape, MAX_CHANNELS)
         if (n_bytes := np.prod(self.power.chunks or 0) * self.power.dtype.itemsize) > MAX_CHUNK_BYTES:
             raise self.fault(f"has chunks of {n_bytes} bytes, and the limit is {MAX_CHUNK_BYTES}", "Use h5repack.")
+
+    def _require_sources(self) -> None:
+        """HDF5 reads a virtual dataset whose source file is absent as zeros, which would pass for a dead feed."""
+        if not self.power.is_virtual or "HDF5_VDS_PREFIX" in os.environ:
+            return
+        for name in {source.file_name for source in self.power.virtual_sources() if "%" not in source.file_name}:
+            folders = self.path.parent, self.path.resolve().parent, Path()
+            if not any((folder / each).exists() for folder in folders for each in (name, Path(name).name)):
+                raise TransientError(f"{self.path} keeps its power in {name}, which is absent. Put it back beside it.")
 
     def attribute(self, name: str) -> str:
         """An attribute of the observation as text; empty if it is absent."""

@@ -13,7 +13,6 @@ from hpcsep.instruments.comap.level1 import Level1File, reading
 from hpcsep.numerics.buffers import Buffers
 from hpcsep.numerics.jit import kernel
 
-_ARCHIVE_FILTERS = [h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE]
 _pread: Any = types.ExternalFunction("pread", types.intp(types.intc, types.voidptr, types.uintp, types.int64))
 
 
@@ -69,6 +68,7 @@ class PowerReader:
             except OSError as error:
                 if error.errno:  # the file system failed, not the data
                     raise
+                self._file.require_filters(self._dataset)
                 power[..., start - samples.start : stop - samples.start] = np.nan
                 self.damaged.add((start, stop))
 
@@ -129,51 +129,54 @@ class _ContiguousReader(PowerReader):
 
 
 class _ArchiveReader(PowerReader):
-    """Inflates shuffled chunks with libdeflate, and keeps the last one, which the next scan usually starts in."""
+    """Inflates shuffled chunks with libdeflate, and keeps the last one, which the next scan usually starts in.
+
+    HDF5 itself fetches each chunk's bytes: the places that it reports for chunks are wrong in some valid files.
+    """
 
     _inflated = -1
 
     def _fill_chunk(self, power: np.ndarray, first: int, start: int, stop: int, offset: int) -> None:
-        chunk = self._chunk(first)
-        if chunk.byte_offset is None or chunk.filter_mask:  # never written, or stored without its filters
-            super()._fill_chunk(power, first, start, stop, offset)
-            return
         words = power.view(np.uint32).reshape(-1, power.shape[2])
         planes = self._buffers.take("chunk", (4, len(words), self._dataset.chunks[3]), np.uint8)
         if self._inflated != first:
             self._inflated = -1
-            self._inflate(chunk, first, planes.reshape(-1))
+            if not self._inflate(first, planes.reshape(-1)):
+                super()._fill_chunk(power, first, start, stop, offset)
+                return
             self._inflated = first
         _unshuffle(planes, start - first, stop - first, words, offset)
 
-    def _chunk(self, first: int) -> h5py.h5d.StoreInfo:
-        return self._dataset.id.get_chunk_info_by_coord((self._row, 0, 0, first))
-
-    def _inflate(self, chunk: h5py.h5d.StoreInfo, first: int, planes: np.ndarray) -> None:
+    def _inflate(self, first: int, planes: np.ndarray) -> bool:
+        """False for a chunk that is unwritten, unfiltered or damaged, all of which are left to HDF5."""
         import imagecodecs
 
-        if chunk.size > 2 * planes.size + 1024:
-            raise OSError("a chunk is larger than its content")
-        packed = self._buffers.take("packed", (chunk.size,), np.uint8)
-        _read_exactly(self._descriptor, packed, chunk.byte_offset)
-        following = first + self._dataset.chunks[3]
-        if following < self._file.n_samples and (ahead := self._chunk(following)).byte_offset is not None:
-            _read_ahead(self._descriptor, ahead.byte_offset, ahead.size)
+        room = self._buffers.take("packed", (planes.size + planes.size // 100 + 1024,), np.uint8)
         try:
-            n_bytes = len(imagecodecs.deflate_decode(packed.data, out=planes.data))  # type: ignore[arg-type]
-        except imagecodecs.DeflateError as error:
-            raise OSError(str(error)) from error
-        if n_bytes != planes.size:
-            raise OSError("a chunk is too short")
+            skipped_filters, packed = self._dataset.id.read_direct_chunk((self._row, 0, 0, first), out=room)
+            self._ask_for(first + self._dataset.chunks[3])
+            return not skipped_filters and len(imagecodecs.deflate_decode(packed, out=planes.data)) == planes.size  # type: ignore[arg-type]
+        except (OSError, RuntimeError, ValueError, MemoryError):
+            return False
+
+    def _ask_for(self, first: int) -> None:
+        """This is only advice, so a wrong place costs nothing but time."""
+        if first < self._file.n_samples:
+            chunk = self._dataset.id.get_chunk_info_by_coord((self._row, 0, 0, first))
+            if chunk.byte_offset is not None:
+                _read_ahead(self._descriptor, chunk.byte_offset, chunk.size)
 
 
 def power_reader(file: Level1File, feed: int, buffers: Buffers) -> PowerReader:
+    """A quick reader for the two layouts that COMAP's files have, and HDF5's own for every other."""
     dataset, reader = file.power, PowerReader
-    properties = dataset.id.get_create_plist()
-    filters = [properties.get_filter(index)[0] for index in range(properties.get_nfilters())]
-    if dataset.dtype == np.dtype("<f4") and np.little_endian and not dataset.file.userblock_size:
-        if not dataset.chunks and dataset.id.get_offset() is not None:
+    layout = dataset.id.get_create_plist()
+    is_plain_file = dataset.file.driver == "sec2" and not dataset.file.userblock_size
+    if is_plain_file and np.little_endian and dataset.id.get_type() == h5py.h5t.IEEE_F32LE:
+        filters = [layout.get_filter(index) for index in range(layout.get_nfilters())]
+        is_archive = [each[0] for each in filters] == [h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_DEFLATE]
+        if layout.get_layout() == h5py.h5d.CONTIGUOUS and not dataset.external and dataset.id.get_offset() is not None:
             reader = _ContiguousReader
-        elif filters == _ARCHIVE_FILTERS and dataset.chunks[:3] == (1, *dataset.shape[1:3]):
+        elif is_archive and filters[0][2] == (4,) and dataset.chunks[:3] == (1, *dataset.shape[1:3]):
             reader = _ArchiveReader
     return reader(file, feed, buffers)
