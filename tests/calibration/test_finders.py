@@ -85,7 +85,7 @@ def test_the_rate_ignores_gaps():
         (58600, "", (283.15, "ambientLoadTemp")),
         (59000, "", (288.15, "Tvane")),
         (59000, "Tvane", (293.15, "Tshroud")),
-        (59700, "Tvane", (213 + 0.2702 * 293.15, "Tshroud")),
+        (59700, "Tvane", (293.15, "Tshroud")),
         (59000, "Tvane Tshroud", (278.15, "airTemperature")),
         (59000, "Tvane Tshroud airTemperature", (0, "")),
     ],

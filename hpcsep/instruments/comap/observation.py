@@ -11,7 +11,9 @@ from hpcsep.instruments.comap import telescope, thermometers
 from hpcsep.instruments.comap.features import find_scans, find_vanes, merged_features
 from hpcsep.instruments.comap.level1 import Level1File
 from hpcsep.instruments.limits import MAX_UNIT_BYTES
-from hpcsep.model.observation import Observation, VaneEvent
+from hpcsep.model.calibrators import calibrator_name
+from hpcsep.model.observation import Observation, ScanSpan, VaneEvent
+from hpcsep.numerics.astrometry import PLANETS
 
 _MOST_VANE_EVENTS = 6
 
@@ -31,6 +33,19 @@ def _vane_events(file: Level1File, mjd: np.ndarray, spans: list[tuple[int, int]]
     if len(events) == 1:
         file.notes.append("it has only one vane event, which calibrates every scan")
     return events
+
+
+def _is_engineering(file: Level1File, features: np.ndarray, source: str, scans: list[ScanSpan]) -> bool:
+    """Ordinary rasters of calibrators can carry the engineering bit too, as feature 1536."""
+    stated = file.attribute("features")
+    is_stated = stated.isdecimal() and int(stated) & telescope.ENGINEERING_BIT
+    if not (is_stated or np.mean((features & telescope.ENGINEERING_BIT) > 0) > 0.5):
+        return False
+    is_calibrator = calibrator_name(source) or source.lower() in PLANETS
+    if is_calibrator and any(scan.scan_type == "raster" for scan in scans):
+        file.notes.append("it has the engineering bit, and is taken since calibrators' rasters often do")
+        return False
+    return True
 
 
 def observation_of(file: Level1File) -> Observation:
@@ -54,12 +69,12 @@ def observation_of(file: Level1File) -> Observation:
     if re.search(r"sky.?(nod|dip)", file.attribute("comment"), re.IGNORECASE):
         scans = [replace(scan, scan_type="sky-dip") for scan in scans]
     events = _vane_events(file, mjd, vanes)
-    stated = file.attribute("features")
-    engineering = np.mean((features & telescope.ENGINEERING_BIT) > 0) > 0.5
+    source = file.attribute("source").partition(",")[0].strip()
+    engineering = _is_engineering(file, features, source, scans)
     return Observation(
         obsid=file.obsid(),
-        source=file.attribute("source").partition(",")[0].strip(),
-        engineering=bool(engineering or (stated.isdecimal() and int(stated) & telescope.ENGINEERING_BIT)),
+        source=source,
+        engineering=engineering,
         feeds=sorted(file.rows),
         n_sidebands=file.n_sidebands,
         n_channels=file.n_channels,

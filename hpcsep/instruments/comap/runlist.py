@@ -1,29 +1,53 @@
 """Oslo's runlists: fields, their observations, and those observations' scans."""
 
+import re
 from pathlib import Path
 
 from hpcsep.errors import JobError
 from hpcsep.instruments.comap.telescope import VANE_BIT
 
+_NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|nan)", re.IGNORECASE)
+_SHAPES = {
+    "the number of fields": "n",
+    "a field": "[ntx]+n",
+    "an observation": "n[nx]{2}n(t.*)?",
+    "a scan": "n[nx]{2}n[nx]*",
+}
+
+
+def _shape(words: list[str]) -> str:
+    """A letter for each column: n for a whole number, x for another number and t for text."""
+    return "".join("n" if re.fullmatch("[0-9]+", word) else "x" if _NUMBER.fullmatch(word) else "t" for word in words)
+
 
 def parse_runlist(text: str, path: Path) -> dict[int, list[tuple[float, float]]]:
-    """The start and end (MJD) of the science scans, by obsid."""
-    lines = ((number, line.split()) for number, line in enumerate(text.split("\n"), 1) if line.strip())
+    """The start and end (MJD) of the science scans, by obsid. Every line must be one that the counts call for."""
+    rows = [(number, line.partition("#")[0].split()) for number, line in enumerate(text.split("\n"), 1)]
+    lines, number = iter([row for row in rows if row[1]]), 0
     scans: dict[int, list[tuple[float, float]]] = {}
-    number = 0
 
-    def words() -> list[str]:
+    def fault(cause: str, remedy: str = "Check its counts and columns.") -> JobError:
+        return JobError(f"{path} is not an Oslo runlist: at line {number}, {cause}. {remedy}")
+
+    def expect(kind: str) -> list[str]:
         nonlocal number
-        number, found = next(lines)
-        return found
+        number, words = next(lines, (number, []))
+        if not words:
+            raise fault(f"it ends early, where its counts call for {kind}")
+        if not re.fullmatch(_SHAPES[kind], _shape(words)) or (kind == "a field" and _shape(words[:4]) == "nxxn"):
+            raise fault(f"its counts call for {kind}, but the line is {' '.join(words)[:60]!r}")
+        return words
 
-    try:
-        for _ in range(int(words()[0])):
-            for _ in range(int(words()[1])):
-                obsid, _start, _end, n_scans, *_ = words()
-                rows = [(float(row[1]), float(row[2]), int(row[3])) for row in (words() for _ in range(int(n_scans)))]
-                scans[int(obsid)] = [(start, end) for start, end, feature in rows if not feature & VANE_BIT]
-    except (ValueError, IndexError, StopIteration, RuntimeError) as error:
-        cause = "a column is missing or not a number" if isinstance(error, ValueError | IndexError) else "it ends early"
-        raise JobError(f"{path} is not an Oslo runlist: at line {number}, {cause}. Check its counts.") from None
+    for _ in range(int(expect("the number of fields")[0])):
+        for _ in range(int(expect("a field")[-1])):
+            obsid, _start, _end, n_scans, *_ = expect("an observation")
+            listed = scans.setdefault(int(obsid), [])
+            for _ in range(int(n_scans)):
+                _scan_id, start, end, feature, *_ = expect("a scan")
+                if not float(start) <= float(end):
+                    raise fault("a scan does not end after it starts", "Give its start and then its end, as MJD.")
+                listed += [] if int(feature) & VANE_BIT else [(float(start), float(end))]
+    if surplus := list(lines):
+        number = surplus[0][0]
+        raise fault(f"it goes on for {len(surplus)} more lines than its counts call for", "Raise the counts.")
     return scans

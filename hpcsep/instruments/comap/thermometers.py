@@ -16,7 +16,6 @@ _CREDIBLE_CELSIUS = (-20.0, 50.0)
 _MOST_FROM_AIR_K = 38.0
 _NEAREST_SECONDS = 600.0
 _TVANE_FITTED_MJD = 58712.03706  # 2019-08-17
-_SHROUD_CHANGED_MJD = 59611.0  # 2022-02-01
 
 
 def usual_thermometer(mjd: float) -> str:
@@ -42,7 +41,5 @@ def vane_temperature(readings: Mapping[str, Readings], mjd_start: float, mjd_sto
         celsius = _celsius_near(readings[name], 0.01, mjd_start, mjd_stop)
         unplugged = not readings[name][1].any() and abs(air) > 3
         if np.isfinite(celsius) and not abs(celsius - air) > _MOST_FROM_AIR_K and not unplugged:
-            kelvin = celsius + _ZERO_CELSIUS_K
-            changed = name == "Tshroud" and mjd_start > _SHROUD_CHANGED_MJD
-            return 213.0 + 0.2702 * kelvin if changed else kelvin, name  # Manchester's fit of vane to shroud
+            return celsius + _ZERO_CELSIUS_K, name
     return (air + _ZERO_CELSIUS_K, AIR) if np.isfinite(air) else (0.0, "")
