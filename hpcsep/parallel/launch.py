@@ -66,11 +66,9 @@ def join() -> Team:
         _check_launch(*mpi.get_vendor())
         if "SLURM_JOB_ID" in os.environ and "ch4:ucx,ofi" in mpi.Get_library_version():
             os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")  # with UCX, PyPI's MPICH can hang across nodes
-        mpi.Init_thread()
+        mpi.Init_thread(mpi.THREAD_SERIALIZED)  # Any more makes libraries lock each call, or shun their best network.
     if mpi.COMM_WORLD.size == 1 and tasks > 1:
         raise _wrong_launch(f"The launcher started {tasks} tasks, but MPI sees each as rank 0 of 1")
-    if mpi.COMM_WORLD.size > 1 and mpi.Query_thread() < mpi.THREAD_SERIALIZED:
-        raise JobError("This MPI library has no thread support, which the work queue needs. Load a build that has.")
     return Team(mpi.COMM_WORLD)
 
 

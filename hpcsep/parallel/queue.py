@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 
 from hpcsep.errors import Stopped
 from hpcsep.parallel import stop
-from hpcsep.parallel.team import Team
+from hpcsep.parallel.team import Team, mpi_turn
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -54,22 +54,45 @@ class _Board(Generic[Task, Result]):
         return len(self._waiting)
 
 
-def _serve(team: Team, board: _Board, abandon: threading.Event) -> None:
-    from mpi4py import MPI
+class _Server:
+    """Rank 0's side of the other ranks' requests."""
 
-    idle: deque[int] = deque()
-    active, status = team.size - 1, MPI.Status()
+    def __init__(self, team: Team, board: _Board) -> None:
+        from mpi4py import MPI
+
+        self._comm, self._board, self._status = team.comm, board, MPI.Status()
+        self._idle: deque[int] = deque()
+        self.active = team.size - 1
+
+    def answer(self) -> bool:
+        """Take the results that have come, and deal what can be dealt. True if any rank was answered."""
+        has_answered = False
+        with mpi_turn:
+            while message := self._comm.improbe(tag=_ASK, status=self._status):
+                self._board.hand_in(self._status.source, *message.recv())
+                self._idle.append(self._status.source)
+            while self._idle and (answer := self._board.take(self._idle[0])) is not None:
+                self._comm.send(answer, self._idle.popleft(), _ANSWER)
+                self.active, has_answered = self.active - (not answer), True
+        return has_answered
+
+
+def _serve(team: Team, board: _Board, abandon: threading.Event) -> None:
     try:
-        while active and not abandon.is_set():
-            while message := team.comm.improbe(tag=_ASK, status=status):
-                board.hand_in(status.source, *message.recv())
-                idle.append(status.source)
-            while idle and (answer := board.take(idle[0])) is not None:
-                team.comm.send(answer, idle.popleft(), _ANSWER)
-                active -= not answer
+        server = _Server(team, board)
+        while server.active and not abandon.is_set():
+            server.answer()
             time.sleep(_POLL_SECONDS)
     except BaseException as error:  # handed to the main thread, which ends the job
         board.error = error
+
+
+def _only_serve(team: Team, board: _Board) -> None:
+    """Where MPI allows no second thread, rank 0 takes no task, since the others would wait for it."""
+    server = _Server(team, board)
+    while server.active:
+        board.hand_in(0, None, stop.requested())
+        team.wait_until(server.answer)
 
 
 def _work_on_root(team: Team, board: _Board, work: Callable[[Any], Any]) -> None:
@@ -127,7 +150,9 @@ def deal(
     rank raises `Stopped`.
     """
     board = _Board(tasks if team.is_root else (), on_result)
-    if team.is_root:
+    if team.is_root and not team.allows_threads:
+        _only_serve(team, board)
+    elif team.is_root:
         _work_on_root(team, board, work)
     else:
         _work_elsewhere(team, work)

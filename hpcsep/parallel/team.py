@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import pickle
+import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,6 +22,9 @@ Value = TypeVar("Value")
 PIECE_BYTES = 1 << 26
 _SPIN_SECONDS = 2e-3
 _LONGEST_SLEEP_SECONDS = 5e-3
+
+# While the work queue's thread runs, every MPI call is made under this lock, so MPI_THREAD_SERIALIZED is enough.
+mpi_turn = threading.Lock()
 
 
 @dataclass
@@ -50,6 +54,15 @@ class Team:
     @property
     def is_root(self) -> bool:
         return self.rank == 0
+
+    @property
+    def allows_threads(self) -> bool:
+        """Whether MPI was started so that a second thread may call it, in turn with the first."""
+        if self.size == 1:
+            return True
+        from mpi4py import MPI
+
+        return MPI.Query_thread() >= MPI.THREAD_SERIALIZED
 
     def wait_until(self, ready: Callable[[], object]) -> None:
         """Poll, and sleep ever longer: MPI's own waits spin, which starves ranks that share a core."""

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from hpcsep.errors import HpcsepError, JobError
-from hpcsep.parallel.team import Team
+from hpcsep.parallel.team import Team, mpi_turn
 
 _GRACE_SECONDS = 1.0  # for the other ranks to meet the same error
 _LOOK_SECONDS = 0.05
@@ -32,8 +32,9 @@ class _WatchedTeam(Team):
     def wait_until(self, ready: Callable[[], object]) -> None:
         def ready_unless_alarmed() -> object:
             if (now := time.monotonic()) - self._last_look > _LOOK_SECONDS:
-                if self._alarm.iprobe():
-                    raise _Alarmed
+                with mpi_turn:
+                    if self._alarm.iprobe():
+                        raise _Alarmed
                 self._last_look = now
             return ready()
 
@@ -60,10 +61,6 @@ class _WatchedTeam(Team):
 def _check(comm: Any) -> None:
     if not all(hasattr(comm, name) for name in ("Idup", "rank", "size")) or not comm:
         raise JobError(f"comm should be an mpi4py communicator, such as MPI.COMM_WORLD, or None; not {comm!r}.")
-    from mpi4py import MPI
-
-    if comm.size > 1 and MPI.Query_thread() < MPI.THREAD_MULTIPLE:
-        raise JobError('hpcsep needs MPI started with threads. Leave mpi4py.rc.thread_level at "multiple".')
 
 
 def _copy(comm: Any) -> Any:

@@ -55,6 +55,12 @@ def queues(team):
     return found | {"messages": team.allgather(message)}
 
 
+def threads_asked_for(team):
+    from mpi4py import MPI
+
+    return MPI.Query_thread() == MPI.THREAD_SERIALIZED
+
+
 def fail(team, delays):
     """`delays` gives the seconds after which each rank raises, or - for a rank that waits for the others."""
     delay = delays.split(",")[team.rank]

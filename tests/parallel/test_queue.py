@@ -42,3 +42,49 @@ def test_follow_ups_go_before_what_waits():
     order = []
     deal(Team(), "ab", order.append, lambda task, _: [task + "1", task + "2"] if len(task) == 1 else None)
     assert order == ["a", "a1", "a2", "b", "b1", "b2"]
+
+
+LENT_RANKS = """
+import sys, threading, time
+import mpi4py
+mpi4py.rc.thread_level = sys.argv[1]
+from mpi4py import MPI
+from hpcsep.parallel import queue, watch
+
+inside, callers, clashes = [], set(), []
+
+class Watched(MPI.Intracomm):
+    def iprobe(self, *args, **options):
+        return self._slowly(super().iprobe, args, options)
+
+    def improbe(self, *args, **options):
+        return self._slowly(super().improbe, args, options)
+
+    def _slowly(self, call, args, options):
+        clashes.extend(inside)
+        inside.append(1)
+        callers.add(threading.get_ident())
+        time.sleep(2e-3)
+        inside.pop()
+        return call(*args, **options)
+
+copy = watch._copy
+watch._copy = lambda comm: Watched(copy(comm))
+with watch.watched_team(MPI.COMM_WORLD) as team:
+    done = queue.deal_and_collect(team, range(4), lambda task: time.sleep(0.3 if team.rank else 0.05) or task)
+try:
+    with watch.watched_team(MPI.COMM_WORLD) as team:
+        queue.deal(team, range(999), lambda task: time.sleep(0.01) or 1 / (team.rank - 1))
+except ZeroDivisionError:
+    if team.is_root:
+        print([done, len(callers) > 1, len(clashes)])
+"""
+
+
+@pytest.mark.parametrize("level", ["single", "serialized"])
+def test_a_callers_mpi_is_used_within_its_level_of_threads(level):
+    assert run_python("-c", LENT_RANKS, level, ranks=2).stdout == f"[[0, 1, 2, 3], {level == 'serialized'}, 0]\n"
+
+
+def test_the_commands_ask_for_no_more_threads_than_they_need():
+    assert json.loads(run_python(Path(__file__).with_name("programs.py"), "threads_asked_for", ranks=2).stdout)
