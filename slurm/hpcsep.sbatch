@@ -28,7 +28,12 @@ set -e
 plugin=$(hpcsep mpi-plugin) # pmi2 for MPICH, pmix for Open MPI
 set +e
 
-srun --mpi="$plugin" --kill-on-bad-exit=1 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" hpcsep run "$@" &
+# Slurm's own count of restarts includes preemptions and failed nodes, so the job keeps one of its own.
+tally=hpcsep-$SLURM_JOB_ID.requeues
+trap '(($?)) || rm -f "$tally"' EXIT
+
+# Where sbatch exports nothing, srun would keep the modules and settings above from the ranks.
+srun --mpi="$plugin" --export=ALL --kill-on-bad-exit=1 --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" hpcsep run "$@" &
 step=$!
 [[ $warned ]] || wait $step
 status=$?
@@ -41,7 +46,8 @@ while ((seconds_to_stop-- > 0)) && kill -0 $step 2>/dev/null; do
 done
 kill $step 2>/dev/null
 wait $step && exit 0
-if ((${SLURM_RESTART_COUNT:-0} < max_requeues)); then
+timeouts=$(echo >>"$tally" && wc -l <"$tally") || timeouts=$((SLURM_RESTART_COUNT + 1))
+if ((timeouts <= max_requeues)); then
     echo "hpcsep: out of time, so the job requeues itself."
     scontrol requeue "$SLURM_JOB_ID"
 else

@@ -70,6 +70,7 @@ def _render(template: str, job: Job, stage: str, allocation: Allocation, options
         states_memory=any(re.match("--mem(=|-per-)", option) for option in slurm.sbatch_options),
         warning_seconds=min(slurm.warning_seconds, 30 * allocation.minutes),
         folder=job.path.parent,
+        scripts_folder=job.output.directory / "slurm",
         command=hpcsep_command(job),
         srun_options="".join(f"{shell_word(option)} " for option in slurm.srun_options),
         arguments=[stage, job.path, *options, *(f"--set={override}" for override in job.overrides)],

@@ -78,7 +78,7 @@ def _launcher(job: Job, nodes: int) -> list[str]:
         sizes = [f"--nodes={nodes}", f"--ntasks={nodes * per_node}", f"--ntasks-per-node={per_node}"]
         sizes += [f"--cpus-per-task={slurm.resources('reduce').cpus_per_rank or 1}"]
         plugin = srun_plugin() if slurm.mpi == "auto" else slurm.mpi
-        return ["srun", f"--mpi={plugin}", "--kill-on-bad-exit=1", *sizes, *slurm.srun_options]
+        return ["srun", f"--mpi={plugin}", "--export=ALL", "--kill-on-bad-exit=1", *sizes, *slurm.srun_options]
     mpiexec = shutil.which("mpiexec", path=os.pathsep.join([str(Path(sys.executable).parent), *os.get_exec_path()]))
     if not mpiexec:
         raise JobError("mpiexec was not found. Load an MPI module, install the [mpich] extra, or add --submit.")

@@ -18,6 +18,7 @@ class Cluster:
     def __init__(self, pid, configuration):
         spaces = {"net": "net", "uts": "uts", "ipc": "ipc", "mount": "mnt", "pid": "pid_for_children"}
         self._enter = ["nsenter", *(f"--{option}=/proc/{pid}/ns/{name}" for option, name in spaces.items())]
+        self._launches = {}
         self._environment = {name: text for name, text in os.environ.items() if not name.startswith("SLURM_")} | {
             "SLURM_CONF": configuration,
             "OMPI_MCA_btl_tcp_if_include": "lo",
@@ -30,6 +31,13 @@ class Cluster:
         done = subprocess.run(whole, env=environment, capture_output=True, text=True, timeout=300, check=False)
         assert status is None or done.returncode == status, f"exit {done.returncode}\n{done.stdout}\n{done.stderr}"
         return done
+
+    def require_plugin(self, name):
+        """Slurm lists a PMIx plugin even where the library that it needs is absent, so only a launch can tell."""
+        if name not in self._launches:
+            self._launches[name] = self.run("srun", f"--mpi={name}", "true", status=None)
+        if (done := self._launches[name]).returncode:
+            pytest.skip(f"needs srun --mpi={name}: {done.stderr.strip()}")
 
     def jobs(self, name_start):
         """The state and restart count of each job, by name."""

@@ -1,6 +1,5 @@
 """The shipped templates, through a real sbatch and srun."""
 
-import ctypes.util
 import json
 import shutil
 import sys
@@ -17,15 +16,18 @@ pytestmark = pytest.mark.slurm
 
 HPCSEP = [sys.executable, "-m", "hpcsep"]
 OPEN_MPI = {"MPI4PY_LIBMPI": "libmpi.so.40"}
+VENDOR = "import mpi4py; mpi4py.rc(initialize=False); from mpi4py import MPI; print(MPI.get_vendor()[0])"
 AWKWARD = 'it\'s "$(touch oops)" %j #1 é'
 
 
-def library(name):
-    if name == "MPICH":
-        return {}
-    if not ctypes.util.find_library("open-pal"):
-        pytest.skip("Open MPI is not installed")
-    return OPEN_MPI
+def library(cluster, name, plugin):
+    """The variables that choose an MPI library. The test is skipped if that, or srun's plugin, is missing."""
+    cluster.require_plugin(plugin)
+    variables = OPEN_MPI if name == "Open MPI" else {}
+    found = cluster.run(sys.executable, "-c", VENDOR, status=None, **variables).stdout.strip()
+    if found != name:
+        pytest.skip(f"needs {name}, and mpi4py loads {found or 'no library'}")
+    return variables
 
 
 @pytest.fixture(scope="module")
@@ -46,6 +48,7 @@ def logs(folder):
 @pytest.fixture(scope="module", autouse=True)
 def short_of_time(cluster, season):
     """Queued first, so that the other tests run while it waits for its limit."""
+    library(cluster, "MPICH", "pmi2")
     command = json.dumps([sys.executable, str(Path(__file__).with_name("dawdle.py"))])
     settings = ["name=short", "mpi=mpich", "warning_seconds=20", "reduce={time=1, nodes=2, ranks_per_node=1}"]
     settings = ["output.directory=short", *(f"slurm.{each}" for each in (*settings, f"command={command}"))]
@@ -54,9 +57,10 @@ def short_of_time(cluster, season):
 
 @pytest.mark.parametrize(("name", "plugin"), [("MPICH", "pmi2"), ("Open MPI", "pmix")])
 def test_ranks_span_nodes_with_the_threads_of_their_allocation(cluster, name, plugin):
-    assert cluster.run(*HPCSEP, "mpi-plugin", **library(name)).stdout == f"{plugin}\n"
+    variables = library(cluster, name, plugin)
+    assert cluster.run(*HPCSEP, "mpi-plugin", **variables).stdout == f"{plugin}\n"
     srun = ["srun", f"--mpi={plugin}", "--nodes=2", "--ntasks-per-node=1", "--cpus-per-task=2"]
-    done = cluster.run(*srun, sys.executable, ROOT / "tests/parallel/programs.py", "describe", **library(name))
+    done = cluster.run(*srun, sys.executable, ROOT / "tests/parallel/programs.py", "describe", **variables)
     found = json.loads(done.stdout)
     assert (found["vendor"], found["total"]) == (name, 2)
     assert len({rank["node"] for rank in found["ranks"]}) == 2
@@ -68,7 +72,7 @@ def test_ranks_span_nodes_with_the_threads_of_their_allocation(cluster, name, pl
 )
 def test_a_wrong_plugin_is_caught_before_anything_is_written(cluster, season, tmp_path, name, wrong, right):
     run = [*HPCSEP, "run", season / "job.toml", f"--set=output.directory={tmp_path}/out"]
-    done = cluster.run("srun", f"--mpi={wrong}", "--nodes=2", *run, status=2, **library(name))
+    done = cluster.run("srun", f"--mpi={wrong}", "--nodes=2", *run, status=2, **library(cluster, name, wrong))
     assert done.stderr.count(f"srun --mpi={right}") == 1
     assert not list(tmp_path.iterdir())
 
@@ -91,10 +95,19 @@ def test_the_plain_template_runs_by_hand_under_open_mpi(cluster, season, tmp_pat
     (tmp_path / "job.sbatch").write_text(cluster.run(*HPCSEP, "submit", "--template").stdout)
     script = ["job.sbatch", season / "job.toml", f"--set=output.directory={tmp_path}"]
     sbatch = ["sbatch", "--wait", "--ntasks-per-node=1", *script]
-    done = cluster.run(*sbatch, folder=tmp_path, status=None, **library("Open MPI"))
+    done = cluster.run(*sbatch, folder=tmp_path, status=None, **library(cluster, "Open MPI", "pmix"))
     assert done.returncode == 0, logs(tmp_path)
     assert json.loads((tmp_path / "state/usage/map.json").read_text())["ranks"] == 2
     assert map_difference(tmp_path, season / "reference") < 0.01
+
+
+def test_the_setup_reaches_the_ranks_where_sbatch_exports_nothing(cluster, season, tmp_path):
+    command = json.dumps(["sh", "-c", 'echo "the rank has $FROM_SETUP"'])
+    settings = "name=bare", "mpi=mpich", "setup=export FROM_SETUP=it", f"command={command}"
+    settings = f"output.directory={tmp_path}", *(f"slurm.{each}" for each in settings)
+    submit(cluster, season / "job.toml", *settings, command=("submit", "--stages=report"), SBATCH_EXPORT="NONE")
+    assert cluster.finished("bare") == [("bare-report", "COMPLETED", 0)], logs(tmp_path)
+    assert "the rank has it" in logs(tmp_path)
 
 
 def test_a_failed_stage_cancels_the_later_ones(cluster, season, tmp_path):

@@ -125,16 +125,20 @@ def test_the_users_text_reaches_the_commands_as_it_was_written(tmp_path):
 
 @pytest.mark.parametrize("template", ["stage", "plain"])
 @pytest.mark.parametrize(
-    ("srun", "restarts", "status", "requeues"),
-    [(STOPS, "9", 1, True), (STOPS, "10", 1, False), (FINISHES, "0", 0, False), (TOO_SLOW, "0", 1, True)],
+    ("srun", "timeouts", "status", "requeues"),
+    [(STOPS, 9, 1, True), (STOPS, 10, 1, False), (FINISHES, 3, 0, False), (TOO_SLOW, 0, 1, True)],
     ids=["stops", "stops too often", "finishes", "too slow"],
 )
 def test_the_warning_requeues_unfinished_work_a_bounded_number_of_times(
-    tmp_path, template, srun, restarts, status, requeues
+    tmp_path, template, srun, timeouts, status, requeues
 ):
     script = scripts_of(make_job(tmp_path, 'command = "hpcsep"\nwarning_seconds = 5'))["map"]
     script = script if template == "stage" else plain_template().replace("seconds_to_stop=225", "seconds_to_stop=2")
-    assert warn(tmp_path, start(tmp_path, script, srun, SLURM_RESTART_COUNT=restarts)) == status
+    tally = tmp_path / ("out/slurm" if template == "stage" else "") / "hpcsep-7.requeues"
+    tally.parent.mkdir(parents=True, exist_ok=True)
+    tally.write_text("\n" * timeouts)
+    assert warn(tmp_path, start(tmp_path, script, srun, SLURM_RESTART_COUNT="40")) == status  # mostly preemptions
+    assert tally.read_text() == "\n" * (timeouts + 1) if status else not tally.exists()
     assert arguments(tmp_path, "scontrol") == (["requeue", "7"] if requeues else None)
 
 

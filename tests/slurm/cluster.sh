@@ -16,7 +16,7 @@ unavailable() {
 }
 
 if (($$ != 1)); then
-    for program in slurmctld slurmd sbatch munged ip unshare; do
+    for program in slurmctld slurmd sbatch srun squeue munged ip hostname mount unshare nsenter; do
         command -v $program >/dev/null || unavailable "$program is not installed"
     done
     ((EUID == 0)) || unavailable "it needs root"
