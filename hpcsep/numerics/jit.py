@@ -4,7 +4,8 @@ import getpass
 import hashlib
 import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -48,19 +49,36 @@ def _private_temporary() -> Path | None:
         return None
 
 
+@contextmanager
+def _our_cache() -> Iterator[bool]:
+    """Point Numba at our cache for a while, and say whether there is one."""
+    folder, users_folder = cache_directory(), _CONFIG.CACHE_DIR
+    _CONFIG.CACHE_DIR = str(folder or "")
+    try:
+        yield folder is not None
+    finally:
+        _CONFIG.CACHE_DIR = users_folder
+
+
 def kernel(function: Function) -> Function:
     """Compile on first use, without the GIL.
 
     Call each kernel with one set of argument types: ranks that save different signatures of one function at the same
     moment can confuse Numba's cache index.
     """
-    folder, users_folder = cache_directory(), _CONFIG.CACHE_DIR
-    _CONFIG.CACHE_DIR = str(folder or "")
-    try:
-        compiler = numba.njit(cache=folder is not None, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
+    with _our_cache() as is_cached:
+        compiler = numba.njit(cache=is_cached, nogil=True, fastmath=_FAST_MATH, error_model="numpy")
         return cast(Function, compiler(function))
-    finally:
-        _CONFIG.CACHE_DIR = users_folder
+
+
+def callback(signature: Any) -> Callable[[Function], Function]:
+    """Compile at once into a function of this C signature, whose `address` other libraries can call."""
+
+    def compiled(function: Function) -> Function:
+        with _our_cache() as is_cached:
+            return cast(Function, numba.cfunc(signature, cache=is_cached, error_model="numpy")(function))
+
+    return compiled
 
 
 def inlined(function: Function) -> Function:

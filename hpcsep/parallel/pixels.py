@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpcsep.parallel.lanes import Lane
 from hpcsep.parallel.team import Team
 
 _OWNED_RUN = 64  # consecutive pixels with one owner
@@ -50,6 +51,9 @@ class PixelExchange:
     instead, which takes fewer messages.
     """
 
+    def __new__(cls, team: Team, *_: object, **__: object) -> "PixelExchange":
+        return super().__new__(_LaneExchange if isinstance(team, Lane) else cls)
+
     def __init__(self, team: Team, pixels: np.ndarray, small_map_pixels: int = _SMALL_MAP_PIXELS) -> None:
         """`pixels` are this rank's pixel numbers: int64, rising and without repeats."""
         self.team, self.size = team, pixels.size
@@ -96,3 +100,32 @@ class PixelExchange:
             owned = self._to_owners.forward(row[self._by_owner])[self._first_asker]
             out[:] = self._to_root.forward(owned)[self._root_order]
         return gathered
+
+
+class _LaneExchange(PixelExchange):
+    """A rank's lanes add up their maps first, and the rank then exchanges the sum."""
+
+    def __init__(self, team: Lane, pixels: np.ndarray, small_map_pixels: int = _SMALL_MAP_PIXELS) -> None:
+        self.team, self.size, self._lane = team, pixels.size, team
+        of_rank, self._ranks = team.meet(
+            lambda known: pixels if known is None else np.union1d(known, pixels),
+            lambda known: (known, PixelExchange(team.ranks, known, small_map_pixels)),
+        )
+        self._places = np.searchsorted(of_rank, pixels)
+        self.root_pixels = self._ranks.root_pixels if team.is_root else pixels[:0]
+
+    def total(self, values: np.ndarray) -> np.ndarray:
+        def add(sums: np.ndarray | None) -> np.ndarray:
+            sums = np.zeros((*values.shape[:-1], self._ranks.size)) if sums is None else sums
+            sums[..., self._places] += values
+            return sums
+
+        return self._lane.meet(add, self._ranks.total).take(self._places, axis=-1)
+
+    def gather(self, maps: np.ndarray) -> np.ndarray:
+        def add(whole: np.ndarray | None) -> np.ndarray:
+            whole = np.empty((len(maps), self._ranks.size), maps.dtype) if whole is None else whole
+            whole[:, self._places] = maps
+            return whole
+
+        return self._lane.meet(add, self._ranks.gather)[:, : self.root_pixels.size]

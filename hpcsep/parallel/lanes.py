@@ -1,0 +1,82 @@
+"""Several lanes in one rank, which take turns as if each were a rank of its own.
+
+Code that is written for a team needs no change to work on a rank's data a share at a time: each lane runs until it needs
+the others, and then the next one runs. Between turns, the memory of the lanes that wait can be taken from them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+from greenlet import getcurrent, greenlet
+
+from hpcsep.parallel.team import Team
+
+Value = TypeVar("Value")
+_OPERATIONS = {"sum": np.add, "max": np.maximum, "min": np.minimum}
+
+
+class Lane(Team):
+    """One lane's view of the team of all lanes on all ranks. It has the collectives of `Team`, and no communicator."""
+
+    def __init__(self, ranks: Team, index: int, n_lanes: int) -> None:
+        super().__init__()
+        self.ranks, self.n_lanes, self.traffic = ranks, n_lanes, ranks.traffic
+        self.rank, self.size = ranks.rank * n_lanes + index, ranks.size * n_lanes
+
+    def meet(self, add: Callable[[Any], Any], finish: Callable[[Any], Value]) -> Value:
+        """Wait for this rank's other lanes.
+
+        Each lane's `add` gets what the one before returned, or None. `finish` gets what the last returned, once on each
+        rank, and may use `ranks`. All the lanes get its result, which they share and so must not change.
+        """
+        scheduler = getcurrent().parent
+        assert scheduler
+        return scheduler.switch(add, finish)  # type: ignore[no-any-return]
+
+    def barrier(self) -> None:
+        self.meet(lambda _: None, lambda _: self.ranks.barrier())
+
+    def reduce(self, array: np.ndarray, operation: Literal["sum", "max", "min"] = "sum") -> np.ndarray:
+        def add(total: np.ndarray | None) -> np.ndarray:
+            return array.copy() if total is None else _OPERATIONS[operation](total, array, out=total)
+
+        array[...] = self.meet(add, lambda total: self.ranks.reduce(total, operation))
+        return array
+
+    def broadcast(self, value: Value | None, root: int = 0) -> Value:
+        return self.meet(
+            lambda found: value if self.rank == root else found,
+            lambda found: self.ranks.broadcast(found, root // self.n_lanes),
+        )
+
+    def allgather(self, value: Value) -> list[Value]:
+        by_rank = self.meet(lambda values: [*(values or ()), value], self.ranks.allgather)
+        return [each for values in by_rank for each in values]
+
+
+def run_in_lanes(
+    ranks: Team, n_lanes: int, work: Callable[[Team], Value], between_turns: Callable[[], None] = lambda: None
+) -> Value:
+    """Call `work` once for each lane, and return the first lane's result. Every rank must ask for as many lanes.
+
+    An error in one lane ends them all, and is raised here.
+    """
+    lanes = [greenlet(lambda _, index=index: work(Lane(ranks, index, n_lanes))) for index in range(n_lanes)]
+    result = None
+    try:
+        while True:
+            total, answers = None, []
+            for lane in lanes:
+                between_turns()
+                answers.append(lane.switch(result))
+                total = total if lane.dead else answers[-1][0](total)
+            if all(lane.dead for lane in lanes):
+                return answers[0]  # type: ignore[no-any-return]
+            assert not any(lane.dead for lane in lanes), "every lane must make the same collective calls"
+            result = answers[0][1](total)
+    finally:
+        for lane in filter(None, lanes):
+            lane.throw()
