@@ -11,6 +11,7 @@ from hpcsep.model.observation import ScanSpan
 MIN_SCAN_SAMPLES = 32
 MAX_SCAN_SECONDS = 1260.0  # longer ones are cut into equal pieces, which bounds a rank's memory
 
+_TYPICAL_SAMPLES = 4096
 _GAP_STEPS = 1.5
 _SPLITTING_GAP_SECONDS = 60.0
 
@@ -65,3 +66,20 @@ def cut_scans(
                     times = float(mjd[start]), float(mjd[stop - 1])
                     scans.append(ScanSpan(len(scans) + 1, start, stop, *times, scan_type(slice(start, stop))))
     return scans
+
+
+def typical_samples(scans: list[ScanSpan]) -> slice:
+    """A stretch of the longest scan that is enough to show how the telescope moves."""
+    longest = max(scans, key=lambda scan: scan.n_samples, default=None)
+    return slice(longest.start, min(longest.stop, longest.start + _TYPICAL_SAMPLES)) if longest else slice(0, 0)
+
+
+def scan_speed_deg_per_s(angles_deg: dict[str, np.ndarray], rate_hz: float) -> float:
+    """The beam's median speed, from `ra` and `dec` or else from `az` and `el`; 0 if they do not tell."""
+    for lon, lat in (("ra", "dec"), ("az", "el")):
+        if lon in angles_deg and lat in angles_deg:
+            with np.errstate(invalid="ignore"):
+                east = ((np.diff(angles_deg[lon]) + 180) % 360 - 180) * np.cos(np.radians(angles_deg[lat][1:]))
+                steps = np.hypot(east, np.diff(angles_deg[lat]))
+            return float(np.median(steps[np.isfinite(steps)]) * rate_hz) if np.isfinite(steps).any() else 0.0
+    return 0.0

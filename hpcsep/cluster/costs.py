@@ -10,6 +10,7 @@ from hpcsep.job import Job
 from hpcsep.model.observation import Observation
 from hpcsep.model.scan import ARRAYS
 from hpcsep.pipeline import mapping
+from hpcsep.pipeline.mapping.memory import Sampling
 from hpcsep.pipeline.selection import Work
 from hpcsep.separation.spectra import BIN_CENTRES_HZ
 
@@ -125,6 +126,13 @@ class Costs:
         self.reduce_seconds, self.read_bytes = per_file.sum(axis=0).tolist()
         self._reduce_memory = max(_reduce_memory(job, each) for each in work)
         self._reduce_memory += _ROOT_PER_SCAN * sum(len(each.scans) for each in work)
+        self._sampling = Sampling()
+        for each in work:
+            pace, longest = (
+                (each.observation.speed_deg_per_s, each.observation.sample_rate_hz),
+                max(s.n_samples for s in each.scans),
+            )
+            self._sampling = self._sampling.including(*pace, longest * len(each.feeds))
         self._largest_file_samples = max(map(_unit_samples, work))
 
     def _reading(self, work: Work) -> tuple[float, float]:
@@ -152,7 +160,11 @@ class Costs:
 
     def map_needs(self, ranks: int) -> mapping.MapForecast:
         return mapping.forecast(
-            _with_budget(self.job, _USUAL_BUDGET_GB), ranks, self.unit_samples, n_feeds=self.n_feeds
+            _with_budget(self.job, _USUAL_BUDGET_GB),
+            ranks,
+            self.unit_samples,
+            n_feeds=self.n_feeds,
+            sampling=self._sampling,
         )
 
     def map_refusal(self, ranks: int) -> str:

@@ -83,6 +83,10 @@ class RecordedFile(RawFile):
             notes.append(f"{n_short} samples lie in scans of under {timeline.MIN_SCAN_SAMPLES}, and are left out")
         if 4 * n_sidebands * n_channels * max((scan.n_samples for scan in scans), default=0) > MAX_UNIT_BYTES:
             raise DataError(f"{self._path} has a scan of over {MAX_UNIT_BYTES} bytes a feed. Average it.")
+        given = {name: getattr(recording, f"{name}_deg") for name in _ANGLES}
+        angles_deg = {
+            name: each[0, timeline.typical_samples(scans)] for name, each in given.items() if each is not None
+        }
         return Observation(
             obsid=int(mjd[0] * 1440) if recording.obsid is None else int(recording.obsid),
             source=str(recording.source),
@@ -99,6 +103,7 @@ class RecordedFile(RawFile):
             notes=notes,
             instrument=instrument.name,
             section=section,
+            speed_deg_per_s=timeline.scan_speed_deg_per_s(angles_deg, rate_hz),
             telescope=recording.telescope or instrument.name,
             site=Site(*map(float, site)),
             sideband_ghz=sideband_edges_ghz(recording.frequency_ghz, recording.channel_ghz),

@@ -66,6 +66,7 @@ class Observation:
     sideband_ghz: list[list[float]] = field(default_factory=list)  # each sideband's lower and upper edge
     beam_arcmin: float = 0.0  # FWHM at the middle frequency; 0 if it is not known
     calibration: str = ""  # what the file offers: "vane", "diode", "table", "diode of unknown temperature" or nothing
+    speed_deg_per_s: float = 0.0  # of the beam on the sky while it scans; 0 if it is not known
 
     def seconds(self, scan: ScanSpan) -> float:
         return scan.n_samples / self.sample_rate_hz

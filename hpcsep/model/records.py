@@ -61,6 +61,7 @@ class ScanRecord:
     pca_modes: int = 0  # removed across the feeds
     instrument: str = ""  # empty, like the site, only in version 1; see `hpcsep.store.migrations`
     site: Site | None = None
+    speed_deg_per_s: float = 0.0  # of the beam on the sky, typical of the observation; 0 if it is not known
 
     @property
     def mjd_middle(self) -> float:

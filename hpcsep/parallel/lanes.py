@@ -1,6 +1,6 @@
 """Several lanes in one rank, which take turns as if each were a rank of its own.
 
-Code that is written for a team needs no change to work on a rank's data a share at a time: each lane runs until it needs
+Code that is written for a team needs no change to take a rank's data a share at a time: each lane runs until it needs
 the others, and then the next one runs. Between turns, the memory of the lanes that wait can be taken from them.
 """
 

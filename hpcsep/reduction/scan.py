@@ -40,6 +40,7 @@ def scan_record(work: Work, scan: ScanSpan, level2: Path, units: list[UnitRecord
         units=units,
         instrument=observation.instrument,
         site=observation.site,
+        speed_deg_per_s=observation.speed_deg_per_s,
     )
 
 

@@ -216,7 +216,7 @@ def test_the_forecast_follows_the_ranks_and_the_files(tmp_path):
     assert forecast(load_job(job, settings), 1, 10800).disk_bytes == pytest.approx(written, rel=0.1)
     cube = load_job(job, ["bands.width_ghz=0.03125", "map.memory_gb=2"])
     few, many = (forecast(cube, ranks, 3 * 10**10) for ranks in (100, 2000))
-    assert few.least_memory_bytes > 2e9 >= many.memory_bytes and 1 < many.planes_per_batch < 256
+    assert many.memory_bytes < few.memory_bytes <= 2e9 and few.scratch_bytes > many.scratch_bytes
 
 
 def test_every_unit_of_many_scans_goes_to_one_rank_in_even_shares(tmp_path):

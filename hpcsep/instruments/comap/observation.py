@@ -71,6 +71,7 @@ def observation_of(file: Level1File) -> Observation:
     events = _vane_events(file, mjd, vanes)
     source = file.attribute("source").partition(",")[0].strip()
     engineering = _is_engineering(file, features, source, scans)
+    angles_deg = file.pointing_deg(min(file.rows), timeline.typical_samples(scans)) if file.rows else {}
     return Observation(
         obsid=file.obsid(),
         source=source,
@@ -88,6 +89,7 @@ def observation_of(file: Level1File) -> Observation:
         instrument=telescope.INSTRUMENT,
         telescope=telescope.NAME,
         site=telescope.SITE,
+        speed_deg_per_s=timeline.scan_speed_deg_per_s(angles_deg, rate_hz),
         sideband_ghz=sideband_ghz,
         beam_arcmin=telescope.BEAM_FWHM_ARCMIN,
         calibration="vane" if any(event.hot_k for event in events) else "",

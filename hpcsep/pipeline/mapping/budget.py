@@ -1,6 +1,5 @@
 """What the map stage needs of memory and disk, and the refusal of a job that cannot fit."""
 
-import os
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,50 +12,27 @@ from hpcsep.job.variables import most_parts
 from hpcsep.mapmaking.framing import MAX_PIXELS
 from hpcsep.mapmaking.grid import FlatGrid, Grid
 from hpcsep.pipeline.mapping.geometry import stated_grid
+from hpcsep.pipeline.mapping.memory import MemoryPlan, Sampling, memory_budget_bytes
 
 MAX_VOXELS = 50_000_000_000  # in one file
 MAX_INDEX_PLANES = 64
 
-# Measured peaks, in bytes.
-_PROCESS = 235e6  # Python and the libraries
-_PER_SAMPLE_HELD = 13
-_PER_SAMPLE_SOLVING = 30
-_PER_PIXEL_TOUCHED = 200
-_PER_PIXEL_ON_ROOT = 130
 _PER_VOXEL_WRITTEN, _PER_VOXEL_SAVED = 16, 28
 
-_LARGEST_BATCH = 32  # planes: these make reads of a few MB, and more would only take memory
 _FEW_SAMPLES = 1_000_000  # a rank holds these in about 50 MB
-_LEAST_AUTOMATIC_BUDGET = 2e9
 _TYPICAL_FIELD_DEG2 = 4.0
 _TYPICAL_SIDEBANDS = 4
-_RANKS_ON_NODE = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_NTASKS_PER_NODE", "SLURM_CPUS_ON_NODE")
 
 
 @dataclass(frozen=True)
 class MapForecast:
     memory_bytes: int  # the peak of the fullest rank, within the budget if it can be
-    least_memory_bytes: int  # with one plane at a time
+    least_memory_bytes: int  # with one scan at a time
     disk_bytes: int  # the finished maps
-    scratch_bytes: int  # the checkpoints, which go once the maps are written
-    planes_per_batch: int
+    scratch_bytes: int  # of all ranks: the planes, what memory cannot hold, and the checkpoints
+    planes_per_batch: int  # always 1: the other planes wait in scratch space
     n_pixels: int
-
-
-def memory_budget_bytes(job: Job, n_ranks: int) -> float:
-    """`map.memory_gb`; else what Slurm gave a rank; else its share of the node."""
-    if job.map.memory_gb:
-        return job.map.memory_gb * 1e9
-
-    def setting(name: str) -> int:
-        return int(value) if (value := os.environ.get(name, "")).isdigit() else 0
-
-    if setting("SLURM_MEM_PER_CPU"):
-        return setting("SLURM_MEM_PER_CPU") * 2**20 * max(setting("SLURM_CPUS_PER_TASK"), 1)
-    on_node = min(n_ranks, next(filter(None, map(setting, _RANKS_ON_NODE)), os.cpu_count() or 1))
-    node_bytes = setting("SLURM_MEM_PER_NODE") * 2**20 or os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    # Rank 0 alone holds a whole plane, and may borrow for it from its neighbours.
-    return max(node_bytes / on_node, min(_LEAST_AUTOMATIC_BUDGET, node_bytes / 2))
+    memory: MemoryPlan
 
 
 def shares_planes(job: Job, n_ranks: int, unit_samples: int) -> bool:
@@ -67,7 +43,13 @@ def shares_planes(job: Job, n_ranks: int, unit_samples: int) -> bool:
 
 
 def forecast(
-    job: Job, n_ranks: int, unit_samples: int, *, n_pixels: int | None = None, n_feeds: int = 19
+    job: Job,
+    n_ranks: int,
+    unit_samples: int,
+    *,
+    n_pixels: int | None = None,
+    n_feeds: int = 19,
+    sampling: Sampling | None = None,
 ) -> MapForecast:
     """For `unit_samples` samples summed over all units. A map of no stated size is taken as 2° × 2°."""
     settings, n_planes = job.map, job.bands.count
@@ -77,18 +59,14 @@ def forecast(
     samples = unit_samples if shares_planes(job, n_ranks, unit_samples) else -(-unit_samples // n_ranks)
     # Until the data are known, a map of a stated size is taken to be covered.
     observed = min(n_pixels, unit_samples // 4) if unit_samples else n_pixels * bool(settings.size_deg)
-    on_root = _PER_PIXEL_ON_ROOT + 60 * bool(settings.splits) + 24 * n_planes * settings.spectral_index
-    plane_bytes = 4 * samples
-    fixed = _PROCESS + samples * (_PER_SAMPLE_HELD + _PER_SAMPLE_SOLVING)
-    fixed += max(min(observed, samples) * _PER_PIXEL_TOUCHED, observed * on_root)
-    room = 0.8 * memory_budget_bytes(job, n_ranks) - fixed
-    batch = int(min(max(room // max(plane_bytes, 1), 1), n_planes, _LARGEST_BATCH))
+    memory = MemoryPlan.of(job, memory_budget_bytes(job, n_ranks), samples, observed, sampling or Sampling())
 
     n_files = 1 + settings.noise_maps + sum(most_parts(split, n_feeds) for split in settings.splits)
     all_planes = n_files * n_planes + 4 * _TYPICAL_SIDEBANDS * settings.terms + settings.spectral_index
     disk = all_planes * (observed if settings.projection == "healpix" else n_pixels) * _PER_VOXEL_WRITTEN
-    memory = int(fixed + batch * plane_bytes), int(fixed + plane_bytes)
-    return MapForecast(*memory, disk + 30_000 * n_files, all_planes * observed * _PER_VOXEL_SAVED, batch, n_pixels)
+    spooled = (4 - 2 * (job.goal.is_spectral and not job.level2.lossless)) * n_planes * unit_samples
+    scratch = all_planes * observed * _PER_VOXEL_SAVED + spooled + n_ranks * memory.scratch
+    return MapForecast(int(memory.peak), int(memory.least), disk + 30_000 * n_files, int(scratch), 1, n_pixels, memory)
 
 
 def check_fits(job: Job, n_ranks: int, unit_samples: int = 0, grid: Grid | None = None, n_feeds: int = 1) -> None:
@@ -111,9 +89,8 @@ def check_fits(job: Job, n_ranks: int, unit_samples: int = 0, grid: Grid | None 
     budget = memory_budget_bytes(job, n_ranks)
     if needs.least_memory_bytes > budget:
         raise JobError(
-            f"{what} needs {needs.least_memory_bytes / 1e9:.3g} GB on each of {n_ranks} ranks for {unit_samples:,} "
-            f"samples, but the budget is {budget / 1e9:.3g} GB. Use more ranks, or give each more memory "
-            "(map.memory_gb)."
+            f"{what} needs {needs.least_memory_bytes / 1e9:.3g} GB on a rank, but the budget is {budget / 1e9:.3g} GB. "
+            f"{smaller}, or give each rank more memory (map.memory_gb)."
         )
     free = _free_bytes(job.output.directory)
     if needs.disk_bytes > free and not (job.output.directory / "maps").exists():

@@ -4,12 +4,14 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeVar
 
 from hpcsep.io.atomic import writing
 from hpcsep.job import Job
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline.mapping.spool import scratch_folder
-from hpcsep.store.usage import resident_bytes
+
+Value = TypeVar("Value")
 
 # Measured peaks, in bytes. A visit is a run of samples within one pixel and one offset.
 PROCESS_BYTES = 235e6  # Python and the libraries
@@ -33,6 +35,14 @@ class Sampling:
     speed_deg_per_s: float = 0.0  # the beam's mean speed; 0 if it is not known
     sample_rate_hz: float = 50.0
     largest_scan: int = 0  # in samples, summed over its feeds. A scan is never divided between lanes.
+
+    def including(self, speed_deg_per_s: float, sample_rate_hz: float, n_samples: int) -> "Sampling":
+        """With one more scan. The one that moves furthest in a sample stands for all."""
+        is_faster = (
+            not self.largest_scan or speed_deg_per_s / sample_rate_hz > self.speed_deg_per_s / self.sample_rate_hz
+        )
+        pace = (speed_deg_per_s, sample_rate_hz) if is_faster else (self.speed_deg_per_s, self.sample_rate_hz)
+        return Sampling(*pace, max(self.largest_scan, n_samples))
 
     def bytes_per_sample(self, job: Job) -> float:
         """While a plane is being destriped."""
@@ -88,11 +98,11 @@ class MemoryPlan:
         return cls(budget, peak, fixed + smallest, spilt, math.ceil(data / lane), lane)
 
 
-def within_budget(job: Job, plan: MemoryPlan, team: Team, work: Callable[[Team], object]) -> object:
+def within_budget(job: Job, plan: MemoryPlan, team: Team, work: Callable[[Team], Value]) -> Value:
     """Call `work` with the team; or, if the data need it, once for each lane with the team of all lanes."""
     if plan.n_lanes == 1:
         return work(team)
-    from hpcsep.numerics.paging import Pager
+    from hpcsep.numerics.paging import Pager, resident_bytes
     from hpcsep.parallel.lanes import run_in_lanes
 
     folder = scratch_folder(job)
@@ -107,7 +117,7 @@ def within_budget(job: Job, plan: MemoryPlan, team: Team, work: Callable[[Team],
             with writing(folder):
                 pager.evict()
 
-    def tracked(lane: Team) -> object:
+    def tracked(lane: Team) -> Value:
         with pager.tracking():
             return work(lane)
 

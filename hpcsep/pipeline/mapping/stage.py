@@ -1,6 +1,8 @@
 """The map stage's entry point: whether anything is to do, and which ranks do it."""
 
 from collections.abc import Callable, Iterator
+from copy import deepcopy
+from dataclasses import replace
 from typing import Any
 
 import hpcsep
@@ -15,7 +17,8 @@ from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline.mapping import budget
 from hpcsep.pipeline.mapping.hours import OUTLIERS
-from hpcsep.pipeline.mapping.selection import select
+from hpcsep.pipeline.mapping.memory import MemoryPlan, Sampling, within_budget
+from hpcsep.pipeline.mapping.selection import MappedUnits, select
 from hpcsep.pipeline.mapping.timing import choose_timing, describe_timing
 from hpcsep.store.maps import clear_state, current_summary
 from hpcsep.store.usage import Usage
@@ -37,16 +40,28 @@ def make_maps(
 
     team.on_root(lambda: budget.check_fits(job, team.size))
     with usage.step("select"):
-        selection = team.on_root(lambda: select(job, scans()))
+        selection, memory = team.on_root(lambda: _select(job, scans(), team.size))
         corrections, timing = team.on_root(lambda: choose_timing(job, selection, corrections))
-    by_planes = team.on_root(lambda: budget.shares_planes(job, team.size, int(selection.unit_samples.sum())))
+    by_planes = memory.n_lanes == 1 and budget.shares_planes(job, team.size, int(selection.unit_samples.sum()))
+    if memory.scratch:
+        progress.say(f"The data exceed the memory budget, so each rank takes them in {memory.n_lanes} shares.")
     outcome: dict[str, Any] | HpcsepError = {}
     # Ranks that would get no work would only slow every sum, so they wait.
     if workers := team.first(job.bands.count if by_planes else selection.unit_scan.size):
         from hpcsep.pipeline.mapping.run import Run
 
+        def work(lane: Team) -> dict[str, Any]:
+            is_first = lane.rank % memory.n_lanes == 0  # lanes take turns, so the time that one sees is the rank's
+            its_usage, units = usage if is_first else Usage(lane), replace(selection, hours=deepcopy(selection.hours))
+            try:
+                return Run(job, key, units, corrections, lane, by_planes, its_usage).make(
+                    progress if is_first else Progress(), timing, doubts
+                )
+            finally:
+                usage.io_bytes += 0 if is_first else its_usage.io_bytes
+
         try:
-            outcome = Run(job, key, selection, corrections, workers, by_planes, usage).make(progress, timing, doubts)
+            outcome = within_budget(job, memory, workers, work)
         except (Stopped, JobError) as error:  # which all workers raise together
             outcome = error
     outcome = team.broadcast(outcome)
@@ -54,6 +69,24 @@ def make_maps(
         raise outcome
     usage.save(directory, "map")
     return _finish(job, outcome, team, progress)
+
+
+def _select(job: Job, records: Iterator[ScanRecord], n_ranks: int) -> tuple[MappedUnits, MemoryPlan]:
+    """The units to map, and how a rank's memory is to hold its share of them."""
+    fastest = Sampling()
+
+    def watched() -> Iterator[ScanRecord]:
+        nonlocal fastest
+        for record in records:
+            fastest = fastest.including(
+                record.speed_deg_per_s, record.sample_rate_hz, record.n_samples * len(record.units)
+            )
+            yield record
+
+    selection = select(job, watched())
+    n_pixels = None if job.map.size_deg else round((60 * (selection.field.spread_deg + 2) / job.map.pixel_arcmin) ** 2)
+    n_samples = int(selection.unit_samples.sum())
+    return selection, budget.forecast(job, n_ranks, n_samples, n_pixels=n_pixels, sampling=fastest).memory
 
 
 def maps_digest(job: Job, inputs_digest: str) -> str:
