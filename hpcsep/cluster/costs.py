@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcsep.errors import JobError
+from hpcsep.io.level2 import stored_share
 from hpcsep.job import Job
 from hpcsep.model.observation import Observation
 from hpcsep.model.scan import ARRAYS
@@ -38,7 +39,7 @@ _ROOT_PER_SCAN = 1000
 _REPORT_PROCESS = 150e6
 _REPORT_MEMORY_PER_UNIT = 60
 _REPORT_DISK = 0.4e6
-_FILE_OVERHEAD = 12e3
+_FILE_OVERHEAD = 18e3
 _RECORD = 800  # of a unit, once in Level 2 and once in the ledger
 _PART_PER_SAMPLE = 170
 _PACKED_SHARE = 0.62
@@ -70,14 +71,21 @@ def _unit_samples(work: Work) -> int:
     return len(work.feeds) * sum(scan.n_samples for scan in work.scans)
 
 
-def _level2_bytes(job: Job, work: Work, n_scans: int, n_samples: int) -> float:
-    """Of `n_scans` files that hold `n_samples` between them."""
+def _level2_bytes(job: Job, work: Work, n_scans: int, n_samples: int, packed: bool = True) -> float:
+    """Of `n_scans` scans that hold `n_samples` between them: as files, or in memory if they are not `packed`."""
     observation = work.observation
     lengths = {"feed": len(work.feeds), "band": job.bands.count, "edge": job.bands.count + 1}
     lengths |= {"sideband": observation.n_sidebands, "channel": observation.n_channels, "bin": BIN_CENTRES_HZ.size}
     lengths |= {"sample": n_samples / n_scans}  # type: ignore[dict-item]
-    sizes = (np.dtype(each["dtype"]).itemsize * math.prod(map(lengths.get, each["axes"])) for each in ARRAYS.values())  # type: ignore[arg-type]
-    return n_scans * (sum(sizes) + _FILE_OVERHEAD + 2 * _RECORD * len(work.feeds))
+    n_bytes = _FILE_OVERHEAD + 2 * _RECORD * len(work.feeds)
+    for name, each in ARRAYS.items():
+        count = math.prod(lengths.get(axis, 1) for axis in each["axes"])
+        n_bytes += (
+            count
+            * np.dtype(each["dtype"]).itemsize
+            * (stored_share(name, job.bands.count, job.level2.lossless) if packed else 1)
+        )
+    return n_scans * n_bytes
 
 
 def _samples_read(work: Work) -> int:
@@ -99,7 +107,7 @@ def _reduce_memory(job: Job, work: Work) -> float:
     held = longest if chunk else longest / observation.n_sidebands  # contiguous data come a sideband at a time
     buffers = sample_bytes * (max(held, vane) + (1 + _PACKED_SHARE) * chunk)
     one_unit = longest * (_WORKING_PER_SAMPLE + 3 * 4 * job.bands.count)
-    merged = _level2_bytes(job, work, 1, longest)
+    merged = _level2_bytes(job, work, 1, longest, packed=False)
     return _PROCESS + one_unit + (max(buffers, merged) if merged > 64e6 else buffers + merged)
 
 

@@ -61,6 +61,18 @@ def _write_array(file: h5py.File, name: str, array: np.ndarray, weight: np.ndarr
     return packing.write_packed(file, name, array, by_rows=is_series)
 
 
+def stored_share(name: str, n_bands: int, lossless: bool) -> float:
+    """The usual size of an array in the file, as a share of its size in memory."""
+    declared = ARRAYS[name]
+    if declared["axes"][-1] != "sample":
+        return 0.75
+    if declared["dtype"] != "f4":
+        return 0.02
+    if len(declared["axes"]) == 2:
+        return 0.48
+    return 0.85 if lossless else 0.5 if name == "data_k" and n_bands >= _FEWEST_SHORT_BANDS else 0.28
+
+
 def _reserve(descriptor: int, n_bytes: int) -> None:
     if hasattr(os, "posix_fallocate"):
         os.posix_fallocate(descriptor, 0, n_bytes)

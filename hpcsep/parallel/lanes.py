@@ -34,7 +34,7 @@ class Lane(Team):
         """
         scheduler = getcurrent().parent
         assert scheduler
-        return scheduler.switch(add, finish)  # type: ignore[no-any-return]
+        return scheduler.switch(add, finish)
 
     def barrier(self) -> None:
         self.meet(lambda _: None, lambda _: self.ranks.barrier())
@@ -74,7 +74,7 @@ def run_in_lanes(
                 answers.append(lane.switch(result))
                 total = total if lane.dead else answers[-1][0](total)
             if all(lane.dead for lane in lanes):
-                return answers[0]  # type: ignore[no-any-return]
+                return answers[0]
             assert not any(lane.dead for lane in lanes), "every lane must make the same collective calls"
             result = answers[0][1](total)
     finally:

@@ -103,9 +103,11 @@ def test_a_slow_file_system_sets_the_pace(season, tasks):
     assert 0.6 < found["forecast"]["stages"]["reduce"]["wall_seconds"] / (found["selected"]["raw_bytes"] / 1e9) < 0.75
 
 
-def test_a_map_that_cannot_fit_is_not_queued(season):
-    job = load_job(season.job.path, ["slurm.ranks=2", "slurm.memory_gb=2"])
-    with pytest.raises(JobError, match=r"needs [0-9.]+ GB on each of 2 ranks.*budget is 2 GB"):
+def test_any_amount_of_data_is_queued_but_not_a_grid_that_cannot_fit(season):
+    small = ["slurm.ranks=2", "slurm.memory_gb=2"]
+    assert stage_allocations(load_job(season.job.path, small), ["map"], Team(), Progress())["map"].memory_gb == 2
+    job = load_job(season.job.path, [*small, "map.size_deg=100", "map.pixel_arcmin=1"])
+    with pytest.raises(JobError, match=r"needs [0-9.]+ GB on a rank.*budget is 2 GB"):
         stage_allocations(job, ["reduce", "map"], Team(), Progress())
 
 
