@@ -3,17 +3,21 @@
 import csv
 import io
 from collections import defaultdict
-from dataclasses import dataclass
-from itertools import groupby
+from dataclasses import dataclass, replace
+from itertools import groupby, islice
 
 import numpy as np
 
 from hpcsep.analysis.source_fit import NoSource, SourceFit, fit_source, near_source, number_passes
+from hpcsep.analysis.timing_fit import TimingFit, Track, bright_patches, fit_patches
+from hpcsep.calibration.pointing import azimuth_rises, frozen_pointing
+from hpcsep.calibration.timing import Timing, delayed, joined_samples, sharpen
 from hpcsep.errors import DataError
-from hpcsep.io.corrections import Correction
+from hpcsep.io.corrections import LIKELY_FACTORS, Correction
 from hpcsep.io.level2 import read_scan
 from hpcsep.job import Job
 from hpcsep.model import calibrators
+from hpcsep.model.flags import SampleFlag
 from hpcsep.model.observation import Site
 from hpcsep.model.records import ScanRecord
 from hpcsep.model.scan import ReducedScan
@@ -21,7 +25,8 @@ from hpcsep.numerics import astrometry
 
 _MOST_FLUX_ERROR = 0.05
 _WIDTH_RANGE = (0.6, 2.5)  # of the nominal beam; Tau A and Cas A are as large as the beam
-_FACTOR_RANGE = (1 / 3, 3.0)
+_DECISIVE_MISFIT = 1.1
+_MOST_TIMED_FEEDS = 6
 _SR_PER_ARCMIN2 = np.radians(1 / 60) ** 2
 _COLUMNS = (
     "obsid calibrator mjd feed frequency_ghz model_jy rejection flux_factor flux_factor_error peak_k rms_k "
@@ -42,6 +47,32 @@ class Measurement:
     fit: SourceFit | None
     flux_factor: float  # true = measured × factor; 0 without a fit
     rejection: str
+    timing: Timing | None = None  # what was undone before the fit, if it could be measured or the job set it
+    timing_fit: TimingFit | None = None
+    rising_azimuth_arcsec: float = 0.0  # what was added to the azimuth while it rose
+
+
+@dataclass(frozen=True)
+class _Unit:
+    """One scan of one feed, with arrays over its samples."""
+
+    scan: ScanRecord
+    kelvin: np.ndarray  # (band, sample)
+    good: np.ndarray
+    weight: np.ndarray  # (band,)
+    seconds: np.ndarray
+    segment: np.ndarray
+    has_pointing: np.ndarray
+    source_deg: np.ndarray  # (2, sample): the calibrator's place from the beam, in azimuth × cos elevation and elevation
+    rising: np.ndarray  # cos elevation while the azimuth rises, and else 0
+
+    def moved(self, rising_azimuth_arcsec: float) -> "_Unit":
+        return replace(self, source_deg=self.source_deg - np.outer([rising_azimuth_arcsec / 3600, 0], self.rising))
+
+    def track(self) -> Track:
+        kelvin = (self.weight / max(self.weight.sum(), 1e-300)) @ self.kelvin
+        good = self.good[self.weight > 0].all(axis=0) & self.weight.any()
+        return Track(kelvin, good, self.segment, *self.source_deg, self.scan.sample_rate_hz, self.scan.scan)
 
 
 @dataclass(frozen=True)
@@ -54,17 +85,18 @@ class _Passes:
 
 
 def measure_calibrator(
-    job: Job, records: list[ScanRecord], kept_sidebands: dict[tuple[int, int], int], causes: dict[int, list[str]]
+    job: Job, records: list[ScanRecord], kept_sidebands: dict[tuple[int, int], int], causes: dict[int, list[str]], rising_azimuth_arcsec: float = 0.0
 ) -> list[Measurement]:
     """Fit the calibrator in `records`, the scans of one observation.
 
     `kept_sidebands` are those that the cuts leave, as bits by scan and feed; `causes` tell by feed what was lost.
+    `rising_azimuth_arcsec` is a lag of the rising azimuth alone that this observation is suspected of.
     """
     name, mjd = calibrators.calibrator_name(records[0].source), float(np.mean([each.mjd_middle for each in records]))
     site = records[0].site
     assert name and site
     reasons = {feed: f"no scan is left ({'; '.join(lost)})" for feed, lost in causes.items()}
-    passes: defaultdict[int, list[_Passes]] = defaultdict(list)
+    units: defaultdict[int, list[_Unit]] = defaultdict(list)
     for record in records:
         if feeds := [unit.feed for unit in record.units if kept_sidebands.get((record.scan, unit.feed))]:
             try:
@@ -74,7 +106,9 @@ def measure_calibrator(
                 continue
             target = astrometry.icrs_to_horizontal(*calibrators.position_deg(name, scan.mjd, site), scan.mjd, site)
             for feed in feeds:
-                passes[feed].append(_passes(job, scan, site, feed, target, kept_sidebands[record.scan, feed]))
+                units[feed].append(_unit(scan, site, feed, target, kept_sidebands[record.scan, feed]))
+    timing, timing_fit, shift = _timing(job, list(units.values()), rising_azimuth_arcsec)
+    passes = {feed: [_passes(job, each.moved(shift), timing or Timing()) for each in units[feed]] for feed in reasons}
 
     measurements, edges = [], job.bands.edges_ghz
     for band in range(job.bands.count):
@@ -84,24 +118,59 @@ def measure_calibrator(
         for feed in sorted(reasons):
             outcome = _fit(job, passes[feed], band, volume) if passes[feed] else (None, 0.0, reasons[feed])
             place = records[0].obsid, name, mjd, feed, (edges[band] + edges[band + 1]) / 2
-            measurements.append(Measurement(*place, float(jansky.mean()), *outcome))
+            measurements.append(Measurement(*place, float(jansky.mean()), *outcome, timing, timing_fit, shift))
     return sorted(measurements, key=lambda each: each.feed)
 
 
-def _passes(
-    job: Job, scan: ReducedScan, site: Site, feed: int, target_deg: tuple[np.ndarray, np.ndarray], kept: int
-) -> _Passes:
-    row = scan.feeds.tolist().index(feed)
+def _unit(scan: ReducedScan, site: Site, feed: int, target_deg: tuple[np.ndarray, np.ndarray], kept: int) -> _Unit:
+    row, seconds = scan.feeds.tolist().index(feed), (scan.mjd - scan.mjd[0]) * 86400
+    angles = np.array([scan.ra_deg[row], scan.dec_deg[row], scan.az_deg[row], scan.el_deg[row]])
+    has_pointing = ~frozen_pointing(angles, seconds) & (scan.flags[row, 0] & SampleFlag.POINTING == 0)
     # From the recorded RA and Dec, which the maps use: azimuth and elevation may lack the pointing model.
-    beam_deg = astrometry.icrs_to_horizontal(scan.ra_deg[row], scan.dec_deg[row], scan.mjd, site)
-    x, y = 60 * np.array(astrometry.offsets_deg(*target_deg, *beam_deg))
-    near = near_source(x, y, job.beam_arcmin)
-    passes = number_passes(near, scan.segment[row], scan.record.sample_rate_hz) + scan.record.scan * 2.0**32
+    az, el = astrometry.icrs_to_horizontal(scan.ra_deg[row], scan.dec_deg[row], scan.mjd, site)
     sideband = scan.band_sideband[row]
-    is_live = (scan.weight[row] > 0) & (kept >> sideband.astype(np.int64) & 1 == 1)
-    good = (scan.flags[row][:, near] == 0)[sideband] & is_live[:, None]
-    geometry = np.array([x, y, (scan.mjd - scan.mjd[0]) * 86400, passes])[:, near]
-    return _Passes(scan.data_k[row][:, near], good, geometry)
+    weight = scan.weight[row] * (kept >> sideband.astype(np.int64) & 1)
+    good = (scan.flags[row] == 0)[sideband] & (weight[:, None] > 0) & has_pointing
+    place = np.array(astrometry.offsets_deg(*target_deg, az, el)), azimuth_rises(az) * np.cos(np.radians(el))
+    return _Unit(scan.record, scan.data_k[row], good, weight, seconds, scan.segment[row], has_pointing, *place)
+
+
+def _timing(job: Job, feeds: list[list[_Unit]], suspected_arcsec: float) -> tuple[Timing | None, TimingFit | None, float]:
+    """The timing that the feeds share, its fit, and the lag of the rising azimuth alone."""
+
+    def fitted(shift_arcsec: float) -> TimingFit | None:
+        # Each feed has its own beam and offset, and so its own sky.
+        tracks = ([unit.moved(shift_arcsec).track() for unit in units] for units in feeds)
+        patches = (patch for each in tracks for patch in bright_patches(each, job.beam_arcmin, most=1))
+        return fit_patches(list(islice(patches, _MOST_TIMED_FEEDS)))
+
+    stated = None if isinstance(job.map.lag_seconds, str) else job.map.lag_seconds
+    fit, shift = fitted(0.0), 0.0
+    if suspected_arcsec and (other := fitted(suspected_arcsec)):
+        # At a steady speed a one-sided lag looks just like a plain one and an offset. The smaller lag is then believed.
+        ratio = fit.misfit / other.misfit if fit else np.inf
+        is_smaller = not fit or abs(other.lag_seconds - (stated or 0)) < abs(fit.lag_seconds - (stated or 0))
+        if ratio > _DECISIVE_MISFIT or (ratio > 1 / _DECISIVE_MISFIT and is_smaller):
+            fit, shift = other, suspected_arcsec
+    if stated is not None or not fit:
+        constant = job.map.time_constant_seconds
+        return None if stated is None and constant is None else Timing(stated or 0.0, constant or 0.0), fit, shift
+    fit = fit.given(job.map.time_constant_seconds)
+    return fit.timing, fit, shift
+
+
+def _passes(job: Job, unit: _Unit, timing: Timing) -> _Passes:
+    source_deg, good, kelvin, rate_hz = unit.source_deg, unit.good, unit.kelvin, unit.scan.sample_rate_hz
+    if timing.time_constant_seconds:
+        kelvin = kelvin.copy()
+        sharpen(kelvin, joined_samples(good, unit.segment), timing.time_constant_seconds * rate_hz)
+    if timing.lag_seconds:
+        source_deg, known = delayed(source_deg, unit.seconds, unit.has_pointing, timing.lag_seconds)
+        good = good & known
+    x, y = 60 * source_deg
+    near = near_source(x, y, job.beam_arcmin)
+    passes = number_passes(near, unit.segment, rate_hz) + unit.scan.scan * 2.0**32
+    return _Passes(kelvin[:, near], good[:, near], np.array([x, y, unit.seconds, passes])[:, near])
 
 
 def _fit(job: Job, units: list[_Passes], band: int, model_volume: float) -> tuple[SourceFit | None, float, str]:
@@ -121,8 +190,8 @@ def _rejection(fit: SourceFit, factor: float, beam_arcmin: float) -> str:
         return f"the flux is uncertain by more than {_MOST_FLUX_ERROR:.0%}"
     if not all(_WIDTH_RANGE[0] < width / beam_arcmin < _WIDTH_RANGE[1] for width in fit.fwhm_arcmin):
         return "the width is far from instrument.beam_arcmin"
-    if not _FACTOR_RANGE[0] < factor < _FACTOR_RANGE[1]:
-        return f"the flux is more than {_FACTOR_RANGE[1]:g} times off the model"
+    if not LIKELY_FACTORS[0] < factor < LIKELY_FACTORS[1]:
+        return f"the flux is more than {LIKELY_FACTORS[1]:g} times off the model"
     return ""
 
 
@@ -156,7 +225,12 @@ def _correction(bands: list[Measurement], with_offset: bool) -> Correction:
         "offset_error_arcmin": (weights.mean(axis=0) ** -0.5).tolist(),
     }
     frequency_ghz, factors = [each.frequency_ghz for each in bands], [each.flux_factor for each in bands]
-    return Correction(bands[0].mjd, bands[0].feed, frequency_ghz, factors, offset if with_offset else None, details)
+    timing = {} if bands[0].timing is None else vars(bands[0].timing)
+    if bands[0].timing_fit:
+        details["timing_fit"] = vars(bands[0].timing_fit)
+    if bands[0].rising_azimuth_arcsec:
+        details["rising_azimuth_arcsec"] = bands[0].rising_azimuth_arcsec
+    return Correction(bands[0].mjd, bands[0].feed, frequency_ghz, factors, offset if with_offset else None, details, **timing)
 
 
 def table_of(measurements: list[Measurement]) -> str:
@@ -187,4 +261,10 @@ def summary_lines(corrections: list[Correction]) -> list[str]:
             f"{feed:4d}  {len(own):5d}  {factor:11.4f}  {error:6.4f}  {fwhm[0]:9.2f} {fwhm[1]:5.2f}  "
             f"{offset[0]:+11.2f} {offset[1]:+5.2f}"
         )
+    timed = {each.mjd: each for each in corrections if each.lag_seconds is not None}.values()
+    if timed:
+        lag, constant = 1e3 * np.median([[each.lag_seconds or 0, each.time_constant_seconds or 0] for each in timed], 0)
+        lines.append(f"Lag {lag:.1f} ms and time constant {constant:.1f} ms, as medians; 0 if too small to tell.")
+    if obsids := {each.details["obsid"] for each in corrections if "rising_azimuth_arcsec" in each.details}:
+        lines.append(f"In {len(obsids)} observations the azimuth lags only while it rises. The offsets are free of that.")
     return lines

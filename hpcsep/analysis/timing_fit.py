@@ -6,7 +6,7 @@ odd in time, so no sky and no beam can mimic them once passes run both ways.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,7 +19,7 @@ _PATCH_BEAMS = 2.2  # the radius
 _KNOTS = np.arange(-8, 9) * 0.36  # in beams
 _KNOT_SIGMA = 0.8 / FWHM_PER_SIGMA
 _KNOT_IS_USED = np.hypot(*np.meshgrid(_KNOTS, _KNOTS)) < _KNOTS[-1] + 0.01
-_MOST_PATCHES, _MOST_PATCH_SAMPLES = 4, 2500
+_MOST_PATCH_SAMPLES = 2500
 _FEWEST_PASSES, _FEWEST_IN_PASS = 6, 5
 _BRIGHT_SIGMAS = 6.0
 _MOST_STEPS = 12
@@ -61,6 +61,13 @@ class TimingFit:
         least = max(_SIGNIFICANT_SIGMAS * self.lag_error_seconds, _LEAST_SHIFT_BEAMS * self.beam_seconds)
         return bool(self.time_constant_seconds or abs(self.lag_seconds) > least)
 
+    def given(self, time_constant_seconds: float | None) -> "TimingFit":
+        """With a time constant that is known, if one is. The data fix its sum with the lag much better than either."""
+        if time_constant_seconds is None:
+            return self
+        lag = self.lag_seconds + self.time_constant_seconds - time_constant_seconds
+        return replace(self, lag_seconds=lag, time_constant_seconds=time_constant_seconds, time_constant_error_seconds=None)
+
     @property
     def timing(self) -> Timing:
         """What to undo."""
@@ -73,11 +80,11 @@ def fit_timing(tracks: Sequence[Track], beam_arcmin: float) -> TimingFit | None:
     return fit_patches(bright_patches(tracks, beam_arcmin))
 
 
-def bright_patches(tracks: Sequence[Track], beam_arcmin: float) -> list["Patch"]:
+def bright_patches(tracks: Sequence[Track], beam_arcmin: float, most: int = 4) -> list["Patch"]:
     """The passes over each of the places that stand out most at the beam's scale."""
     tracks = [track for track in tracks if track.good.sum() > 2 * _FEWEST_IN_PASS]
     places = [_unit_vectors(track) / np.float32(np.radians(beam_arcmin / 60)) for track in tracks]
-    patches = (Patch.about(centre, tracks, places) for centre in _bright_places(tracks, places))
+    patches = (Patch.about(centre, tracks, places) for centre in _bright_places(tracks, places, most))
     return [patch for patch in patches if patch]
 
 
@@ -86,7 +93,7 @@ def _unit_vectors(track: Track) -> np.ndarray:
     return np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 
-def _bright_places(tracks: Sequence[Track], places: list[np.ndarray]) -> list[np.ndarray]:
+def _bright_places(tracks: Sequence[Track], places: list[np.ndarray], most: int) -> list[np.ndarray]:
     """`places` (3, sample) lie on a sphere on which a beam has the width 1."""
     from scipy.ndimage import uniform_filter1d
 
@@ -109,7 +116,7 @@ def _bright_places(tracks: Sequence[Track], places: list[np.ndarray]) -> list[np
     strength = np.bincount(cell, np.concatenate(contrast)) / np.sqrt(count) * (count >= _FEWEST_PASSES)
     least = max(_BRIGHT_SIGMAS * max(robust_sigma(strength[count >= _FEWEST_PASSES]), 1), 0.05 * strength.max())
     centres: list[np.ndarray] = []
-    while len(centres) < _MOST_PATCHES and strength.max() > least:
+    while len(centres) < most and strength.max() > least:
         centres.append(place[:, cell == np.argmax(strength)].mean(axis=1, dtype=float))
         strength[np.linalg.norm(place[:, first].T - centres[-1], axis=1) < 2 * _PATCH_BEAMS] = 0
     return centres

@@ -7,6 +7,7 @@ from hpcsep.numerics.series import runs
 
 _FASTEST_DEG_PER_S = 10.0  # the drives reach 1°/s; a scan near the zenith is no faster on the sky
 _LEAST_SPEED_DEG = 1e-4
+_TURN_SAMPLES = 2  # The sense of a sweep is taken over this many samples each way, to ride over the encoder's jitter.
 _LEAP_STEPS = 2.5  # of the scan's fastest usual step
 _LONGEST_STILL_SECONDS = 2.0
 
@@ -73,6 +74,12 @@ def beam_samples(ra_deg: np.ndarray, dec_deg: np.ndarray, beam_arcmin: float) ->
     steps = _steps_deg(ra_deg, dec_deg)
     fastest = np.quantile(steps[:: max(steps.size // 1000, 1)], 0.98)
     return float(beam_arcmin / 60 / FWHM_PER_SIGMA / max(fastest, _LEAST_SPEED_DEG))
+
+
+def azimuth_rises(az_deg: np.ndarray) -> np.ndarray:
+    """Whether the telescope is turning towards greater azimuth, which is to the right."""
+    padded = np.pad(az_deg, _TURN_SAMPLES, "edge")
+    return (padded[2 * _TURN_SAMPLES :] - padded[: -2 * _TURN_SAMPLES] + 180) % 360 > 180
 
 
 def near_turns(az_deg: np.ndarray, n_samples: int) -> np.ndarray:

@@ -42,15 +42,16 @@ def delayed(
 def sharpen(values: np.ndarray, joined: np.ndarray, time_constant_samples: float) -> None:
     """Undo a one-pole filter in place, along the last axis, by adding the time constant times the slope.
 
-    `joined` (sample − 1,) tells which samples and their successors are both good, with no break between them.
+    `joined` (..., sample − 1) tells which samples and their successors are both good, with no break between them.
     """
     steps = np.where(joined, np.diff(values), 0)
-    n_steps = np.maximum(np.append(joined, False).astype(np.int8) + np.append(False, joined), 1)
+    ends = np.pad(joined.astype(np.int8), [(0, 0)] * (joined.ndim - 1) + [(1, 1)])
+    n_steps = np.maximum(ends[..., 1:] + ends[..., :-1], 1)
     scale = (time_constant_samples / n_steps).astype(values.dtype)
-    values[..., :-1] += steps * scale[:-1]
-    values[..., 1:] += steps * scale[1:]
+    values[..., :-1] += steps * scale[..., :-1]
+    values[..., 1:] += steps * scale[..., 1:]
 
 
 def joined_samples(good: np.ndarray, segment: np.ndarray) -> np.ndarray:
     """What `sharpen` takes as `joined`."""
-    return good[1:] & good[:-1] & (segment[1:] == segment[:-1])
+    return good[..., 1:] & good[..., :-1] & (segment[1:] == segment[:-1])

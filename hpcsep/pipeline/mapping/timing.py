@@ -32,13 +32,11 @@ def choose_timing(job: Job, selection: MappedUnits, corrections: Corrections) ->
     elif isinstance(lag, str):
         tracks = [track for share in _sample(selection) for track in _read(job, selection, corrections, share)]
         fit = fit_timing(tracks, job.beam_arcmin)
-        account["origin"] = "fit" if fit else "nothing bright"
+        account["origin"] = "fit" if fit else "job" if constant else "nothing bright"
         if fit:
+            fit = fit.given(constant)
             found, undone = Timing(fit.lag_seconds, fit.time_constant_seconds), fit.timing
             account |= {key: getattr(fit, key) for key in ("lag_error_seconds", "time_constant_error_seconds")}
-        if fit and constant is not None:  # The fit fixes the sum of the two much better than either.
-            found = Timing(fit.lag_seconds + fit.time_constant_seconds - constant, constant)
-            undone = found if constant or fit.is_significant else Timing()
     return Corrections(corrections.entries, undone), account | asdict(found) | {"applied": bool(undone)}
 
 

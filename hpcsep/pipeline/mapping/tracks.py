@@ -21,7 +21,6 @@ NEAR_PLANET = "near "
 _NO_POINTING = "flagged"
 _DAILY_MOTION_DEG = 1.5  # No planet moves further in half a day.
 _EPHEMERIS_ERROR_ARCMIN = 1.5
-_TURN_SAMPLES = 2  # The sense of a sweep is taken over this many samples each way, to ride over the encoder's jitter.
 
 
 @dataclass(frozen=True)
@@ -58,12 +57,6 @@ def feed_tracks(
         lost = {cause: where for cause, where in lost.items() if where.any()}
         tracks.append(FeedTrack(field.to_frame(ra, dec, mjd, share.site), angles[2], angles[3], lost))
     return tracks
-
-
-def azimuth_rises(az_deg: np.ndarray) -> np.ndarray:
-    """Whether the telescope is turning towards greater azimuth, which is to the right."""
-    padded = np.pad(az_deg, _TURN_SAMPLES, "edge")
-    return (padded[2 * _TURN_SAMPLES :] - padded[: -2 * _TURN_SAMPLES] + 180) % 360 > 180
 
 
 def _mask_deg(job: Job) -> float:
