@@ -63,7 +63,9 @@ class _Unit:
     seconds: np.ndarray
     segment: np.ndarray
     has_pointing: np.ndarray
-    source_deg: np.ndarray  # (2, sample): the calibrator's place from the beam, in azimuth × cos elevation and elevation
+    source_deg: (
+        np.ndarray
+    )  # (2, sample): the calibrator's place from the beam, in azimuth × cos elevation and elevation
     rising: np.ndarray  # cos elevation while the azimuth rises, and else 0
 
     def moved(self, rising_azimuth_arcsec: float) -> "_Unit":
@@ -85,7 +87,11 @@ class _Passes:
 
 
 def measure_calibrator(
-    job: Job, records: list[ScanRecord], kept_sidebands: dict[tuple[int, int], int], causes: dict[int, list[str]], rising_azimuth_arcsec: float = 0.0
+    job: Job,
+    records: list[ScanRecord],
+    kept_sidebands: dict[tuple[int, int], int],
+    causes: dict[int, list[str]],
+    rising_azimuth_arcsec: float = 0.0,
 ) -> list[Measurement]:
     """Fit the calibrator in `records`, the scans of one observation.
 
@@ -135,7 +141,9 @@ def _unit(scan: ReducedScan, site: Site, feed: int, target_deg: tuple[np.ndarray
     return _Unit(scan.record, scan.data_k[row], good, weight, seconds, scan.segment[row], has_pointing, *place)
 
 
-def _timing(job: Job, feeds: list[list[_Unit]], suspected_arcsec: float) -> tuple[Timing | None, TimingFit | None, float]:
+def _timing(
+    job: Job, feeds: list[list[_Unit]], suspected_arcsec: float
+) -> tuple[Timing | None, TimingFit | None, float]:
     """The timing that the feeds share, its fit, and the lag of the rising azimuth alone."""
 
     def fitted(shift_arcsec: float) -> TimingFit | None:
@@ -230,7 +238,9 @@ def _correction(bands: list[Measurement], with_offset: bool) -> Correction:
         details["timing_fit"] = vars(bands[0].timing_fit)
     if bands[0].rising_azimuth_arcsec:
         details["rising_azimuth_arcsec"] = bands[0].rising_azimuth_arcsec
-    return Correction(bands[0].mjd, bands[0].feed, frequency_ghz, factors, offset if with_offset else None, details, **timing)
+    return Correction(
+        bands[0].mjd, bands[0].feed, frequency_ghz, factors, offset if with_offset else None, details, **timing
+    )
 
 
 def table_of(measurements: list[Measurement]) -> str:
@@ -266,5 +276,7 @@ def summary_lines(corrections: list[Correction]) -> list[str]:
         lag, constant = 1e3 * np.median([[each.lag_seconds or 0, each.time_constant_seconds or 0] for each in timed], 0)
         lines.append(f"Lag {lag:.1f} ms and time constant {constant:.1f} ms, as medians; 0 if too small to tell.")
     if obsids := {each.details["obsid"] for each in corrections if "rising_azimuth_arcsec" in each.details}:
-        lines.append(f"In {len(obsids)} observations the azimuth lags only while it rises. The offsets are free of that.")
+        lines.append(
+            f"In {len(obsids)} observations the azimuth lags only while it rises. The offsets are free of that."
+        )
     return lines

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcsep.analysis.source_fit import Baselines, number_passes
-from hpcsep.calibration.timing import Timing, joined_samples, sharpen
+from hpcsep.calibration.timing import Timing, delayed, joined_samples, sharpen
 from hpcsep.model.constants import FWHM_PER_SIGMA
 from hpcsep.numerics.series import robust_sigma
 
@@ -66,7 +66,9 @@ class TimingFit:
         if time_constant_seconds is None:
             return self
         lag = self.lag_seconds + self.time_constant_seconds - time_constant_seconds
-        return replace(self, lag_seconds=lag, time_constant_seconds=time_constant_seconds, time_constant_error_seconds=None)
+        return replace(
+            self, lag_seconds=lag, time_constant_seconds=time_constant_seconds, time_constant_error_seconds=None
+        )
 
     @property
     def timing(self) -> Timing:
@@ -77,7 +79,18 @@ class TimingFit:
 
 def fit_timing(tracks: Sequence[Track], beam_arcmin: float) -> TimingFit | None:
     """The timing of streams that share one sky, or None if they hold nothing bright that is crossed both ways."""
-    return fit_patches(bright_patches(tracks, beam_arcmin))
+    rough = fit_patches(bright_patches(tracks, beam_arcmin))
+    if not rough or abs(rough.lag_seconds) < rough.beam_seconds / 2:
+        return rough
+    # So long a lag has put the patches beside their sources.
+    fine = fit_patches(bright_patches([_delayed(track, rough.lag_seconds) for track in tracks], beam_arcmin))
+    return replace(fine, lag_seconds=rough.lag_seconds + fine.lag_seconds) if fine else rough
+
+
+def _delayed(track: Track, lag_seconds: float) -> Track:
+    seconds = np.arange(track.good.size) / track.sample_rate_hz
+    (lon, lat), known = delayed(np.array([track.lon_deg, track.lat_deg]), seconds, track.good, lag_seconds)
+    return replace(track, lon_deg=lon, lat_deg=lat, good=known)
 
 
 def bright_patches(tracks: Sequence[Track], beam_arcmin: float, most: int = 4) -> list["Patch"]:

@@ -71,6 +71,10 @@ class Instrument:
         """Whether a search of a folder takes this file."""
         return self.claims_name(path.name) or self.recognises(path)
 
+    def rising_azimuth_lag_arcsec(self, obsid: int) -> float:
+        """How far the azimuth of this calibrator observation may trail the beam while it rises, and only then."""
+        return 0.0
+
     def obsid_in_name(self, name: str) -> int | None:
         """The obsid of a file that cannot be read, if its name tells."""
         return None

@@ -6,6 +6,7 @@ from pathlib import Path
 from hpcsep.analysis import flux
 from hpcsep.analysis.flux import Measurement
 from hpcsep.errors import HpcsepError, JobError
+from hpcsep.instruments import instrument_named
 from hpcsep.io.atomic import write_text
 from hpcsep.io.corrections import write_corrections
 from hpcsep.job import Job
@@ -19,6 +20,7 @@ from hpcsep.pipeline.cut_units import CutUnits
 from hpcsep.pipeline.season import Season, survey
 from hpcsep.pipeline.selection import Work
 from hpcsep.store.lease import leased
+from hpcsep.store.migrations import current_record
 from hpcsep.store.usage import Usage
 
 _EXAMPLES = 5
@@ -77,7 +79,10 @@ def _calibrator_work(season: Season) -> list[Work]:
 def measure_observation(job: Job, records: list[ScanRecord]) -> list[Measurement]:
     """Fit the calibrator in what the job's cuts leave of `records`, the scans of one observation."""
     cuts = CutUnits.of(job, records)
-    return flux.measure_calibrator(job, records, cuts.kept_sidebands, cuts.causes)
+    suspected_arcsec = instrument_named(current_record(records[0]).instrument).rising_azimuth_lag_arcsec(
+        records[0].obsid
+    )
+    return flux.measure_calibrator(job, records, cuts.kept_sidebands, cuts.causes, suspected_arcsec)
 
 
 def _measure(season: Season, team: Team, progress: Progress) -> list[Measurement]:

@@ -13,6 +13,7 @@ from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.queue import deal
 from hpcsep.parallel.team import Team
 from hpcsep.simulation.housekeeping import level1_header
+from hpcsep.simulation.mishaps import as_recorded
 from hpcsep.simulation.observation import BLOCK_SAMPLES, FeedObservation
 from hpcsep.simulation.receiver import build_receiver
 from hpcsep.simulation.settings import Settings
@@ -78,6 +79,7 @@ def _work(simulated: Simulated, task: _Task) -> Level1Draft:
     else:
         feed = FeedObservation(schedule, settings.feeds[task.row])
         pointing = {"ra": feed.ra_deg, "dec": feed.dec_deg, "az": feed.az_deg, "el": feed.el_deg}
+        pointing = {name: as_recorded(feed.schedule, angle) for name, angle in pointing.items()}
         task.draft.write_feed(task.row, feed.blocks(), pointing)
     return task.draft
 

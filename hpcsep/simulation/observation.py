@@ -9,7 +9,7 @@ from hpcsep.instruments.comap import telescope
 from hpcsep.instruments.comap.telescope import SITE
 from hpcsep.model.constants import CMB_K
 from hpcsep.numerics.astrometry import Angles, displaced, horizontal_to_icrs
-from hpcsep.simulation import environment
+from hpcsep.simulation import environment, mishaps
 from hpcsep.simulation.draws import generator
 from hpcsep.simulation.receiver import SIDEBAND_GHZ, build_receiver, channel_ghz, gain_series, radiometer_sigma
 from hpcsep.simulation.sky import build_sky, sky_terms
@@ -49,10 +49,21 @@ class FeedObservation:
     @cached_property
     def true_pointing_deg(self) -> Angles:
         """Right ascension and declination of the beam, where `ra_deg` and `dec_deg` are what the file says."""
-        if self.feed not in self.settings.pointing_offset_arcmin:
+        if self.feed not in self.settings.pointing_offset_arcmin and not self.settings.rising_azimuth_arcsec:
             return self.ra_deg, self.dec_deg
-        across, up = self.settings.pointing_offset_arcmin[self.feed]
-        return horizontal_to_icrs(*displaced(self.az_deg, self.el_deg, across / 60, up / 60), self.mjd, SITE)
+        return self._beam_deg(0.0)
+
+    def _beam_deg(self, delay_seconds: float) -> Angles:
+        seconds = self.seconds - delay_seconds
+        return horizontal_to_icrs(
+            *mishaps.beam_deg(self.schedule, self.feed, seconds), self.schedule.mjd(seconds), SITE
+        )
+
+    @cached_property
+    def _looks(self) -> list[tuple[Angles, float]]:
+        """The earlier places of the beam that make up each sample, with their shares."""
+        delays = mishaps.delays(self.schedule)
+        return [(self._beam_deg(delay) if delay else self.true_pointing_deg, share) for delay, share in delays]
 
     def scan_samples(self, scan: int) -> slice:
         """Of the scan with this number, counted from 1."""
@@ -65,8 +76,14 @@ class FeedObservation:
     def sky_k(self, sideband: int, samples: slice) -> np.ndarray:
         """(channel, sample): the sky as this feed sees it, with ground and standing waves."""
         ghz, half_width = self.frequency_ghz[sideband], SIDEBAND_GHZ / self.settings.channels / 2
-        ra, dec = (angle[samples] for angle in self.true_pointing_deg)
-        spectra, images = sky_terms(self._sky, (ghz - half_width, ghz + half_width), ra, dec, self.mjd[samples])
+        bands_ghz, parts = (ghz - half_width, ghz + half_width), []
+        for (ra, dec), share in self._looks:
+            spectra, images = sky_terms(self._sky, bands_ghz, ra[samples], dec[samples], self.mjd[samples])
+            parts.append(share * images)
+        images = np.sum(parts, axis=0)
+        if self.schedule.index + 1 in self.settings.sidelobe_k:
+            fringes = mishaps.sidelobe_k(self.schedule, self.ra_deg[samples], self.dec_deg[samples])
+            spectra, images = np.hstack([spectra, np.ones((ghz.size, 1))]), np.vstack([images, fringes])
         spectra *= self.settings.flux_scale.get(self.feed, 1.0)
         if self._pick_up:
             more_spectra, series = _stacked(self._pick_up, sideband, samples)

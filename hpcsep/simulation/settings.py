@@ -88,6 +88,17 @@ class Settings(Section):
     pointing_offset_arcmin: dict[FeedNumber, tuple[Number, Number]] = Field(
         {}, description="by feed: true less recorded pointing, across and along elevation"
     )
+    lag_seconds: Annotated[Number, Field(ge=-2, le=2)] = Field(0.0, description="by which the sky trails the pointing")
+    time_constant_seconds: Annotated[NonNegative, Field(le=0.2)] = Field(0.0, description="of the response to the sky")
+    rising_azimuth_arcsec: Number = Field(0.0, description="true less recorded azimuth, only while it rises")
+    frozen_pointing_seconds: tuple[NonNegative, NonNegative] | None = Field(
+        None, description="when the recorded pointing stops and resumes, from the start of the very first scan"
+    )
+    with_jupiter: bool = Field(False, description="Jupiter shines wherever it is, whatever is observed")
+    sidelobe_k: dict[Count, Number] = Field(
+        {}, description="by observation, from 1: the amplitude of the Sun's fringes"
+    )
+    sidelobe_period_deg: Positive = Field(0.5, description="of those fringes")
 
     zenith_k: Annotated[NonNegative, Field(le=20)] = Field(8.0, description="the atmosphere's brightness per airmass")
     turbulence_k: NonNegative = Field(0.001, description="√P at 1 Hz of the atmosphere, whose slope is -8/3")

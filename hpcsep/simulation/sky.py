@@ -129,6 +129,8 @@ def _steady_sky(settings_json: str) -> list[Component]:
 def build_sky(settings: Settings, epoch_mjd: float) -> list[Component]:
     name = calibrators.calibrator_name(settings.source)
     calibrator = [Calibrator(name, epoch_mjd, settings.beam_arcmin)] if name else []
+    if settings.with_jupiter and name != calibrators.JUPITER:
+        calibrator.append(Calibrator(calibrators.JUPITER, epoch_mjd, settings.beam_arcmin))
     return [*_steady_sky(settings.model_dump_json()), *calibrator]
 
 

@@ -67,7 +67,7 @@ def test_a_cut_warns_until_it_is_set_and_then_drops_only_its_data(tmp_path, sett
 
 def test_every_cut_and_split_of_the_job_file_has_its_rule():
     assert {cut.key for cut in CUTS} | {"min", "max", "table"} == set(Cuts.model_fields)
-    assert {*TWO_WAY_SPLITS, "feed", "saddlebag", "feed-half"} == set(get_args(Split))
+    assert {*TWO_WAY_SPLITS, "feed", "saddlebag", "feed-half", "left-right"} == set(get_args(Split))
 
 
 def test_comaps_usual_cuts_leave_other_telescopes_alone(tmp_path):

@@ -52,6 +52,9 @@ class Comap(Instrument):
     usual_cuts: ClassVar[Mapping[str, Any]] = telescope.USUAL_CUTS
     feed_groups = telescope.SADDLEBAGS
 
+    def rising_azimuth_lag_arcsec(self, obsid: int) -> float:
+        return 100.0 if obsid < 28852 else 0.0  # as the Manchester pipeline corrects its rasters
+
     def recognises(self, path: Path) -> bool:
         try:
             with h5py.File(path, "r", locking=False) as file:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hpcsep.analysis.corrections import Corrections
+from hpcsep.calibration.pointing import azimuth_rises
 from hpcsep.calibration.timing import joined_samples, sharpen
 from hpcsep.errors import DataError, TransientError
 from hpcsep.io.level2 import Level2File, checked_scan
@@ -18,7 +19,7 @@ from hpcsep.pipeline.mapping.geometry import Field
 from hpcsep.pipeline.mapping.hours import USED, Hours
 from hpcsep.pipeline.mapping.selection import ScanShare
 from hpcsep.pipeline.mapping.spool import PlaneSpool, scratch_folder
-from hpcsep.pipeline.mapping.tracks import FeedTrack, azimuth_rises, feed_tracks
+from hpcsep.pipeline.mapping.tracks import FeedTrack, feed_tracks
 from hpcsep.store.damage import note_damage
 from hpcsep.store.usage import Usage
 
