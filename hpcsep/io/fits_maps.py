@@ -21,6 +21,7 @@ MAX_HEALPIX_PLANES = 998  # a FITS table's columns, less that of the pixel numbe
 
 _PIECE_VALUES = 1 << 22
 _LONGEST_VALUE = 68
+_LIKE_BEAMS = 1.002  # Across a line's planes the beam changes by less, and one value is easier to work with.
 
 Cards = dict[str, Any]  # a value, or (value, comment)
 Planes = Callable[[], Iterable[np.ndarray]]  # structured arrays with a rising `pixel`, and a field for each layer
@@ -58,7 +59,7 @@ def write_map(
 ) -> None:
     """Write the file whole or not at all. Every header gets `cards`. `planes` may be called several times."""
     opening = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True, "FORMAT": FORMAT, "FORMATV": FORMAT_VERSION}
-    if has_beams := len(set(axes.beam_arcmin)) > 1:
+    if has_beams := max(axes.beam_arcmin, default=0) > _LIKE_BEAMS * min(axes.beam_arcmin, default=0):
         cards = cards | {"CASAMBM": (True, f"each plane's beam is in the table {BEAMS}")}
     with whole_file(path) as temporary, temporary.open("wb") as file:
         file.write(_header(opening | cards, history))

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, ValidatorFunctionWrapHandler, field_validator, model_validator
 
+from hpcsep.job.anchor import Anchor, Regions, Resolution
 from hpcsep.job.fields import Choice, Count, Integer, JobPath, Many, NonNegative, Number, Pair, Positive, Section
 from hpcsep.job.variables import ColumnName, NamedSplit, SplitName
 
@@ -36,6 +37,14 @@ class Map(Section):
     )
     terms: bool = Field(False, description="also map the fit's gain, continuum, slope and residual, per sideband")
     spectral_index: bool = Field(False, description="also fit a power law across the bands in each bright pixel")
+    smooth_arcmin: Resolution | None = Field(
+        None, description="also write the map at this FWHM in every plane; common takes the widest beam"
+    )
+    background_deg: Regions = Field(
+        (), description="sky that is set to zero: circles [lon, lat, radius] and boxes [lon, lat, width, height]"
+    )
+    background_frame: Choice[Literal["icrs", "galactic"]] | None = Field(None, description="else the map's")
+    anchor: Anchor = Anchor()
     lag_seconds: Annotated[Number, Field(ge=-10, le=10)] | Choice[Literal["auto", "fit"]] = Field(
         "auto",
         description="by which the power trails the pointing; auto takes the corrections', or fits continuum data; "
@@ -70,6 +79,12 @@ class Map(Section):
     def _on_the_sphere(self) -> Self:
         if self.size_deg and (self.size_deg[0] > 360 or self.size_deg[1] > 180):
             raise ValueError(f"size_deg should be at most [360, 180], not {list(self.size_deg)}")
+        return self
+
+    @model_validator(mode="after")
+    def _one_zero_level(self) -> Self:
+        if self.background_deg and self.anchor.file:
+            raise ValueError("background_deg and anchor.file both set the zero level. Keep one")
         return self
 
 

@@ -123,6 +123,7 @@ class _Mapper:
         """The maps, and a job that states their grid, so that variants of it lie on the same pixels."""
         job, needs = self.job, {"frame": frame, "projection": "car", "unit": "k"}
         if frame != job.map.frame:
+            needs["background_frame"] = job.map.background_frame or job.map.frame
             needs |= {"center_deg": None, "size_deg": None}  # type: ignore[dict-item]
         wanted = _changed(job, map=needs)
         if wanted.map == job.map and job.map.center_deg and set(splits) <= set(job.map.splits):
@@ -147,7 +148,8 @@ class _Mapper:
                     yield replace(record, level2=str(home / record.level2))
 
         self.progress.say(f"Mapping {what}.")
-        job = _changed(job, output={"directory": directory}, map={"terms": False, "spectral_index": False})
+        extras = {"terms": False, "spectral_index": False, "smooth_arcmin": None}
+        job = _changed(job, output={"directory": directory}, map=extras)
         summary = mapping.make_maps(job, records, digest([self._digest, what]), self.team, _Counting(self.progress))
         for warning in summary["warnings"] if level2 is None and job.destriper == self.job.destriper else ():
             self.progress.warn(warning)

@@ -22,6 +22,7 @@ from hpcsep.io.sky_image import read_sky_image
 from hpcsep.io.stamps import content_stamp
 from hpcsep.io.tables import TRANSFER, read_table, write_table
 from hpcsep.job import Job
+from hpcsep.job.anchor import Anchor
 from hpcsep.job.signal import Injection
 from hpcsep.model.provenance import digest, versions
 from hpcsep.parallel.progress import Progress
@@ -102,6 +103,9 @@ def _variant(job: Job, directory: Path, sky: Path | None = None) -> Job:
         "splits": splits,
         "terms": False,
         "spectral_index": False,
+        "smooth_arcmin": None,
+        "background_deg": (),
+        "anchor": Anchor(),
         "corrections": None,
         "lag_seconds": 0.0,
         "time_constant_seconds": 0.0,

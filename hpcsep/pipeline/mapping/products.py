@@ -5,7 +5,7 @@ import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from hpcsep.mapmaking.grid import FlatGrid, Grid
 from hpcsep.model.calibrators import beam_solid_angle_sr, jansky_per_kelvin
 from hpcsep.model.provenance import versions
 from hpcsep.numerics.cg import SolverReport
+from hpcsep.pipeline.mapping.adjusting import SMOOTHED, AdjustedPlanes, common_beam_arcmin
 from hpcsep.pipeline.mapping.geometry import Field
 from hpcsep.pipeline.mapping.loading import BANDS, TERMS
 from hpcsep.pipeline.mapping.solving import noise_name, part_name, plane_name, worst_report
@@ -36,6 +37,7 @@ _OURS = (
     "splits/cube-*",
     "noise/continuum-*",
     "noise/cube-*",
+    f"{SMOOTHED}/**/*",
     *(f"terms/{term}" for term in TERMS),
 )
 _INDEX_PIXEL = np.dtype([("pixel", "i8"), ("map", "f4"), ("weight", "f4"), ("error", "f4"), ("hits", "i4")])
@@ -52,6 +54,7 @@ class Product:
     width_ghz: float
     unit: str
     splits: list[Split]
+    beam_arcmin: float | None = None  # of every plane, once it is smoothed
 
     def steps(self, store: PlaneStore) -> list[dict[str, Any]]:
         return [store.figures_of(plane_name(self.name, plane)) for plane in range(self.frequency_ghz.size)]
@@ -75,19 +78,24 @@ class Publisher:
     def __init__(self, job: Job, digest: str, grid: Grid, field: Field, store: PlaneStore) -> None:
         self._job, self._digest, self._grid, self._field, self._store = job, digest, grid, field, store
         self._staging = store.folder / f"new-{secrets.token_hex(6)}"
+        self._adjusted = AdjustedPlanes(job, grid, store, self._staging / "planes")
         self._files: list[dict[str, Any]] = []
 
     def publish(self, products: list[Product], summary: dict[str, Any]) -> dict[str, Any]:
         """Return the summary as written, with the list of files."""
         try:
+            main, settings = products[0], self._job.map
+            parts = [part_name(main.name, split.name, part) for split in main.splits for part in split.parts]
+            level = self._adjusted.set_level(main.name, main.frequency_ghz, self._noise_names(main), parts)
             for product in products:
                 self._write_product(product)
-            if self._job.map.spectral_index:
-                self._write_index(products[0])
+            if settings.smooth_arcmin or settings.spectral_index:
+                self._write_at_common_beam(main)
             self._replace_old_files()
         finally:
             shutil.rmtree(self._staging, ignore_errors=True)
-        summary = json.loads(json.dumps(summary | {"files": self._files}))
+        added = {"zero_level": level, "warnings": summary["warnings"] + self._adjusted.warnings, "files": self._files}
+        summary = json.loads(json.dumps(summary | added))
         write_summary(self._job.output.directory, summary)
         return summary
 
@@ -100,21 +108,42 @@ class Publisher:
                 about["labels"] = split.labels.get(part, {split.name: part})
                 files[part_name(product.name, split.name, part)] = about
         layers = map_layers(product.unit)
-        axes = self._axes(product.frequency_ghz, product.width_ghz)
+        axes = self._axes(product, product.frequency_ghz, product.width_ghz)
         for name, about in files.items():
             report = worst_report(product.steps(self._store), name)
             self._write(name, about, axes, layers, self._planes(name, product), report)
-        for number in range(1, 1 + self._job.map.noise_maps * (product.quantity == BANDS)):
-            name, report = noise_name(product.name, number), worst_report(product.steps(self._store), product.name)
+        for name in self._noise_names(product):
+            report = worst_report(product.steps(self._store), product.name)
             self._write(name, {"kind": "noise"}, axes, layers, self._planes(name, product), report)
+
+    def _noise_names(self, product: Product) -> list[str]:
+        count = self._job.map.noise_maps if product.quantity == BANDS else 0
+        return [noise_name(product.name, number + 1) for number in range(count)]
+
+    def _write_at_common_beam(self, product: Product) -> None:
+        """The smoothed map with its noise maps, and the spectral index, as far as the job asks for them."""
+        settings, beam_arcmin = self._job.map, common_beam_arcmin(self._job, product.frequency_ghz)
+        noises = self._noise_names(product) if settings.smooth_arcmin else []
+        self._adjusted.smooth(product.name, product.frequency_ghz, noises, beam_arcmin)
+        product = replace(product, beam_arcmin=beam_arcmin)
+        axes = self._axes(product, product.frequency_ghz, product.width_ghz)
+        report = worst_report(product.steps(self._store), product.name)
+        for name in (product.name, *noises) if settings.smooth_arcmin else ():
+            about, path = {"kind": SMOOTHED if name == product.name else f"{SMOOTHED}-noise"}, f"{SMOOTHED}/{name}"
+            self._write(path, about, axes, map_layers(product.unit), self._planes(path, product), report)
+        if settings.spectral_index:
+            self._write_index(product)
+
+    def _beam_arcmin(self, product: Product, ghz: float) -> float:
+        return product.beam_arcmin or self._job.instrument.fwhm_arcmin(ghz)
 
     def _planes(self, name: str, product: Product) -> Planes:
         def planes() -> Iterator[np.ndarray]:
             for plane, ghz in enumerate(product.frequency_ghz):
-                pixels = self._store.get(plane_name(name, plane))
+                pixels = self._adjusted.get(name, plane)
                 if product.unit == "Jy/beam":
                     pixels = pixels.copy()
-                    per_kelvin = jansky_per_kelvin(ghz, beam_solid_angle_sr(self._job.instrument.fwhm_arcmin(ghz)))
+                    per_kelvin = jansky_per_kelvin(ghz, beam_solid_angle_sr(self._beam_arcmin(product, ghz)))
                     for layer, power in {"map": 1, "noise": 1, "weight": -2, "weight_white": -2}.items():
                         pixels[layer] *= per_kelvin**power
                 yield pixels
@@ -122,7 +151,8 @@ class Publisher:
         return planes
 
     def _write_index(self, product: Product) -> None:
-        planes, seen = self._planes(product.name, product), np.empty(0, np.int64)
+        planes, seen = self._planes(f"{SMOOTHED}/{product.name}", product), np.empty(0, np.int64)
+        is_levelled = bool(self._job.map.background_deg or self._job.map.anchor.file)
         for pixels in planes():
             seen = np.union1d(seen, pixels["pixel"])
         maps, weight, noise = np.zeros((3, product.frequency_ghz.size, seen.size), np.float32)
@@ -131,7 +161,7 @@ class Publisher:
             if not pixels.size:
                 continue
             sky, positions = pixels["map"].copy(), self._grid.positions(pixels["pixel"])
-            for _ in range(4):  # the map's gradient is as ill-determined as its level, and would bias faint pixels
+            for _ in range(0 if is_levelled else 4):  # An ill-determined gradient would bias faint pixels.
                 sky -= statistics.tilt(sky, statistics.empty_sky_weight(sky, pixels["weight"]), positions)
             places = np.searchsorted(seen, pixels["pixel"])
             maps[band, places], weight[band, places], noise[band, places] = sky, pixels["weight"], pixels["noise"]
@@ -140,13 +170,14 @@ class Publisher:
         places, index, error = spectral_index.fit_index(maps, weight, product.frequency_ghz, correlation)
         fitted = np.rec.fromarrays([seen[places], index, error**-2.0, error, hits[places]], _INDEX_PIXEL)
         layers = [Layer("MAP", "", np.nan), Layer("WEIGHT", ""), HITS, Layer("ERROR", "", np.nan)]
-        axes = self._axes(product.frequency_ghz.mean(keepdims=True), product.width_ghz * product.frequency_ghz.size)
+        middle_ghz = product.frequency_ghz.mean(keepdims=True)
+        axes = self._axes(product, middle_ghz, product.width_ghz * product.frequency_ghz.size)
         report = worst_report(product.steps(self._store), product.name)
         self._write(INDEX, {"kind": INDEX, "holds": f"index of {product.unit}"}, axes, layers, lambda: [fitted], report)
 
-    def _axes(self, frequency_ghz: np.ndarray, width_ghz: float) -> Axes:
+    def _axes(self, product: Product, frequency_ghz: np.ndarray, width_ghz: float) -> Axes:
         shape = self._grid.shape if isinstance(self._grid, FlatGrid) else None
-        beam_arcmin = [self._job.instrument.fwhm_arcmin(ghz) for ghz in frequency_ghz]
+        beam_arcmin = [self._beam_arcmin(product, ghz) for ghz in frequency_ghz]
         return Axes(self._grid.header(), shape, frequency_ghz.tolist(), width_ghz, beam_arcmin)
 
     def _write(
@@ -155,16 +186,16 @@ class Publisher:
         path, job = self._staging / f"{name}.fits", self._job
         history = [f"job {job.path}", *(f"{table} = {json.dumps(keys)}" for table, keys in job.resolved().items())]
         history.append(", ".join(f"{library} {version}" for library, version in versions().items()))
-        cards = self._cards(report) | {key.upper(): value for key, value in about.items() if key != "labels"}
+        cards = self._cards(axes, report) | {key.upper(): value for key, value in about.items() if key != "labels"}
         write_map(path, axes, layers, planes, cards, history)
         self._files.append({"path": f"maps/{name}.fits", "bytes": path.stat().st_size} | about)
 
-    def _cards(self, report: SolverReport) -> Cards:
+    def _cards(self, axes: Axes, report: SolverReport) -> Cards:
         field = self._field
         cards: Cards = {
             "DIGEST": (self._digest, "of the inputs and the settings"),
             "OBJECT": ", ".join(field.sources[:20]),
-            **map_cards(self._job.beam_arcmin, report),
+            **map_cards(float(np.median(axes.beam_arcmin)), report),
             "FIRSTMJD": (field.mjd_range[0], "start of the first scan, UTC"),
             "LASTMJD": (field.mjd_range[1], "end of the last scan, UTC"),
         }
@@ -186,6 +217,6 @@ class Publisher:
                 (self._staging / entry["path"].removeprefix("maps/")).replace(path)
         except OSError as error:
             raise write_error(directory / "maps", error) from error
-        for folder in ("splits", "noise", "terms"):
+        for folder in ("splits", "noise", "terms", f"{SMOOTHED}/noise", SMOOTHED):
             with suppress(OSError):
                 (directory / "maps" / folder).rmdir()

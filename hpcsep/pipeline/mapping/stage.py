@@ -15,7 +15,7 @@ from hpcsep.model.provenance import digest
 from hpcsep.model.records import ScanRecord
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline.mapping import budget
+from hpcsep.pipeline.mapping import adjusting, budget
 from hpcsep.pipeline.mapping.hours import OUTLIERS
 from hpcsep.pipeline.mapping.memory import MemoryPlan, Sampling, within_budget
 from hpcsep.pipeline.mapping.selection import MappedUnits, select
@@ -39,6 +39,7 @@ def make_maps(
         return _finish(job, summary, team, progress)
 
     team.on_root(lambda: budget.check_fits(job, team.size))
+    team.on_root(lambda: adjusting.check_settings(job))
     with usage.step("select"):
         selection, memory = team.on_root(lambda: _select(job, scans(), team.size))
         corrections, timing = team.on_root(lambda: choose_timing(job, selection, corrections))
@@ -106,6 +107,8 @@ def _digest(job: Job, inputs_digest: str, corrections: Corrections) -> str:
     settings = job.model_dump(mode="json", include=tables, exclude=unimportant)
     if job.cuts.table:
         settings["cuts"]["table"] = content_stamp(job.cuts.table, "cuts.table")
+    if job.map.anchor.file:
+        settings["map"]["anchor"]["file"] = content_stamp(job.map.anchor.file, "map.anchor.file")
     return digest([hpcsep.__version__, inputs_digest, settings, [vars(entry) for entry in corrections.entries]])
 
 
