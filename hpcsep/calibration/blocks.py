@@ -39,8 +39,9 @@ class Blocks:
     length: int
 
     @classmethod
-    def measure(cls, power: np.ndarray) -> "Blocks":
-        length = 128 if power.shape[1] > 3072 else 64 if power.shape[1] > 1024 else 16
+    def measure(cls, power: np.ndarray, length: int = 0) -> "Blocks":
+        """`length` is in samples; by default it follows the scan's."""
+        length = length or (128 if power.shape[1] > 3072 else 64 if power.shape[1] > 1024 else 16)
         means, variances = np.empty((2, len(power), max((power.shape[1] - 1) // length, 1)), np.float32)
         _block_moments(power, length, means, variances)
         return cls(means, variances, length)

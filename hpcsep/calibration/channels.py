@@ -1,4 +1,6 @@
-"""Which channels misbehave. No test looks at Tsys itself: its spikes are what the fit lives on."""
+"""Which channels misbehave. No channel is flagged for its Tsys: the spikes are what the fit lives on."""
+
+from collections.abc import Callable
 
 import numpy as np
 
@@ -13,6 +15,10 @@ _WANDERING_SHARE = 0.3  # of the blocks, beyond 3.5σ; a line on the sky is cros
 # The share of its power by which one channel may stand out for a while: more than any line on the sky, if lines are
 # what is wanted, and otherwise just more than the curvature of a bright source's spectrum.
 _MOST_WITH_LINES, _MOST_WITHOUT = 0.1, 0.003
+_SPIKE_TRAVEL = 0.5  # in channels: a spike that wanders this far is still no fault
+_STEEP_FLANK = 5.0  # times the usual step in Tsys between channels
+_SKY_CELLS, _SKY_VISITS = 10, 40  # across a scan's extent; the stretches of time whose visits to a cell are compared
+_LEAST_REPEATING_SHARE = 0.3
 _ROUNDS = 6
 
 
@@ -48,12 +54,48 @@ def _unexplained(relative: np.ndarray, shapes: np.ndarray) -> np.ndarray:
     return residual
 
 
+def _spike_allowance(continuum_shape: np.ndarray) -> np.ndarray:
+    """The fraction by which each channel's power changes as the spikes of Tsys slide, given 1/Tsys."""
+    steps = np.abs(np.diff(np.log(np.abs(continuum_shape)), prepend=np.nan, append=np.nan))
+    steps = np.where(steps > _STEEP_FLANK * median(steps[1:-1]), steps, 0)
+    return _SPIKE_TRAVEL * np.maximum(steps[1:], steps[:-1])
+
+
+def follows_the_sky(power: np.ndarray, angles_deg: dict[str, np.ndarray], suspects: np.ndarray) -> np.ndarray:
+    """Which of the channels numbered `suspects` stand out from the band alike at each visit to a place on the sky."""
+    n_samples = power.shape[1]
+    cell = np.zeros(n_samples, int)
+    for angle in (np.unwrap(angles_deg["ra"], period=360), angles_deg["dec"]):
+        cell = cell * _SKY_CELLS + ((angle - angle.min()) / (np.ptp(angle) or 1) * (_SKY_CELLS - 1e-6)).astype(int)
+    visits, visit = np.unique(cell * _SKY_VISITS + np.arange(n_samples) * _SKY_VISITS // n_samples, return_inverse=True)
+    cell, counts = visits // _SKY_VISITS, np.bincount(visit)
+    elsewhen = np.bincount(cell, counts)[cell] - counts
+    others = np.setdiff1d(np.arange(0, len(power), max(len(power) // 32, 1)), suspects)
+    with np.errstate(all="ignore"):
+        band = np.nanmedian(power[others] / power[others].mean(axis=1, keepdims=True), axis=0)
+    design = np.array([np.ones(visits.size), np.bincount(visit, np.nan_to_num(band)) / counts]).T
+    following = np.zeros(suspects.size, bool)
+    for index, channel in enumerate(suspects):
+        means = np.bincount(visit, power[channel]) / counts
+        means -= design @ np.linalg.lstsq(design, means, rcond=None)[0]
+        foretold = (np.bincount(cell, means * counts)[cell] - means * counts) / np.maximum(elsewhen, 1)
+        weight = counts * (elsewhen > 0)
+        following[index] = weight @ (means - foretold) ** 2 < (1 - _LEAST_REPEATING_SHARE) * (weight @ means**2)
+    return following
+
+
 def drift_flags(
-    blocks: Blocks, level: np.ndarray, used: np.ndarray, shapes: np.ndarray, keep_lines: bool
+    blocks: Blocks,
+    level: np.ndarray,
+    used: np.ndarray,
+    shapes: np.ndarray,
+    keep_lines: bool,
+    on_sky: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> tuple[np.ndarray, float]:
     """Flag the channels that wander on their own, and give the white variance that the rest's misfit amounts to.
 
-    `shapes` (term, channel) are the spectra of the model's terms.
+    `shapes` (term, channel) are the spectra of gain, continuum and slope. `on_sky` tells which of some channels, by
+    number, follow the sky. Those are spared, and so are the flanks of Tsys spikes that wander a little.
     """
     flags, kept, misfit = np.zeros(used.size, np.uint16), np.flatnonzero(used), 0.0
     scale = (1 / level).astype(np.float32)
@@ -67,8 +109,13 @@ def drift_flags(
         power = squares.mean(axis=1)
         misfit = power.mean() * blocks.length * kept.size / (kept.size - len(shapes)) * n_blocks / (n_blocks - 4)
         usual = max(white, median(power))
-        wandering = np.count_nonzero(squares > 3.5**2 * usual, axis=1) > _WANDERING_SHARE * n_blocks
-        strong = squares.max(axis=1) > max((_MOST_WITH_LINES if keep_lines else _MOST_WITHOUT) ** 2, 64 * usual)
+        allowed = _spike_allowance(shapes[1, kept]) ** 2
+        unusual = np.maximum(3.5**2 * usual, allowed).astype(np.float32)
+        wandering = np.count_nonzero(squares > unusual[:, None], axis=1) > _WANDERING_SHARE * n_blocks
+        most = max((_MOST_WITH_LINES if keep_lines else _MOST_WITHOUT) ** 2, 64 * usual)
+        strong = squares.max(axis=1) > np.maximum(most, allowed)
+        if on_sky and (doubtful := np.flatnonzero(wandering & ~strong)).size:
+            wandering[doubtful] = ~on_sky(kept[doubtful])
         if not (suspect := wandering | strong).any():
             break
         # The worst go first, since their misfit spills into the other channels, the spikes most of all.

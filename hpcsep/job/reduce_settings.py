@@ -63,6 +63,9 @@ class SeparationSettings(Section):
     continuum: Choice[Literal["subtract-gain", "direct"]] = Field(
         "subtract-gain", description="for Galactic maps: the data less the gain, or the fitted continuum itself"
     )
+    gain_modes: Choice[Literal["fit", "none"]] = Field(
+        "fit", description="learn the shapes in which the gain drifts and subtract only what helps, or take it as flat"
+    )
     self_calibrate: bool = Field(True, description="find and undo the leak that a wrong Tsys causes")
     atmosphere_prior: bool = Field(False, description="for LIM: fit priors on the continuum and its slope too")
 
@@ -70,6 +73,10 @@ class SeparationSettings(Section):
     def fits_gain(self) -> bool:
         """Whether the model fits the gain, and so may use priors."""
         return self.model == "joint"
+
+    @property
+    def fits_modes(self) -> bool:
+        return self.fits_gain and self.gain_modes == "fit"
 
     @property
     def keeps_continuum(self) -> bool:

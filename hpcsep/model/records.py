@@ -20,11 +20,11 @@ class UnitRecord:
     az_deg: float = 0.0
     el_deg: float = 0.0
     tsys_k: list[float] = field(default_factory=list)  # median over the channels
-    gain_information: list[float] = field(default_factory=list)  # z
+    gain_information: list[float] = field(default_factory=list)  # z, for channels of 1.95 MHz
     leak: list[float] = field(default_factory=list)  # share of the continuum that a wrong Tsys put into the gain
     leak_error: list[float] = field(default_factory=list)
     noise_ratio: list[float] = field(default_factory=list)  # white noise over the radiometer equation's
-    fit_chi2: float = 0.0  # of the three-term model, per degree of freedom, on block means
+    fit_chi2: float = 0.0  # per degree of freedom of block means, after the three terms and any patterns
     weather_k: float = 0.0  # rms of the continuum on time scales above 10 s, airmass apart
     vane_events: list[int] = field(default_factory=list)  # 0 opening, 1 closing
     vane_age_seconds: float = 0.0  # from the scan's middle to the nearest event used
@@ -37,6 +37,14 @@ class UnitRecord:
     excluded_sidebands: list[int] = field(default_factory=list)  # by the job, after the unit was reduced with them
     separation_skipped: str = ""  # why the gain was not fitted, though the job asked for it
     statistics: dict[str, list[float]] = field(default_factory=dict)  # see `MEASURED_STATISTICS`
+    plain_chi2: float = 0.0  # `fit_chi2` after the three terms alone
+    mode_rms: list[float] = field(default_factory=list)  # of each gain mode, as a fraction; the strongest is first
+    slow_patterns: int = 0  # those that may be sky: they are kept out of the gain, and stay in the data
+    shaped_share: float = 0.0  # of the gain's variance, the part that is in the modes
+    noise_k: list[float] = field(default_factory=list)  # per sample of the mean; a geometric mean over the octaves
+    unseparated_noise_k: list[float] = field(default_factory=list)  # the same with no gain taken out
+    fallback: str = ""  # why less than the fitted gain was subtracted
+    doubt: str = ""  # why the separated data may be wrong
 
     @property
     def done(self) -> bool:

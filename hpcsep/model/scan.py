@@ -7,6 +7,8 @@ import numpy as np
 
 from hpcsep.model.records import ScanRecord
 
+STORED_MODES = 4  # of a unit's gain modes, the strongest
+
 
 def _array(axes: str, dtype: str) -> Any:
     return field(metadata={"axes": tuple(axes.split()), "dtype": dtype})
@@ -46,6 +48,7 @@ class ReducedScan:
     spectrum_before: np.ndarray = _array("feed sideband bin", "f4")  # K², |DFT|²/N of the sideband's mean; 0 if empty
     spectrum_after: np.ndarray = _array("feed sideband bin", "f4")  # the same once the gain is subtracted
     effective_ghz: np.ndarray = _array("feed band", "f8")  # whose sky a band holds; 0 if it is lost or not known
+    mode_shapes: np.ndarray = _array("feed mode sideband channel", "f4")  # of the gain; rms 1, or 0 if there is none
 
 
 ARRAYS = {item.name: item.metadata for item in fields(ReducedScan) if item.metadata}

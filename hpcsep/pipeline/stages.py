@@ -205,7 +205,8 @@ def priors(job: Job, team: Team, progress: Progress, *, refit: bool = False) -> 
             fit_priors(season, team, progress, refit=refit)
     found = team.on_root(lambda: current_priors(job))
     if not found and fits_priors(job):
-        raise HpcsepError(f"No feed of {job.path} has usable gain information. `hpcsep inspect` a file to see why.")
+        progress.say("No feed has usable gain information, so there are no priors. `hpcsep inspect` a file to see why.")
+        return found
     if not found:
         progress.say('This job uses no priors. They need separation.model = "joint" and separation.prior = "fit".')
         return found

@@ -15,6 +15,30 @@ def _item(file: str, obsid: int | None, scan: int | None, feed: int | None, reas
     return {"file": file, "obsid": obsid, "scan": scan, "feed": feed, "reason": reason}
 
 
+def _separation(season: Season) -> dict[str, Any]:
+    """The count of separated units, the means of their figures, and how many fell back or are in doubt, by reason."""
+    sums: Counter[str] = Counter()
+    fallbacks: Counter[str] = Counter()
+    doubts: Counter[str] = Counter()
+    for ledger in map(season.summary_of, season.selection.work):
+        sums.update(ledger.trust_sums)
+        fallbacks.update(ledger.fallbacks)
+        doubts.update(ledger.doubts)
+    n_units = sums.pop("units", 0)
+    means = {name: total / n_units for name, total in sums.items() if n_units}
+    return {"units": n_units, **means, "fallbacks": dict(fallbacks), "doubts": dict(doubts)}
+
+
+def separation_warnings(fallbacks: dict[str, int], doubts: dict[str, int]) -> list[str]:
+    """Sentences on the units that fell back or are in doubt, given their counts by reason."""
+    kinds = {"Less than the fitted gain was subtracted": fallbacks, "The separation may be wrong": doubts}
+    return [
+        f"{what} in {count:,} unit{'s' * (count != 1)}: {reason}."
+        for what, counts in kinds.items()
+        for reason, count in counts.items()
+    ]
+
+
 def season_status(season: Season) -> dict[str, Any]:
     """Plain JSON values. Hours are summed over the feeds."""
     selection, n_done, n_failed, n_losses, n_unconverged = season.selection, 0, 0, 0, 0
@@ -57,6 +81,7 @@ def season_status(season: Season) -> dict[str, Any]:
         "lost_feed_hours": {cause: seconds / 3600 for cause, seconds in lost_seconds.most_common() if seconds},
         "unconverged_units": n_unconverged,
         "unseparated_units": dict(unseparated),
+        "separation": _separation(season),
         "damaged": [
             {"level2": f"level2/{key}/{name}", "reason": reason}
             for key, each in season.reductions.items()
@@ -91,6 +116,14 @@ def status_lines(status: dict[str, Any], most: int) -> list[str]:
         lines.append(f"Lost in reduction, of {hours:.3g} feed-hours: {shares}")
     for reason, count in status["unseparated_units"].items():
         lines.append(f"Gain separation was skipped in {count} units: {reason}.")
+    if (separation := status["separation"])["units"]:
+        lines.append(
+            "Separation, on average: chi-square {chi2:.2f} ({plain_chi2:.2f} for flat gain), {modes:.1f} gain modes "
+            "with {shaped_share:.0%} of the gain, {noise_over_unseparated:.2f} times the noise without it.".format(
+                **separation
+            )
+        )
+    lines += separation_warnings(separation["fallbacks"], separation["doubts"])
     if n_bytes := status["reclaimable_bytes"]:
         lines.append(f"`hpcsep clean` would free {n_bytes / 1e6:,.1f} MB of Level 2 that this job's own supersedes.")
     if status["unconverged_units"]:

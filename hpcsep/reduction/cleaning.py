@@ -28,6 +28,17 @@ def _add_cleaned(
             target[t] += value if keep[t] else np.float32(0)
 
 
+@kernel
+def subtract_products(data: np.ndarray, shapes: np.ndarray, series: np.ndarray) -> None:
+    """`data` (bin, sample) less `shapes` (bin, mode) × `series` (mode, sample), in place. All are float32."""
+    for row in range(len(data)):
+        target = data[row]
+        for mode in range(len(series)):
+            factor, source = shapes[row, mode], series[mode]
+            for t in range(target.size):
+                target[t] -= factor * source[t]
+
+
 def clean_bands(
     model: SpectralModel, summary: Summary, bins: Bins, series: np.ndarray, channel_ghz: np.ndarray, out: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

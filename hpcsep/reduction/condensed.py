@@ -26,6 +26,9 @@ class UnitSeries:
     channel_flags: np.ndarray
     extra: np.ndarray  # (sideband, 2, sample): the last two of `Sideband.series`
     mean_shapes_k: np.ndarray  # (sideband, term): what each term adds to the plain mean over the channels
+    mode_shapes: np.ndarray  # (mode, sideband, channel): of the strongest gain modes
+    shaped_k: np.ndarray  # (sideband, sample): what the gain modes had added to the blend; no rows without modes
+    contradicted: np.ndarray  # (sideband,): as in `GainModes`
 
 
 @dataclass(frozen=True)

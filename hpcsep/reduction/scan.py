@@ -8,7 +8,7 @@ import numpy as np
 from hpcsep.job import Job
 from hpcsep.model.observation import ScanSpan
 from hpcsep.model.records import ScanRecord, UnitRecord
-from hpcsep.model.scan import ARRAYS, ReducedScan
+from hpcsep.model.scan import ARRAYS, STORED_MODES, ReducedScan
 from hpcsep.model.work import Work
 from hpcsep.numerics.series import segment_slices
 from hpcsep.reduction import cleaning
@@ -16,9 +16,11 @@ from hpcsep.reduction.condensed import CondensedUnit, UnitSeries
 from hpcsep.reduction.filters import scan_filters
 from hpcsep.reduction.solution import FeedSolution
 from hpcsep.reduction.spectral_models import spectral_model
+from hpcsep.separation import trust
+from hpcsep.separation.harm import Outcome, weigh
 from hpcsep.separation.joint import Terms
 from hpcsep.separation.shapes import MIN_CHANNELS
-from hpcsep.separation.spectra import BIN_CENTRES_HZ, binned_spectra
+from hpcsep.separation.spectra import BIN_CENTRES_HZ, BIN_EDGES_HZ
 from hpcsep.separation.summary import Summary
 
 _WEATHER_SECONDS = 10.0
@@ -49,7 +51,7 @@ def empty_scan(job: Job, work: Work, record: ScanRecord, provenance: dict[str, A
     feeds = [unit.feed for unit in record.units if unit.done]
     lengths = {"feed": len(feeds), "sample": record.n_samples, "band": job.bands.count, "edge": job.bands.count + 1}
     lengths |= {"sideband": work.observation.n_sidebands, "channel": work.observation.n_channels}
-    lengths |= {"bin": BIN_CENTRES_HZ.size}
+    lengths |= {"bin": BIN_CENTRES_HZ.size, "mode": min(max(len(unit.mode_rms) for unit in record.units), STORED_MODES)}
     arrays = {name: np.zeros([lengths[axis] for axis in each["axes"]], each["dtype"]) for name, each in ARRAYS.items()}
     scan = ReducedScan(record, provenance, **arrays)
     scan.feeds[:], scan.band_edges_ghz[:], scan.spectrum_hz[:] = feeds, job.bands.edges_ghz, BIN_CENTRES_HZ
@@ -62,7 +64,10 @@ def add_unit(job: Job, scan: ReducedScan, part: CondensedUnit, solution: FeedSol
     assert summary and streams and bins
     row = scan.feeds.tolist().index(part.record.feed)
     model = spectral_model(job)
+    settings, shaped_k = job.separation, streams.shaped_k if streams.shaped_k.size else None
+    limit, unproven = settings.fits_modes and settings.prior != "none", solution.prior is None
     terms = model.fit(summary, streams, solution)
+    terms, outcome = weigh(summary, terms, segment_slices(streams.segment), shaped_k, limit=limit, unproven=unproven)
     series = model.term_series(summary, streams, terms, solution.leak.share)
     scan.weight[row], scan.band_sideband[row], scan.effective_ghz[row] = cleaning.clean_bands(
         model, summary, bins, series, streams.frequency_ghz, scan.data_k[row]
@@ -83,12 +88,15 @@ def add_unit(job: Job, scan: ReducedScan, part: CondensedUnit, solution: FeedSol
     scan.residual_k[row] = model.residual_k(streams, series, bins, scan.data_k[row])
 
     without_gain_k = summary.blend_k - summary.gain_as_sky[:, :1] * terms.gain
-    both = np.concatenate([summary.blend_k, without_gain_k])
-    power = binned_spectra(both, segment_slices(streams.segment), summary.sample_rate_hz)[2]
-    scan.spectrum_before[row], scan.spectrum_after[row] = np.split(np.einsum("bii->ib", power), 2)
+    scan.spectrum_before[row], scan.spectrum_after[row] = outcome.spectra(BIN_EDGES_HZ, summary.sample_rate_hz)
+    # This rounding is far below the shapes' noise, and lets them be packed small.
+    scan.mode_shapes[row, : len(streams.mode_shapes)] = np.round(streams.mode_shapes * 64) / 64
     record = next(unit for unit in scan.record.units if unit.feed == part.record.feed)
     record.weather_k = _weather_k(without_gain_k, summary, streams)
-    if job.separation.fits_gain and not summary.informative.any():
+    if settings.fits_gain:
+        record.fallback = trust.fallback(streams.contradicted, summary.informative, outcome, unproven)
+        _record_trust(record, terms, outcome, summary.informative.any(), not unproven)
+    if settings.fits_gain and not (summary.informative | streams.contradicted).any():
         few = streams.frequency_ghz.shape[1] < MIN_CHANNELS
         record.separation_skipped = (
             "too few channels" if few else "no gain information, since Tsys has no structure above its noise"
@@ -110,6 +118,13 @@ def _weather_k(continuum_k: np.ndarray, summary: Summary, streams: UnitSeries) -
         return 0.0
     fit, _, rank, _ = np.linalg.lstsq(design, kelvin, rcond=1e-5)
     return float(np.sqrt(np.sum((kelvin - design @ fit) ** 2) / (len(design) - rank)))
+
+
+def _record_trust(record: UnitRecord, terms: Terms, outcome: Outcome, has_gain: bool, has_prior: bool) -> None:
+    noise_k = outcome.noise_k()
+    record.unseparated_noise_k, record.noise_k = ([float(f"{each:.4g}") for each in row] for row in noise_k)
+    record.shaped_share = round(trust.shaped_share(np.array(record.mode_rms), terms.gain), 4)
+    record.doubt = trust.doubt(record.fit_chi2, noise_k if has_prior else None) if has_gain else ""
 
 
 def _record_solution(record: UnitRecord, terms: Terms, solution: FeedSolution) -> None:

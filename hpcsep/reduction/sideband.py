@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from hpcsep.numerics.series import robust_sigma, runs
 from hpcsep.reduction.feed import Unusable
 from hpcsep.reduction.spectral_frame import FramedChannels
 from hpcsep.reduction.spectral_models import spectral_model
-from hpcsep.separation.projection import project
+from hpcsep.separation.patterns import Patterns, find_patterns
+from hpcsep.separation.projection import N_PROJECTIONS, project
 from hpcsep.separation.shapes import MIN_CHANNELS, SpectralShapes
 from hpcsep.separation.summary import white_noise
 
@@ -38,6 +40,8 @@ class Sideband:
     tsys: SystemTemperature
     sigma: float
     fit_chi2: float
+    patterns: Patterns
+    pattern_series: np.ndarray  # (pattern, sample)
 
 
 def _require_channels(flags: np.ndarray) -> np.ndarray:
@@ -81,6 +85,18 @@ def _noise_of_sum(continuum_k: np.ndarray, shapes: SpectralShapes, good: np.ndar
     return (robust_sigma(bends) or float(bends.std())) / np.sqrt(6 * np.sum(shapes.estimators[1] ** 2))
 
 
+def _patterns(
+    power: np.ndarray, blocks: Blocks, level: np.ndarray, templates: SpectralShapes, sigma: float
+) -> Patterns:
+    used = templates.used
+    scale = (1 / level[used, None]).astype(np.float32)
+
+    def remeasure(length: int) -> np.ndarray:
+        return Blocks.measure(power, length).means[used] * scale - 1
+
+    return find_patterns(blocks.means[used] * scale - 1, blocks.length, templates, sigma, remeasure)
+
+
 def summarise_sideband(
     job: Job,
     power: np.ndarray,
@@ -88,8 +104,12 @@ def summarise_sideband(
     flags: np.ndarray,
     calibrate: Callable[[np.ndarray], SystemTemperature],
     framed: FramedChannels,
+    angles_deg: dict[str, np.ndarray] | None = None,
 ) -> Sideband:
-    """`flags` (channel,) gains this scan's findings. `calibrate` gives Tsys from each channel's level."""
+    """`flags` (channel,) gains this scan's findings. `calibrate` gives Tsys from each channel's level.
+
+    The pointing, `angles_deg`, tells an extended line on the sky from a channel that wanders.
+    """
     blocks, dropouts = _first_pass(power, flags)
     used = _require_channels(flags)
     median = job.calibration.normalisation == "median"
@@ -103,22 +123,41 @@ def summarise_sideband(
     tsys_noise = float(np.hypot(tsys.channel_noise, blocks.level_noise(level, used, median)))
     templates = SpectralShapes.build(tsys.kelvin, frequency_ghz, _require_channels(flags), tsys_noise)
     keep_lines = job.goal.is_spectral or job.bands.width_ghz < _CONTINUUM_BAND_GHZ
+    on_sky = partial(channels.follows_the_sky, power, angles_deg) if keep_lines and angles_deg else None
     drifting, misfit = channels.drift_flags(
-        blocks, level, templates.used & ~framed.in_lines, templates.shapes, keep_lines
+        blocks, level, templates.used & ~framed.in_lines, templates.shapes, keep_lines, on_sky
     )
     if job.flagging.enabled and drifting.any():
         flags |= drifting
         templates = SpectralShapes.build(tsys.kelvin, frequency_ghz, _require_channels(flags), tsys_noise)
 
     templates = framed.sparing_lines(templates, tsys.kelvin, frequency_ghz, tsys_noise)
+    sigma, patterns = white_noise(power, 1 / level, templates, ~dropouts), Patterns.none(level.size)
+    if job.separation.fits_modes and sigma > 0:
+        patterns = _patterns(power, blocks, level, templates, sigma)
+
     binning = framed.binning(tsys.kelvin, templates.used)
     weights, shapes = model.projections(templates, tsys.kelvin, frequency_ghz)
     binned_k = np.empty((binning.n_slots + 1, power.shape[1]), np.float32)
-    series = project(power, level, np.vstack([weights, binning.channel_weight]) / level, binning.channel_bin, binned_k)
-    dropouts |= _repeats(series[:2], int(templates.used.sum()))
-    sigma = white_noise(power, 1 / level, templates, ~dropouts) or _noise_of_sum(series[1], templates, ~dropouts)
+    weights = np.vstack([weights, binning.channel_weight, patterns.spectra]) / level
+    series, of_patterns = np.split(project(power, level, weights, binning.channel_bin, binned_k), [N_PROJECTIONS])
+    if np.any((repeats := _repeats(series[:2], int(templates.used.sum()))) & ~dropouts):
+        dropouts |= repeats
+        sigma = white_noise(power, 1 / level, templates, ~dropouts)
+    sigma = sigma or _noise_of_sum(series[1], templates, ~dropouts)
     if not sigma > 0:
         raise Unusable("dead", "it is dead: the power has no noise")
+    chi2, of_patterns = misfit / sigma**2, patterns.unbiased(of_patterns)
     return Sideband(
-        series, dropouts, binning.of_slots(binned_k), binning, shapes, templates, tsys, sigma, misfit / sigma**2
+        series,
+        dropouts,
+        binning.of_slots(binned_k),
+        binning,
+        shapes,
+        templates,
+        tsys,
+        sigma,
+        chi2,
+        patterns,
+        of_patterns,
     )

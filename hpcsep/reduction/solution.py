@@ -1,6 +1,7 @@
 """What the scans of one feed in one observation share: the prior that they are solved under, and the leak."""
 
-from dataclasses import asdict, dataclass
+from contextlib import suppress
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from hpcsep.separation.selfcal import Leak, fit_leak
 from hpcsep.separation.spectra import GainSpectra
 
 _FORMAT = ("hpcsep-solution", 1)
+FIT_ERRORS = (np.linalg.LinAlgError, ArithmeticError)
 
 
 @dataclass(frozen=True)
@@ -36,10 +38,33 @@ def from_stored(stored: StoredPrior, own_share: float = 1.0) -> FeedPrior:
     return FeedPrior(total, *(GainPrior(*law, stored.sample_rate_hz) for law in (stored.shared, stored.own)))
 
 
+def fittable(spectra: list[GainSpectra], self_calibrate: bool) -> list[GainSpectra]:
+    """Those of the units on which a prior and a leak can be fitted alone."""
+    kept = []
+    for each in spectra:
+        with suppress(*FIT_ERRORS):
+            fit_prior([[each]], self_calibrate=self_calibrate)
+            kept.append(each)
+    return kept
+
+
 def solve_feed(
     settings: SeparationSettings, stored: StoredPrior | None, spectra: list[GainSpectra], n_sidebands: int
 ) -> FeedSolution:
-    """Whatever the stored prior does not tell is fitted on these scans."""
+    """Whatever the stored prior does not tell is fitted on these scans, less any on which the fit fails."""
+    with suppress(*FIT_ERRORS):
+        return _solve_feed(settings, stored, spectra, n_sidebands)
+    with suppress(*FIT_ERRORS):
+        solution = _solve_feed(settings, stored, kept := fittable(spectra, settings.self_calibrate), n_sidebands)
+        note = f"self-calibration failed, and was repeated on {len(kept)} of this feed's {len(spectra)} scans"
+        return replace(solution, note="; ".join(filter(None, [solution.note, note])))
+    prior = from_stored(stored) if stored and settings.prior != "none" else None
+    return FeedSolution(prior, Leak.none(n_sidebands), "self-calibration failed, so no leak is corrected")
+
+
+def _solve_feed(
+    settings: SeparationSettings, stored: StoredPrior | None, spectra: list[GainSpectra], n_sidebands: int
+) -> FeedSolution:
     if not settings.fits_gain:
         return FeedSolution(None, Leak.none(n_sidebands))
     wants_prior, local = settings.prior != "none", None

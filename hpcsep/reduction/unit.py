@@ -13,17 +13,23 @@ from hpcsep.job import Job
 from hpcsep.model.flags import ChannelFlag, SampleFlag
 from hpcsep.model.observation import ScanSpan
 from hpcsep.model.records import UnitRecord
+from hpcsep.model.scan import STORED_MODES
 from hpcsep.numerics.series import segment_slices
 from hpcsep.reduction import losses, samples
+from hpcsep.reduction.cleaning import subtract_products
 from hpcsep.reduction.condensed import Bins, CondensedUnit, UnitSeries
 from hpcsep.reduction.feed import FeedData, Unusable
 from hpcsep.reduction.sideband import Sideband, summarise_sideband
 from hpcsep.reduction.spectral_frame import FramedChannels, channel_centres_ghz, framed_channels
+from hpcsep.separation.modes import GainModes, remove_modes
+from hpcsep.separation.patterns import Patterns
 from hpcsep.separation.shapes import SpectralShapes
 from hpcsep.separation.spectra import GainSpectra
 from hpcsep.separation.summary import Summary
 
 _LEAST_GOOD_SHARE = 0.05
+# Averaging channels lowers z and the noise alike, so z is recorded for channels of one width: the paper's.
+_REFERENCE_CHANNEL_HZ = 2e9 / 1024
 
 
 class Injector(Protocol):
@@ -60,7 +66,7 @@ class UnitSummariser:
         channel_flags = self._feed.channel_flags.copy()
         injector = self._injector(self._feed, angles_deg) if self._injector else None
         framed, frame_notes = framed_channels(self._job, self._feed, mjd, angles_deg)
-        live, lost = self._sidebands(scan, channel_flags, injector, framed)
+        live, lost = self._sidebands(scan, channel_flags, injector, framed, angles_deg)
 
         series = np.zeros((len(flags), 4, mjd.size))
         total = np.zeros(flags.shape)
@@ -76,8 +82,12 @@ class UnitSummariser:
             cause = max(shares, key=shares.__getitem__)
             raise Unusable(cause, f"nearly every sample is flagged: {'; '.join(notes) or cause}")
 
-        summary = self._summary(series, flags == 0, live)
+        summary, modes = self._summary(series, flags == 0, live)
+        shaped_k = (series[:, 1] - summary.blend_k if len(modes.series) else np.zeros((0, 0))).astype(np.float32)
+        _subtract_modes(modes, live, series[:, 3])
         record = self._record(live, angles_deg, summary)
+        record.mode_rms = [float(f"{each:.4g}") for each in modes.series.std(axis=1)]
+        record.slow_patterns = modes.n_slow
         record.lost_share = shares
         record.notes += [f"sideband {index} is lost: {each}" for index, each in lost.items()] + notes
         record.notes += injector.notes if injector else []
@@ -92,13 +102,31 @@ class UnitSummariser:
             mean_shapes_k[index] = each.shapes @ each.tsys.kelvin / each.templates.used.sum()
         angles = np.array([angles_deg[name] for name in ("ra", "dec", "az", "el")], np.float32)
         frequency_ghz, extra = self._feed.frequency_ghz, series[:, 2:].astype(np.float32)
-        streams = UnitSeries(mjd, angles, flags, segment, frequency_ghz, tsys_k, channel_flags, extra, mean_shapes_k)
+        streams = UnitSeries(
+            mjd,
+            angles,
+            flags,
+            segment,
+            frequency_ghz,
+            tsys_k,
+            channel_flags,
+            extra,
+            mean_shapes_k,
+            modes.shapes[:STORED_MODES].astype(np.float32),
+            shaped_k,
+            modes.contradicted,
+        )
         return CondensedUnit(
             record, summary, GainSpectra.measure(summary, segment_slices(segment)), streams, _bins(live)
         )
 
     def _sidebands(
-        self, scan: ScanSpan, channel_flags: np.ndarray, injector: Injector | None, framed: list[FramedChannels]
+        self,
+        scan: ScanSpan,
+        channel_flags: np.ndarray,
+        injector: Injector | None,
+        framed: list[FramedChannels],
+        angles_deg: dict[str, np.ndarray],
     ) -> tuple[dict[int, Sideband], dict[int, Unusable]]:
         live, lost = {}, {}
         calibrator = self._feed.calibrator
@@ -120,7 +148,7 @@ class UnitSummariser:
                 if injector:
                     injector.add(power, index, partial(tsys_k_of, index))
                 live[index] = summarise_sideband(
-                    self._job, power, frequency_ghz, flags, partial(calibrate, index), framed[index]
+                    self._job, power, frequency_ghz, flags, partial(calibrate, index), framed[index], angles_deg
                 )
             except Unusable as error:
                 lost[index] = error
@@ -136,13 +164,16 @@ class UnitSummariser:
             raise Unusable("out of band", f"no usable channel lies {where}")
         return live, lost
 
-    def _summary(self, series: np.ndarray, good: np.ndarray, live: dict[int, Sideband]) -> Summary:
+    def _summary(self, series: np.ndarray, good: np.ndarray, live: dict[int, Sideband]) -> tuple[Summary, GainModes]:
         frequency_ghz = self._feed.frequency_ghz
         nothing = SpectralShapes.build(frequency_ghz[0], frequency_ghz[0], np.zeros(frequency_ghz.shape[1], bool))
         templates = [live[index].templates if index in live else nothing for index in range(len(series))]
         sigma = np.array([live[index].sigma if index in live else 1.0 for index in range(len(series))])
         summary = Summary.build(series[:, :3], good, templates, sigma, frequency_ghz.mean(axis=1), self._rate_hz)
-        return summary.with_measured_noise()
+        patterns = [live[i].patterns if i in live else Patterns.none(nothing.used.size) for i in range(len(series))]
+        seen = [live[index].pattern_series if index in live else np.zeros(0) for index in range(len(series))]
+        summary, modes = remove_modes(summary, templates, patterns, seen, sigma)
+        return summary.with_measured_noise(), modes
 
     def _record(self, live: dict[int, Sideband], angles_deg: dict[str, np.ndarray], summary: Summary) -> UnitRecord:
         tsys_k, noise_ratio = np.zeros((2, summary.z.size))
@@ -165,13 +196,26 @@ class UnitSummariser:
             az_deg=pointing.mean_angle_deg(angles_deg["az"]),
             el_deg=float(angles_deg["el"].mean()),
             tsys_k=tsys_k.round(3).tolist(),
-            gain_information=summary.z.round(4).tolist(),
+            gain_information=(summary.z * self._channel_hz / _REFERENCE_CHANNEL_HZ).round(4).tolist(),
             noise_ratio=noise_ratio.round(4).tolist(),
-            fit_chi2=float(np.mean([each.fit_chi2 for each in live.values()])),
+            fit_chi2=float(np.mean([_remaining_chi2(each) for each in live.values()])),
+            plain_chi2=float(np.mean([each.patterns.plain_chi2 or each.fit_chi2 for each in live.values()])),
             vane_events=events,
             vane_age_seconds=max(each.age_seconds for each in found),
             tsys_errors={name: float(np.mean([each.errors[name] for each in found])) for name in found[0].errors},
         )
+
+
+def _remaining_chi2(sideband: Sideband) -> float:
+    return sideband.patterns.chi2 if len(sideband.patterns.spectra) else sideband.fit_chi2
+
+
+def _subtract_modes(modes: GainModes, live: dict[int, Sideband], mean_k: np.ndarray) -> None:
+    """Take the modes out of each sideband's bins, and out of the channels' plain mean (sideband, sample)."""
+    for index, each in live.items() if len(modes.series) else ():
+        shapes = modes.shapes[:, index]
+        subtract_products(each.binned_k, each.binning.of_shapes(shapes).T.astype(np.float32, order="C"), modes.series)
+        mean_k[index] -= (shapes @ each.tsys.kelvin / each.templates.used.sum()).astype(np.float32) @ modes.series
 
 
 def _bins(live: dict[int, Sideband]) -> Bins:

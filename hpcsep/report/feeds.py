@@ -22,6 +22,12 @@ class FeedFigures:
     leak: float  # of the sideband where it is largest
     noise_ratio: float
     prior: StoredPrior | None
+    chi2: float
+    plain_chi2: float
+    n_modes: float
+    shaped_share: float
+    noise_over_unseparated: float | None  # None if no gain was fitted
+    untrusted_share: float  # of the units: those that fell back or are in doubt
 
 
 def feed_figures(tally: Tally, priors: dict[int, StoredPrior]) -> list[FeedFigures]:
@@ -29,6 +35,7 @@ def feed_figures(tally: Tally, priors: dict[int, StoredPrior]) -> list[FeedFigur
     for feed, samples in sorted(tally.samples.items()):
         units = [unit for _, unit in samples]
         tsys_k = [mean_of_live(unit.tsys_k) for unit in units]
+        ratios = [sum(unit.noise_k) / before for unit in units if (before := sum(unit.unseparated_noise_k))]
         figures = FeedFigures(
             feed=feed,
             n_units=tally.done_by_feed[feed],
@@ -39,6 +46,12 @@ def feed_figures(tally: Tally, priors: dict[int, StoredPrior]) -> list[FeedFigur
             leak=float(np.median([max(unit.leak, key=abs, default=0.0) for unit in units])),
             noise_ratio=float(np.median([mean_of_live(unit.noise_ratio) for unit in units])),
             prior=priors.get(feed),
+            chi2=float(np.median([unit.fit_chi2 for unit in units])),
+            plain_chi2=float(np.median([unit.plain_chi2 for unit in units])),
+            n_modes=float(np.median([len(unit.mode_rms) for unit in units])),
+            shaped_share=float(np.median([unit.shaped_share for unit in units])),
+            noise_over_unseparated=float(np.median(ratios)) if ratios else None,
+            untrusted_share=float(np.mean([bool(unit.fallback or unit.doubt) for unit in units])),
         )
         rows.append(figures)
     return rows

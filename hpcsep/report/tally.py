@@ -36,6 +36,8 @@ class Tally:
         self.iterations: Counter[int] = Counter()
         self.done_by_feed: Counter[int] = Counter()
         self.unseparated: Counter[str] = Counter()  # units whose gain was not fitted, by reason
+        self.fallbacks: Counter[str] = Counter()  # units that subtracted less than the fitted gain, likewise
+        self.doubts: Counter[str] = Counter()
         self.n_failed = self.n_pending = self.n_unconverged = self._n_usable_scans = 0
         self.sources: Counter[str] = Counter()
         self._expected: Counter[int] = Counter()
@@ -100,7 +102,9 @@ class Tally:
         self.iterations[unit.iterations] += 1
         if unit.separation_skipped:
             self.unseparated[unit.separation_skipped] += 1
-        notes = unit.notes
+        self.fallbacks.update([unit.fallback] * bool(unit.fallback))
+        self.doubts.update([unit.doubt] * bool(unit.doubt))
+        notes = [*unit.notes, *filter(None, (unit.fallback, unit.doubt))]
         if not unit.converged:
             self.n_unconverged += 1
             notes = [*notes, f"the gain fit did not converge ({unit.stop_reason})"]

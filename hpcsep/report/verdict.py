@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hpcsep.pipeline.season import Season
+from hpcsep.pipeline.status import separation_warnings
 from hpcsep.report.hours import FLAGGED, Balance
 from hpcsep.report.tally import Tally
 
@@ -49,6 +50,7 @@ def _reduction_warnings(season: Season, tally: Tally, balance: Balance) -> list[
         warnings.append(f"{counted(tally.n_pending, 'unit')} not reduced yet. `hpcsep run` goes on with them.")
     if tally.n_unconverged:
         warnings.append(f"The gain fit did not converge in {counted(tally.n_unconverged, 'unit')}.")
+    warnings += separation_warnings(tally.fallbacks, tally.doubts)
     if unmatched := [each.file for each in season.selection.left_out if each.cause == "no match"]:
         warnings.append(f"input.level1 names {unmatched[0]}, which matches no file.")
     flagged = sum(row.hours for row in balance.lost if row.step == FLAGGED)

@@ -1,6 +1,7 @@
 """`separate`: the joint fit on any total-power spectrometer's normalised data."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -8,9 +9,12 @@ from numpy.typing import ArrayLike
 
 from hpcsep.numerics.quantities import plain, plain_number
 from hpcsep.numerics.series import cheapest_cover
-from hpcsep.separation import atmosphere
+from hpcsep.separation import atmosphere, trust
 from hpcsep.separation.atmosphere import AtmospherePrior
+from hpcsep.separation.harm import weigh
 from hpcsep.separation.joint import Terms, expected_errors, fit_joint
+from hpcsep.separation.modes import GainModes, remove_modes
+from hpcsep.separation.patterns import patterns_in, sampled_chi2
 from hpcsep.separation.prior_fit import fit_prior
 from hpcsep.separation.priors import FeedPrior, GainPrior, GainScope
 from hpcsep.separation.projection import project_normalised
@@ -48,6 +52,15 @@ class Separation:
     residual: float
     reason: str
     converged: bool
+    chi2: float = 0.0  # per degree of freedom of block means, after all that was fitted; 0 if it cannot be measured
+    plain_chi2: float = 0.0  # the same after the paper's three terms alone
+    shaped_share: float = 0.0  # of the gain's variance, the part that is in the modes
+    mode_shapes: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # (mode, [sideband,] channel), rms 1
+    mode_series: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # (mode, sample), a fraction
+    noise: Any = 0.0  # K per sample in the continuum, as a geometric mean over the octaves of frequency
+    unseparated_noise: Any = 0.0  # the same with no gain taken out
+    fallback: str = ""  # why less than the fitted gain was subtracted; empty if all was
+    doubt: str = ""  # why the result may be wrong; empty if nothing says so
 
 
 def separate(
@@ -62,6 +75,7 @@ def separate(
     self_calibrate: bool = False,
     atmosphere_prior: AtmosphereChoice = None,
     sigma: ArrayLike | None = None,
+    gain_modes: Literal["fit", "none"] | None = None,
 ) -> Separation:
     """Fit d = gain + (continuum + slope × (ν − mean ν)) / Tsys to normalised data, P / level − 1.
 
@@ -76,11 +90,14 @@ def separate(
     `atmosphere_prior` makes continuum and slope random series that the sidebands share, which spares more of a line
     signal. It is "fit", an AtmospherePrior, or a pair of GainPriors for the continuum (K²) and its slope ((K/GHz)²).
 
+    `gain_modes="fit"` also learns the shapes in which the gain drifts, and with a prior subtracts no gain that adds
+    noise. Otherwise the fit is the paper's. A `SeparationWarning` tells of any `fallback` or `doubt` in the result.
+
     Astropy units are converted, and the results are plain arrays. Masked data count as missing, a masked Tsys or
     frequency leaves its channel out, a masked flag is set, and a masked `sigma` is measured.
     """
     data, sample_rate = plain(data, "", "data"), plain_number(sample_rate, "Hz", "sample_rate")
-    _check_options(sample_rate, prior, gain_scope)
+    _check_options(sample_rate, prior, gain_scope, gain_modes)
     sky = _atmosphere_choice(atmosphere_prior, prior)
     feed, tsys_k, frequency_ghz, good = _as_feed(data, tsys, freq_ghz, flags)
     sidebands = [_project_sideband(*each) for each in zip(feed, tsys_k, frequency_ghz, good, strict=True)]
@@ -97,14 +114,48 @@ def separate(
         raise ValueError(f"sigma should be positive and finite, not {sigma!r}")
 
     summary = Summary.build(series, good, templates, sigmas, frequency_ghz.mean(axis=1), sample_rate)
+    plain_k, robust = summary.blend_k, gain_modes == "fit"
+    summary, modes, (plain_chi2, chi2) = _take_out_modes(feed, summary, templates, sigmas, robust, self_calibrate)
     feed_prior, leak = _prior_and_leak(summary, prior, gain_scope, self_calibrate)
-    terms, errors, sky_prior = _solve(summary, feed_prior, gain_scope, leak.share, sky)
+    fitted, errors, sky_prior = _solve(summary, feed_prior, gain_scope, leak.share, sky)
+    unproven, shaped_k = prior == "fit" and feed_prior is None, plain_k - summary.blend_k if len(modes.series) else None
+    terms, outcome = weigh(summary, fitted, [], shaped_k, limit=robust and prior is not None, unproven=unproven)
+    fallback = trust.fallback(modes.contradicted, summary.informative, outcome, unproven)
+    if robust:
+        errors = trust.widened_errors(errors, summary, modes, fitted.gain - terms.gain)
+    noise_k = outcome.noise_k()
+    doubt = trust.doubt(chi2, None if prior is None else noise_k)
+    if message := trust.warning(fallback, doubt, chi2, robust):
+        warnings.warn(message, trust.SeparationWarning, stacklevel=2)
+
     arrays = {"gain": terms.gain, "continuum": terms.continuum_k, "slope": terms.slope_k_per_ghz, "flags": ~good}
     arrays |= {"z": summary.z, "sigma": sigmas, "leak": leak.share, "leak_error": leak.error}
     arrays |= zip(("gain_error", "continuum_error", "slope_error"), errors, strict=True)
+    arrays |= {"unseparated_noise": noise_k[0], "noise": noise_k[1]}
     shaped: dict[str, Any] = {name: array if data.ndim == 3 else array[0] for name, array in arrays.items()}
     verdict: dict[str, Any] = vars(terms.report) | {"converged": terms.report.converged}
+    verdict |= {"chi2": chi2, "plain_chi2": plain_chi2, "fallback": fallback, "doubt": doubt}
+    verdict |= {"mode_shapes": modes.shapes.reshape(-1, *data.shape[:-1]), "mode_series": modes.series.astype(float)}
+    verdict["shaped_share"] = trust.shaped_share(modes.series.std(axis=1), terms.gain)
     return Separation(**shaped, prior=feed_prior, atmosphere_prior=sky_prior, **verdict)
+
+
+def _take_out_modes(
+    feed: np.ndarray,
+    summary: Summary,
+    templates: list[SpectralShapes],
+    sigmas: np.ndarray,
+    wanted: bool,
+    self_calibrate: bool,
+) -> tuple[Summary, GainModes, tuple[float, float]]:
+    """The summary without the gain modes if they are `wanted`, the modes, and chi-square before and after them."""
+    sidebands = list(zip(feed, templates, sigmas, summary.good, strict=True))
+    if not wanted:
+        chi2 = trust.mean_chi2([sampled_chi2(*each, self_calibrate) for each in sidebands])
+        return summary, GainModes.none(*feed.shape), (chi2, chi2)
+    patterns, series = map(list, zip(*(patterns_in(*each) for each in sidebands), strict=True))
+    before, after = (trust.mean_chi2([getattr(each, name) for each in patterns]) for name in ("plain_chi2", "chi2"))
+    return *remove_modes(summary, templates, patterns, series, sigmas), (before, after)
 
 
 def _solve(
@@ -132,7 +183,9 @@ def _atmosphere_choice(choice: AtmosphereChoice, prior: object) -> AtmospherePri
     raise ValueError(f'atmosphere_prior should be "fit", an AtmospherePrior, two GainPriors or None, not {choice!r}')
 
 
-def _check_options(sample_rate: float, prior: object, gain_scope: str) -> None:
+def _check_options(sample_rate: float, prior: object, gain_scope: str, gain_modes: object) -> None:
+    if gain_modes not in ("fit", "none", None):
+        raise ValueError(f'gain_modes should be "fit", "none" or None, not {gain_modes!r}')
     if not 0 < sample_rate < np.inf:
         raise ValueError(f"sample_rate should be a positive number of Hz, not {sample_rate}")
     if gain_scope not in get_args(GainScope):

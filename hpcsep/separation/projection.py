@@ -5,7 +5,8 @@ import numpy as np
 from hpcsep.numerics.jit import inlined, kernel, read_only
 
 N_PROJECTIONS = 4
-_GROUP = 8  # channels summed in float32 registers before they join the float64 sums
+_GROUP = 8  # channels summed in float32 registers before they join the running sums
+_EXTRA_AT_ONCE = 4
 _TILE = 4096  # samples whose sums stay in the cache
 
 
@@ -18,12 +19,14 @@ def _project(
     group_bin: np.ndarray,
     projections: np.ndarray,
     binned: np.ndarray,
+    extra: np.ndarray,
 ) -> None:
     n_samples = power.shape[1]
-    sums = np.empty((N_PROJECTIONS + 1) * _TILE)
+    sums, more = np.empty((N_PROJECTIONS + 1) * _TILE, np.float32), np.empty(len(extra) * _TILE, np.float32)
     for start in range(0, n_samples, _TILE):
         stop = min(start + _TILE, n_samples)
         sums[:] = 0
+        more[:] = 0
         for group in range(len(channels)):
             rows, w = _rows(power, channels[group], start, stop), weights[group]
             levels = _eight(level[group])
@@ -35,6 +38,17 @@ def _project(
                 sums[2 * _TILE + t] += _dot(d, w2)
                 sums[3 * _TILE + t] += _dot(d, w3)
                 sums[4 * _TILE + t] += _dot(d, w4)
+            # These rows are still in the cache.
+            for first in range(0, len(extra), _EXTRA_AT_ONCE):
+                k = first + N_PROJECTIONS + 1
+                w0, w1, w2, w3 = _eight(w[k]), _eight(w[k + 1]), _eight(w[k + 2]), _eight(w[k + 3])
+                running = more[first * _TILE :]
+                for t in range(stop - start):
+                    d = _deviations(rows, levels, t)
+                    running[t] += _dot(d, w0)
+                    running[_TILE + t] += _dot(d, w1)
+                    running[2 * _TILE + t] += _dot(d, w2)
+                    running[3 * _TILE + t] += _dot(d, w3)
             if group + 1 == len(channels) or group_bin[group + 1] != group_bin[group]:
                 finished, running = binned[group_bin[group], start:stop], sums[4 * _TILE :]
                 for t in range(stop - start):
@@ -44,6 +58,10 @@ def _project(
             series, running = projections[row, start:stop], sums[row * _TILE :]
             for t in range(stop - start):
                 series[t] = running[t]
+        for row in range(len(extra)):
+            target, running = extra[row, start:stop], more[row * _TILE :]
+            for t in range(stop - start):
+                target[t] = running[t]
 
 
 @kernel
@@ -114,13 +132,15 @@ def project(
 ) -> np.ndarray:
     """Weighted sums of `power − level` over the channels whose `channel_bin` is not negative.
 
-    `power` is C-contiguous float32, (channel, sample). The first four rows of `weights` (5, channel) give the four
-    returned series. The fifth is summed per bin into `binned`, float32 (bin, sample); empty bins are left alone.
+    `power` is C-contiguous float32, (channel, sample). The fifth row of `weights` (5 or more, channel) is summed per
+    bin into `binned`, float32 (bin, sample); empty bins are left alone. Each other row gives a returned series.
     """
     used = np.flatnonzero(channel_bin >= 0)
-    projections = np.zeros((N_PROJECTIONS, power.shape[1]))
+    n_series = len(weights) - 1
+    weights = np.vstack([weights, np.zeros((-(n_series - N_PROJECTIONS) % _EXTRA_AT_ONCE, weights.shape[1]))])
+    series = np.zeros((len(weights) - 1, power.shape[1]), np.float32)
     if not used.size:
-        return projections
+        return series[:n_series]
     used = used[np.argsort(channel_bin[used], kind="stable")]
     bins, first, counts = np.unique(channel_bin[used], return_index=True, return_counts=True)
     groups = -(-counts // _GROUP)
@@ -133,5 +153,6 @@ def project(
     grouped = channels.reshape(-1, _GROUP)
 
     group_bin = np.repeat(bins, groups).astype(np.int64)
-    _project(read_only(power), level[grouped].astype(np.float32), grouped, packed, group_bin, projections, binned)
-    return projections
+    levels, (main, extra) = level[grouped].astype(np.float32), np.split(series, [N_PROJECTIONS])
+    _project(read_only(power), levels, grouped, packed, group_bin, main, binned, extra)
+    return series[:n_series]

@@ -5,6 +5,7 @@ information is z = 1ᵀZ1, and y = 1ᵀZd / z is the gain without a prior.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -45,7 +46,12 @@ class SpectralShapes:
         estimators[0] = unique_to_gain / z
         return cls(shapes, estimators, z)
 
-    @property
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """(used channel, 3): orthonormal spectra that span the three shapes."""
+        return np.ascontiguousarray(np.linalg.qr(self.shapes[:, self.used].T)[0])
+
+    @cached_property
     def used(self) -> np.ndarray:
         return self.shapes[0] > 0
 

@@ -128,8 +128,7 @@ def white_noise(power: np.ndarray, scale: np.ndarray, templates: SpectralShapes,
     if power.dtype != np.float32 or not power.flags.c_contiguous:  # copy out the windows, not the whole array
         windows = power[:, (starts[:, None] + np.arange(length + 1)).ravel()]
         power, starts = np.ascontiguousarray(windows, np.float32), np.arange(starts.size) * (length + 1)
-    basis = np.ascontiguousarray(np.linalg.qr(templates.shapes[:, used].T)[0])
-    chi2 = _residual_steps(read_only(power), used, scale[used], basis, starts, length)[counted].clip(0)
+    chi2 = _residual_steps(read_only(power), used, scale[used], templates.basis, starts, length)[counted].clip(0)
     # A mean that is clipped about the median ignores glitches without the median's bias.
     typical = chi2 <= median(chi2) * (1 + 8 * np.sqrt(2 / freedom) + 30 / freedom)
     return float(np.sqrt(chi2[typical].mean() / (2 * freedom)))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from hpcsep.io.atomic import write_text
-from hpcsep.model.records import ScanRecord
+from hpcsep.model.records import ScanRecord, UnitRecord
 from hpcsep.store.migrations import current_record
 from hpcsep.store.recipe import Recipe
 
@@ -32,6 +32,9 @@ class Ledger:
     unseparated: dict[str, int] = field(default_factory=dict)  # how many units skipped the gain's fit, by reason
     level2_times_ns: dict[str, int] = field(default_factory=dict)  # a file with another time is checked first
     recipe: Recipe | None = None  # version 1 has none
+    fallbacks: dict[str, int] = field(default_factory=dict)  # how many units subtracted less gain, by reason
+    doubts: dict[str, int] = field(default_factory=dict)  # how many may be wrongly separated, by reason
+    trust_sums: dict[str, float] = field(default_factory=dict)  # see `_trust_sums`
 
     @classmethod
     def of(cls, stamp: str, records: list[ScanRecord], level2_bytes: dict[str, int]) -> "Ledger":
@@ -52,7 +55,22 @@ class Ledger:
             n_unconverged=sum(not unit.converged for _, unit in units),
             transient=any(unit.cause == "unavailable file" for _, unit in units),
             unseparated=dict(Counter(unit.separation_skipped for _, unit in units if unit.separation_skipped)),
+            fallbacks=dict(Counter(unit.fallback for _, unit in units if unit.fallback)),
+            doubts=dict(Counter(unit.doubt for _, unit in units if unit.doubt)),
+            trust_sums=_trust_sums([unit for _, unit in units if any(unit.unseparated_noise_k)]),
         )
+
+
+def _trust_sums(units: list[UnitRecord]) -> dict[str, float]:
+    """The count of the separated units, and the sums of the figures whose means `status` gives."""
+    return {
+        "units": len(units),
+        "chi2": sum(unit.fit_chi2 for unit in units),
+        "plain_chi2": sum(unit.plain_chi2 for unit in units),
+        "modes": sum(len(unit.mode_rms) for unit in units),
+        "shaped_share": sum(unit.shaped_share for unit in units),
+        "noise_over_unseparated": sum(sum(unit.noise_k) / sum(unit.unseparated_noise_k) for unit in units),
+    }
 
 
 def write_ledger(path: Path, ledger: Ledger, records: list[ScanRecord]) -> None:

@@ -1,5 +1,7 @@
 """Fitting each feed's prior on a bounded, repeatable sample of its scans, and freezing it."""
 
+from contextlib import suppress
+
 from hpcsep.io.priors import StoredPrior, read_priors, write_priors
 from hpcsep.model.observation import ScanSpan
 from hpcsep.model.provenance import digest
@@ -9,7 +11,7 @@ from hpcsep.parallel.queue import deal, deal_and_collect
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline.reduction.schedule import summarising_tasks
 from hpcsep.pipeline.reduction.worker import Worker
-from hpcsep.reduction.solution import as_stored
+from hpcsep.reduction.solution import FIT_ERRORS, as_stored, fittable
 from hpcsep.separation.prior_fit import fit_prior
 from hpcsep.store.priors import frozen_path, keep_copy
 
@@ -33,8 +35,14 @@ def draw_sample(candidates: list[Work], feed: int, n_scans: int) -> Sample:
 
 def _fit(worker: Worker, feed: int, sample: Sample, added: bool) -> StoredPrior | None:
     observations = [worker.spectra(work, feed, scans) for work, scans in sample]
-    with worker.usage.step("priors"):
-        prior = fit_prior(observations, self_calibrate=worker.job.separation.self_calibrate)
+    self_calibrate, prior = worker.job.separation.self_calibrate, None
+    # A feed that is left without a prior has one fitted on each of its files, with a note.
+    with worker.usage.step("priors"), suppress(*FIT_ERRORS):
+        try:
+            prior = fit_prior(observations, self_calibrate=self_calibrate)
+        except FIT_ERRORS:
+            observations = [fittable(each, self_calibrate) for each in observations]
+            prior = fit_prior(observations, self_calibrate=self_calibrate)
     return as_stored(prior, sum(map(len, observations)), added) if prior else None
 
 

@@ -24,7 +24,7 @@ from hpcsep.reduction import scan as scans
 from hpcsep.reduction.condensed import CondensedUnit, read_condensed, write_condensed
 from hpcsep.reduction.feed import Unusable
 from hpcsep.reduction.filters import scan_filters
-from hpcsep.reduction.solution import FeedSolution, read_solutions, solve_feed, write_solutions
+from hpcsep.reduction.solution import FIT_ERRORS, FeedSolution, read_solutions, solve_feed, write_solutions
 from hpcsep.reduction.unit import UnitSummariser
 from hpcsep.separation.spectra import GainSpectra
 from hpcsep.simulation.injection import Injector
@@ -129,11 +129,11 @@ class Worker:
                 for scan in spans:
                     try:
                         part = summariser.summarise(scan)
-                    except (DataError, np.linalg.LinAlgError) as error:
+                    except (DataError, *FIT_ERRORS) as error:
                         part = _failed(feed, error)
                     n_made += 1
                     yield part
-        except DataError as error:
+        except (DataError, *FIT_ERRORS) as error:
             yield from [_failed(feed, error)] * (len(spans) - n_made)
 
     def _summarise(self, work: Work, feed: int, spans: list[ScanSpan]) -> Iterator[CondensedUnit]:
@@ -196,10 +196,19 @@ class Worker:
             part = self._part(work, scan, feed, "summary", "streams", "bins")
             if not part.record.done:  # it was remade meanwhile, and failed this time
                 return self._merge(work, scan, path, earlier)
-            scans.add_unit(self.job, reduced, part, solutions[feed])
-        with self.usage.step("filters"):
-            for each in scan_filters(self.job):
-                each.clean_scan(reduced)
+            try:
+                scans.add_unit(self.job, reduced, part, solutions[feed])
+            except FIT_ERRORS as error:
+                write_condensed(self.store.part(work, scan, feed), _failed(feed, error))
+                return self._merge(work, scan, path, earlier)
+        try:
+            with self.usage.step("filters"):
+                for each in scan_filters(self.job):
+                    each.clean_scan(reduced)
+        except FIT_ERRORS as error:  # these filters fit all the scan's feeds as one
+            for feed in reduced.feeds.tolist():
+                write_condensed(self.store.part(work, scan, feed), _failed(feed, error))
+            return self._merge(work, scan, path, earlier)
         with self.usage.io():
             self.usage.io_bytes += write_scan(path, reduced, lossless=self.job.level2.lossless)
         return record

@@ -1,0 +1,103 @@
+"""Checking that a fitted gain helps, and subtracting no more of it than does.
+
+True gain is in the band's mean power as well as in y, so taking it out lowers that power. What is in y alone raises it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcsep.separation.cosines import from_cosines, octaves, to_cosines
+from hpcsep.separation.joint import Terms
+from hpcsep.separation.summary import Summary
+
+_LEAST_PER_OCTAVE = 8
+_HARMFUL_POWER = 1.15  # after the subtraction over before it
+_SIGNIFICANCE = 4.0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What separation did to each sideband's mean, in K."""
+
+    before: np.ndarray  # (sideband, coefficient): the cosines of the mean with no gain taken out
+    after: np.ndarray
+    withheld: np.ndarray  # (sideband,): the share of the fitted gain's variance that was not subtracted
+
+    def noise_k(self) -> np.ndarray:
+        """(2, sideband): the noise per sample without separation and with it.
+
+        It is the geometric mean over the octaves, so that neither a bright source nor the white noise decides it.
+        """
+        bands = octaves(self.before.shape[1], _LEAST_PER_OCTAVE)
+        power = np.array([_octave_means(np.square(each), bands) for each in (self.before, self.after)])
+        return np.exp(np.log(power.clip(1e-60)).mean(axis=2) / 2) * (power.max(axis=2) > 0)
+
+    def spectra(self, edges_hz: np.ndarray, sample_rate_hz: float) -> np.ndarray:
+        """(2, sideband, bin): the power before and after, K² as |DFT|²/N; 0 in an empty bin."""
+        n = self.before.shape[1]
+        edges = np.ceil(edges_hz * 2 * n / sample_rate_hz).astype(int).clip(2, n)
+        counts, power = np.diff(edges), np.zeros((2, len(self.before), edges.size - 1))
+        if (filled := counts > 0).any():
+            squares = np.square([self.before[:, : edges[-1]], self.after[:, : edges[-1]]])
+            power[..., filled] = np.add.reduceat(squares, edges[:-1][filled], axis=2) / counts[filled]
+        return power
+
+
+def _octave_means(products: np.ndarray, bands: list[slice]) -> np.ndarray:
+    """(series, octave). The first octave is tilted, lest its slowest drift outweigh all the rest."""
+    sums = np.add.reduceat(products, [band.start for band in bands], axis=1).astype(float)
+    tilt = np.arange(bands[0].start, bands[0].stop) ** 2.0
+    sums[:, 0] = products[:, bands[0]] @ (tilt / tilt.mean())
+    return sums / [band.stop - band.start for band in bands]
+
+
+def _levelled(series: np.ndarray, segments: list[slice]) -> np.ndarray:
+    """Each segment moved to where the last one ended, so that a jump does not pass for noise."""
+    for piece in segments[1:]:
+        series[:, piece] -= (series[:, piece.start] - series[:, piece.start - 1])[:, None]
+    return series
+
+
+def _helpful_shares(mean: np.ndarray, gain: np.ndarray, bands: list[slice], unproven: bool) -> np.ndarray:
+    """(sideband, octave): 1 unless the gain clearly does harm, and then the share of it that the mean holds."""
+    total, crossed, own = (_octave_means(each, bands) for each in (mean * mean, mean * gain, gain * gain))
+    own, freedom = own.clip(1e-60), np.array([band.stop - band.start - 1 for band in bands], float)
+    freedom[0] *= 5 / 9  # what the tilt leaves
+    held = crossed / own
+    error = np.sqrt((total - held * crossed).clip(0) / own / freedom.clip(0.5))
+    if unproven:
+        return np.where(held > _SIGNIFICANCE * error, held.clip(0, 1), 0)
+    harmful = (total - 2 * crossed + own > _HARMFUL_POWER * total) & (1 - held > _SIGNIFICANCE * error)
+    shares = np.where(harmful, held.clip(0, 1), 1)
+    # Drifts grow towards low frequencies, where the sky hides them. Harm is taken to go on until help is shown.
+    for octave in range(len(bands) - 2, -1, -1):
+        unshown = held[:, octave].clip(max=1.5) - 2 * error[:, octave] < 0.5
+        shares[:, octave] = np.minimum(shares[:, octave], np.where(unshown, shares[:, octave + 1], 1))
+    return shares
+
+
+def weigh(
+    summary: Summary, terms: Terms, segments: list[slice], shaped_k: np.ndarray | None, *, limit: bool, unproven: bool
+) -> tuple[Terms, Outcome]:
+    """The terms, with `limit` less any gain that does harm, and the noise with and without them.
+
+    `shaped_k` (sideband, sample) is what gain modes had added to the sidebands' means. An `unproven` gain, for which
+    no prior could be fitted, is subtracted only where it clearly helps.
+    """
+    n_sidebands, n_samples = summary.good.shape
+    withheld = np.zeros(n_sidebands)
+    if n_samples < 2:
+        return terms, Outcome(np.zeros((n_sidebands, 2)), np.zeros((n_sidebands, 2)), withheld)
+    mean = to_cosines(_levelled(summary.blend_k.astype(np.float32), segments))
+    gain_k = to_cosines(_levelled((terms.gain * summary.gain_as_sky[:, :1]).astype(np.float32), segments))
+    bands = octaves(mean.shape[1], _LEAST_PER_OCTAVE)
+    shares = _helpful_shares(mean, gain_k, bands, unproven) if limit else np.ones(1)
+    if np.any(shares < 1):
+        counts = np.diff([0, *(band.stop for band in bands)])
+        harmful = gain_k * np.repeat(1 - shares, counts, axis=1).astype(np.float32)
+        withheld = np.sum(harmful**2, axis=1, dtype=float) / np.sum(gain_k**2, axis=1, dtype=float).clip(1e-60)
+        gain = terms.gain - from_cosines(harmful, n_samples) / summary.kelvin_per_gain[:, None]
+        gain_k -= harmful
+        terms = Terms.given_gain(summary, gain * shares.any(axis=1, keepdims=True), terms.report)
+    return terms, Outcome(mean if shaped_k is None else mean + to_cosines(shaped_k), mean - gain_k, withheld)
