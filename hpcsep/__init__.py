@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from hpcsep.separation.api import separate
     from hpcsep.separation.atmosphere import AtmospherePrior
     from hpcsep.separation.priors import FeedPrior, GainPrior
+    from hpcsep.separation.trust import SeparationWarning
 
 __version__ = "0.1.0"
 
@@ -46,6 +47,7 @@ _EXPORTS = {
     "separation.api": "separate",
     "separation.atmosphere": "AtmospherePrior",
     "separation.priors": "FeedPrior GainPrior",
+    "separation.trust": "SeparationWarning",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 

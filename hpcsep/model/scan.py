@@ -14,6 +14,11 @@ def _array(axes: str, dtype: str) -> Any:
     return field(metadata={"axes": tuple(axes.split()), "dtype": dtype})
 
 
+def _added(axes: str, dtype: str) -> Any:
+    """An array that release 0.1.0 did not have. Left out, it is zeros."""
+    return field(default=None, metadata=_array(axes, dtype).metadata)
+
+
 @dataclass
 class ReducedScan:
     """Rows are the feeds whose units are done. Bands rise in frequency; sidebands and channels keep Level 1's order.
@@ -47,8 +52,17 @@ class ReducedScan:
     spectrum_hz: np.ndarray = _array("bin", "f8")
     spectrum_before: np.ndarray = _array("feed sideband bin", "f4")  # K², |DFT|²/N of the sideband's mean; 0 if empty
     spectrum_after: np.ndarray = _array("feed sideband bin", "f4")  # the same once the gain is subtracted
-    effective_ghz: np.ndarray = _array("feed band", "f8")  # whose sky a band holds; 0 if it is lost or not known
-    mode_shapes: np.ndarray = _array("feed mode sideband channel", "f4")  # of the gain; rms 1, or 0 if there is none
+    effective_ghz: np.ndarray = _added("feed band", "f8")  # whose sky a band holds; 0 if it is lost or not known
+    mode_shapes: np.ndarray = _added("feed mode sideband channel", "f4")  # of the gain; rms 1, or 0 if there is none
+
+    def __post_init__(self) -> None:
+        missing = [name for name in ARRAYS if getattr(self, name) is None]
+        lengths: dict[str, int] = {}
+        for name, declared in ARRAYS.items() if missing else ():
+            lengths.update(zip(declared["axes"], np.shape(getattr(self, name)), strict=False))
+        for name in missing:
+            shape = [lengths.get(axis, 0) for axis in ARRAYS[name]["axes"]]
+            setattr(self, name, np.zeros(shape, ARRAYS[name]["dtype"]))
 
 
 ARRAYS = {item.name: item.metadata for item in fields(ReducedScan) if item.metadata}

@@ -95,7 +95,7 @@ def add_unit(job: Job, scan: ReducedScan, part: CondensedUnit, solution: FeedSol
     record.weather_k = _weather_k(without_gain_k, summary, streams)
     if settings.fits_gain:
         record.fallback = trust.fallback(streams.contradicted, summary.informative, outcome, unproven)
-        _record_trust(record, terms, outcome, summary.informative.any(), not unproven)
+        _record_trust(record, terms, outcome, bool(summary.informative.any()), not unproven)
     if settings.fits_gain and not (summary.informative | streams.contradicted).any():
         few = streams.frequency_ghz.shape[1] < MIN_CHANNELS
         record.separation_skipped = (

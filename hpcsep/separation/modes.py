@@ -194,7 +194,7 @@ def _completed(series: np.ndarray, known: np.ndarray, common: np.ndarray) -> np.
         samples = partial[kind.ravel() == index]
         foretell = np.linalg.solve(covariance[np.ix_(seen, seen)] + np.eye(seen.sum()), covariance[np.ix_(seen, ~seen)])
         series[np.ix_(~seen, samples)] = foretell.T @ series[np.ix_(seen, samples)]
-    return _filled(series, known.any(axis=0))
+    return _filled(series, np.asarray(known.any(axis=0)))
 
 
 def remove_modes(

@@ -68,4 +68,4 @@ def shaped_share(mode_rms: np.ndarray, gain: np.ndarray) -> float:
     if not (shaped := float(np.sum(np.square(mode_rms)))):
         return 0.0
     flat = gain.var(axis=1)
-    return shaped / (shaped + float(flat.sum()) / max(np.count_nonzero(flat), 1))
+    return shaped / (shaped + float(flat.sum()) / max(int(np.count_nonzero(flat)), 1))

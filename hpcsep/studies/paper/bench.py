@@ -25,7 +25,7 @@ from hpcsep.studies.skymaps import ComparedMap
 
 Size = TypeVar("Size")
 
-PAPERS_METHOD = {"separation.gain_scope": "band", "separation.self_calibrate": False}
+PAPERS_METHOD = {"separation.gain_scope": "band", "separation.self_calibrate": False, "separation.gain_modes": "none"}
 _QUICK_CHANNELS = 64
 
 
