@@ -37,7 +37,7 @@ class Plan:
         return tasks * self.allocations[stage].cpus_per_rank * self.costs[stage].core_hours
 
     def warnings(self) -> list[str]:
-        job, found = self.season.job, [self.refusal] * bool(self.refusal)
+        job, found = self.season.job, self.season.selection.warnings + [self.refusal] * bool(self.refusal)
         for stage in ("reduce", "map"):
             given, cost = self.allocations[stage], self.costs[stage]
             if cost.memory_bytes > 1e9 * given.memory_gb and not (stage == "map" and self.refusal):

@@ -67,6 +67,10 @@ class Instrument:
         """Whether a file of this name is meant to be of this format, so that it is reported if it is damaged."""
         return False
 
+    def is_sidecar(self, name: str) -> bool:
+        """Whether a file of this name lies beside the raw files and holds no data of its own to reduce."""
+        return False
+
     def found_in_folder(self, path: Path) -> bool:
         """Whether a search of a folder takes this file."""
         return self.claims_name(path.name) or self.recognises(path)

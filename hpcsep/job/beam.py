@@ -17,7 +17,7 @@ _FORM = "should be a number above 0, or two or more rows of [GHz, arcmin], such 
 def _positive(value: Any) -> float:
     try:
         number = float(value)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise ValueError(_FORM) from None
     if isinstance(value, bool) or not (isfinite(number) and number > 0):
         raise ValueError(_FORM)

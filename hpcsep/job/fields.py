@@ -2,9 +2,11 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, ClassVar, TypeVar
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
+
+from hpcsep.job.magnitudes import check_magnitude
 
 Item = TypeVar("Item")
 
@@ -13,6 +15,14 @@ class Section(BaseModel):
     """A table of the job file: unknown keys are errors, and nothing changes after loading."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+    holds_thresholds: ClassVar[bool] = False  # Those may have any size.
+
+    @field_validator("*")
+    @classmethod
+    def _of_credible_size(cls, value: Any, info: ValidationInfo) -> Any:
+        if not cls.holds_thresholds:
+            check_magnitude(info.field_name or "", value)
+        return value
 
 
 def _as_choice(value: Any) -> Any:

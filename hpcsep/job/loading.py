@@ -14,6 +14,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from hpcsep.errors import JobError
+from hpcsep.job.masks import ChannelMask
 from hpcsep.job.schema import Job
 
 Overrides = str | Sequence[str] | Mapping[str, Any]
@@ -152,7 +153,8 @@ def _nearest_key(key: str) -> str:
         pairs = ((key.lower(), valid), (key.lower().rpartition(".")[2], valid.rpartition(".")[2]))
         return sum(difflib.SequenceMatcher(None, *pair).ratio() for pair in pairs)
 
-    return max(job_keys(), key=likeness)
+    in_masks = key.startswith("flagging.masks.")
+    return max(job_keys(ChannelMask, "flagging.masks.") if in_masks else job_keys(), key=likeness)
 
 
 def _explain(detail: ErrorDetails) -> str:
@@ -166,6 +168,7 @@ def _explain(detail: ErrorDetails) -> str:
     rule = detail["msg"].removeprefix("Value error, ").removeprefix("Input ").replace("tuple", "list")
     rule = rule.replace("Tuple", "the list").replace(" after validation", "")
     if isinstance(detail["input"], dict) and detail["type"] == "value_error":
-        return f"[{key}] {rule}." if key else f"{rule}."
+        entry = "".join(f" Check entry {part + 1}." for part in detail["loc"] if isinstance(part, int))
+        return f"[{key}] {rule}.{entry}" if key else f"{rule}."
     close = difflib.get_close_matches(str(detail["input"]), re.findall(r"'([^']+)'", rule), n=1)
     return f"{key} = {detail['input']!r}: {rule}." + (f" Did you mean {close[0]!r}?" if close else "")

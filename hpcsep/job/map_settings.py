@@ -1,6 +1,6 @@
 """The settings of the map stage: changing one needs no new reduction."""
 
-from typing import Annotated, Any, Literal, Self, get_args
+from typing import Annotated, Any, ClassVar, Literal, Self, get_args
 
 from pydantic import Field, ValidatorFunctionWrapHandler, field_validator, model_validator
 
@@ -122,6 +122,8 @@ class DestriperSettings(Section):
 
 class Cuts(Section):
     """A cut that is not set drops nothing, and warns of the data that the telescope's usual value would drop."""
+
+    holds_thresholds: ClassVar[bool] = True
 
     min_scan_seconds: NonNegative | None = Field(
         None, description="shorter scans are dropped; for COMAP, 20 unless set"

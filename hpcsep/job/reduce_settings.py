@@ -7,8 +7,20 @@ import numpy as np
 from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from hpcsep.job.beam import Beam, fwhm_arcmin
-from hpcsep.job.fields import Choice, Count, Integer, JobPath, NonNegative, Number, Positive, Section, word_or_file
+from hpcsep.job.fields import (
+    Choice,
+    Count,
+    Integer,
+    JobPath,
+    Many,
+    NonNegative,
+    Number,
+    Positive,
+    Section,
+    word_or_file,
+)
 from hpcsep.job.lines import Lines
+from hpcsep.job.masks import ChannelMask
 from hpcsep.model.spectral_axis import SpectralAxis
 
 MAX_BANDS = 4096
@@ -47,6 +59,7 @@ class Flagging(Section):
     aliased_share: Annotated[Number, Field(ge=0, le=0.5)] = Field(
         0.0, description="share of each sideband's high-numbered channels to mask before obsid 28136"
     )
+    masks: Many[ChannelMask] = Field((), description="channels to leave out, by feed, sideband and obsid")
     trim_start_seconds: NonNegative = Field(0.0, description="flagged at the start of each scan")
     turnaround_samples: Annotated[Integer, Field(ge=0)] = Field(0, description="flagged on each side of a turn")
 

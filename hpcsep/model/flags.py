@@ -24,6 +24,7 @@ class ChannelFlag(IntFlag):
     CORRELATED = 64
     EXCLUDED = 128
     TSYS_SPIKE = 256  # only the masked linear filter sets this
+    JOB_MASK = 512
 
 
 def cause_name(flag: IntFlag) -> str:

@@ -5,9 +5,10 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
+from pathlib import Path
 
 from hpcsep.calibration.timeline import MIN_SCAN_SAMPLES
-from hpcsep.instruments import instrument_named
+from hpcsep.instruments import instrument_named, known_instruments
 from hpcsep.instruments.comap.runlist import parse_runlist
 from hpcsep.io.exclusions import parse_exclusions
 from hpcsep.job import Job
@@ -15,6 +16,7 @@ from hpcsep.job.loading import read_text
 from hpcsep.model.calibrators import calibrator_name
 from hpcsep.model.observation import POLARISATION_STEP, Observation
 from hpcsep.model.work import Work
+from hpcsep.pipeline.unmatched import unmatched_names
 from hpcsep.store.catalogue import Entry
 
 _MJD_ZERO = date(1858, 11, 17)
@@ -38,6 +40,7 @@ class Selection:
     work: list[Work] = field(default_factory=list)  # in order of time
     left_out: list[Omission] = field(default_factory=list)  # by the job's choice, or as a second copy
     rejected: list[Omission] = field(default_factory=list)  # wanted, but unusable
+    warnings: list[str] = field(default_factory=list)  # of settings that name nothing in the inputs
 
     def narrow(self, work: Work, cause: str, reason: str, narrower: Work) -> Work:
         """Put the difference between the two on record."""
@@ -52,28 +55,31 @@ def field_name(source: str) -> str:
     return calibrator_name(source) or re.sub(r"^(co\d+|fg\d+)f$", r"\1", source.partition(",")[0].strip().lower())
 
 
+def _is_source(source: str, wanted: str) -> bool:
+    pattern, names = field_name(wanted).lower(), {source.lower(), field_name(source).lower()}
+    return any(name == pattern or fnmatch.fnmatchcase(name, pattern) for name in names)
+
+
 class _Rules:
     def __init__(self, job: Job) -> None:
         self._input = job.input
         exclude, runlist = job.input.exclude, job.input.runlist
         self._exclusions = parse_exclusions(read_text(exclude, "exclusion list"), exclude) if exclude else []
-        self._runlist = parse_runlist(read_text(runlist, "runlist"), runlist) if runlist else None
+        self.runlist = parse_runlist(read_text(runlist, "runlist"), runlist) if runlist else None
 
     def against_obsid(self, obsid: int | None) -> tuple[str, str] | None:
         if obsid is None:
             return None
         if (limits := self._input.obsids) and not limits[0] <= obsid <= limits[1]:
             return "obsid", f"obsid {obsid} is outside input.obsids"
-        if self._runlist is not None and obsid not in self._runlist:
+        if self.runlist is not None and obsid not in self.runlist:
             return "runlist", f"obsid {obsid} is not in the runlist"
         if any(not each.feeds and not each.sidebands and each.covers(obsid, 0) for each in self._exclusions):
             return "exclusion list", f"obsid {obsid} is in the exclusion list"
         return None
 
     def against_observation(self, observation: Observation) -> tuple[str, str] | None:
-        names = {observation.source.lower(), field_name(observation.source).lower()}
-        wanted = [field_name(source).lower() for source in self._input.sources]
-        if wanted and not any(name == one or fnmatch.fnmatchcase(name, one) for name in names for one in wanted):
+        if (wanted := self._input.sources) and not any(_is_source(observation.source, one) for one in wanted):
             return "source", f"its source {observation.source!r} is not in input.sources"
         day = _MJD_ZERO + timedelta(days=min(observation.mjd_start, 1e6))
         if (limits := self._input.dates) and not limits[0] <= day <= limits[1]:
@@ -87,8 +93,8 @@ class _Rules:
         scans = [scan for scan in work.scans if (scan.scan_type in types if types else scan.scan_type != "sky-dip")]
         others = ", ".join(sorted({scan.scan_type for scan in work.scans if scan not in scans}))
         work = selection.narrow(work, "scan type", f"{others} is not in input.scan_types", replace(work, scans=scans))
-        if self._runlist is not None:
-            listed = self._runlist[obsid]
+        if self.runlist is not None:
+            listed = self.runlist[obsid]
             scans = [s for s in scans if any(a < s.mjd_stop - 3e-5 and s.mjd_start + 3e-5 < b for a, b in listed)]
             work = selection.narrow(work, "runlist", "some scans are not in the runlist", replace(work, scans=scans))
         wanted = set(self._input.feeds or work.feeds)
@@ -98,7 +104,8 @@ class _Rules:
         everything = frozenset(range(work.observation.n_sidebands))
         near = [each for each in self._exclusions if each.first_obsid <= obsid <= each.last_obsid]
         lost = {f: {s for each in near if each.covers(obsid, f) for s in each.sidebands or everything} for f in feeds}
-        feeds = [feed for feed in feeds if not lost[feed] >= everything]
+        lost = {feed: sidebands & everything for feed, sidebands in lost.items()}
+        feeds = [feed for feed in feeds if lost[feed] != everything]
         narrower = replace(work, feeds=feeds, excluded_sidebands={f: sorted(lost[f]) for f in feeds if lost[f]})
         return selection.narrow(work, "exclusion list", "some feeds are in the exclusion list", narrower)
 
@@ -148,7 +155,9 @@ def select(job: Job, entries: list[Entry]) -> Selection:
         obsid = observation.obsid if observation else entry.obsid
         work = observation and entry.work(observation)
         size = (work.n_units, work.feed_seconds) if work else (0, 0.0)
-        if against := rules.against_obsid(obsid) or (observation and rules.against_observation(observation)):
+        if not work and any(each.is_sidecar(Path(entry.path).name) for each in known_instruments()):
+            selection.left_out.append(Omission(entry.path, None, "sidecar", "it is a sidecar, which holds no scans"))
+        elif against := rules.against_obsid(obsid) or (observation and rules.against_observation(observation)):
             selection.left_out.append(Omission(entry.path, obsid, *against, *size))
         elif not work:
             selection.rejected.append(Omission(entry.path, obsid, "unreadable file", entry.failure))
@@ -163,4 +172,5 @@ def select(job: Job, entries: list[Entry]) -> Selection:
             else:
                 candidates.append(work)
     selection.work = _without_copies(candidates, selection)
+    selection.warnings = unmatched_names(job, entries, rules.runlist or (), _is_source)
     return selection

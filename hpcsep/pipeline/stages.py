@@ -39,6 +39,8 @@ def _working(
     reads_level1 = stage not in ("map", "report", "clean")
     team.on_root(lambda: _check_named_files(job, reads_level1))
     season = survey(job, team, progress, retry_failed=retry_failed, archived=not reads_level1)
+    for warning in season.selection.warnings:
+        progress.warn(warning)
     team.on_root(season.require_work)
     if stage in ("run", "map"):
         from hpcsep.pipeline.mapping import check_fits

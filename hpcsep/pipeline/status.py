@@ -87,7 +87,7 @@ def season_status(season: Season) -> dict[str, Any]:
             for key, each in season.reductions.items()
             for name, reason in each.damaged.items()
         ][:_MOST_LOSSES],
-        "warnings": season.level2_warnings(),
+        "warnings": selection.warnings + season.level2_warnings(),
         "reclaimable_bytes": sum(each.files.n_bytes for each in superseded(season)),
         "running": [
             {name: lease[name] for name in ("stage", "host", "pid")}

@@ -7,7 +7,7 @@ import numpy as np
 from hpcsep.model.flags import ChannelFlag, SampleFlag, cause_name
 from hpcsep.numerics.series import runs
 
-_ASKED_FOR = {"FIXED_CUT", "ALIASED", "TSYS_SPIKE", "TRIMMED", "TURNAROUND", "DIODE"}
+_ASKED_FOR = {"FIXED_CUT", "ALIASED", "JOB_MASK", "TSYS_SPIKE", "TRIMMED", "TURNAROUND", "DIODE"}
 _LISTED_RANGES = 4
 
 

@@ -19,6 +19,7 @@ from hpcsep.reduction import losses, samples
 from hpcsep.reduction.cleaning import subtract_products
 from hpcsep.reduction.condensed import Bins, CondensedUnit, UnitSeries
 from hpcsep.reduction.feed import FeedData, Unusable
+from hpcsep.reduction.masks import mask_flags
 from hpcsep.reduction.sideband import Sideband, summarise_sideband
 from hpcsep.reduction.spectral_frame import FramedChannels, channel_centres_ghz, framed_channels
 from hpcsep.separation.modes import GainModes, remove_modes
@@ -63,7 +64,8 @@ class UnitSummariser:
         mjd, angles_deg = self._feed.mjd[span], self._feed.pointing_deg(span)
         flags = np.tile(samples.feed_flags(self._job, mjd, angles_deg, self._rate_hz), (len(self._channel_hz), 1))
         flags |= self._feed.sample_flags(span)
-        channel_flags = self._feed.channel_flags.copy()
+        masks, obsid = self._job.flagging.masks, self._feed.observation.obsid
+        channel_flags = self._feed.channel_flags | mask_flags(masks, obsid, self._feed.number, self._feed.frequency_ghz)
         injector = self._injector(self._feed, angles_deg) if self._injector else None
         framed, frame_notes = framed_channels(self._job, self._feed, mjd, angles_deg)
         live, lost = self._sidebands(scan, channel_flags, injector, framed, angles_deg)

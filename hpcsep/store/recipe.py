@@ -7,6 +7,7 @@ from typing import Any
 
 from hpcsep.io.stamps import content_stamp, fingerprint
 from hpcsep.job import Job
+from hpcsep.job.masks import ChannelMask
 from hpcsep.job.reduce_settings import InstrumentSettings
 from hpcsep.model.provenance import digest
 from hpcsep.model.work import Work
@@ -27,6 +28,7 @@ REDUCTION_TABLES = (
 REVISION = 2
 _OF_PRIORS = ("separation.prior_scans", "separation.prior")  # the priors have a stamp of their own
 _FILES = ("calibration.database", "injection.file")
+_MASKS = "flagging.masks"
 _BEAM = "instrument.beam_arcmin"
 _LIKE_BEAM = 0.1  # The beam only sets how sharp a glitch is, so widths within this share of each other flag alike.
 
@@ -43,6 +45,16 @@ def reduction_settings(job: Job) -> dict[str, Any]:
     if job.injection.file:
         settings["injection.file"] = content_stamp(job.injection.file, "injection.file")
     return json.loads(json.dumps(settings, default=str))
+
+
+def _for_obsid(settings: dict[str, Any], obsid: int) -> dict[str, Any]:
+    """Only the masks that cover an observation count for it, so that a new mask outdates no other."""
+    if _MASKS not in settings:
+        return settings
+    masks = (ChannelMask(**each) for each in settings[_MASKS])
+    effects = sorted({json.dumps(mask.effect(), sort_keys=True) for mask in masks if mask.covers(obsid)})
+    others = {key: value for key, value in settings.items() if key != _MASKS}
+    return others | {_MASKS: [json.loads(each) for each in effects]} if effects else others
 
 
 def _file_stamp(path: Path) -> str:
@@ -78,7 +90,14 @@ class Recipe:
         if database and database.is_dir():
             content.append(_file_stamp(database / f"{work.observation.obsid:07d}.h5"))
         excluded = {str(feed): sidebands for feed, sidebands in work.excluded_sidebands.items()}
-        return cls(settings, content, priors, work.feeds, [scan.number for scan in work.scans], excluded)
+        return cls(
+            _for_obsid(settings, work.observation.obsid),
+            content,
+            priors,
+            work.feeds,
+            [scan.number for scan in work.scans],
+            excluded,
+        )
 
     @property
     def input_stamp(self) -> str:

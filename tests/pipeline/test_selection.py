@@ -5,10 +5,12 @@ import subprocess
 import sys
 
 import h5py
+import numpy as np
 import pytest
 
 from hpcsep.errors import JobError
 from hpcsep.instruments.comap import level1
+from hpcsep.model.flags import ChannelFlag
 from hpcsep.store.catalogue import describe
 from tests.pipeline.reducing import copy_of, look, reduce
 from tests.simulated import simulate
@@ -113,3 +115,94 @@ def test_a_file_system_without_locks_is_read_without_them(simulation, monkeypatc
 
     monkeypatch.setattr(h5py, "File", without_locks)
     assert describe(simulation.level1[0]).observation.obsid == 100
+
+
+@pytest.mark.parametrize(
+    ("override", "exclusions", "words"),
+    [
+        ("input.feeds=[5, 9]", "", "input.feeds names 9, which no input file has. They have 1, 2, 5"),
+        ("input.sources=['co2', 'co66']", "", "input.sources names 'co66'"),
+        ("input.scan_types=['raster', 'lissajous']", "", "input.scan_types names raster"),
+        ("flagging.masks={channels=[8, 16]}", "", "Entry 1 of flagging.masks names what the data lack: there is no ch"),
+        ("flagging.masks={channels=1, feeds=21}", "", "no feed 21"),
+        ("flagging.masks={channels=1, obsids=1000}", "", "no input has its obsids"),
+        ("flagging.masks={range_ghz=[33, 34], sidebands=0}", "", "33 to 34 GHz"),
+        ("flagging.masks={channels=1, feeds=19, from_obsid=100}", "", ""),
+        ("input.exclude=bad.txt", "100\n1010 # slip", "leave nothing out: line 2 ('1010')"),
+        ("input.exclude=bad.txt", "101 feeds=2,3", "line 1 ('101 feeds=2,3'): there is no feed 3"),
+        ("input.exclude=bad.txt", "* sidebands=4", "no sideband 4"),
+        ("input.exclude=bad.txt", "# 101", "holds no exclusion"),
+        ("input.exclude=bad.txt", "90-100 feeds=5 sidebands=3", ""),
+    ],
+)
+def test_what_names_nothing_is_told(season, tmp_path, override, exclusions, words):
+    (tmp_path / "bad.txt").write_text(exclusions)
+    warnings = look(season[0], override).status["warnings"]
+    assert len(warnings) == bool(words) and words in "".join(warnings)
+
+
+RUNLIST = """2
+co2 1
+  000101 59000.0 59000.1 02 /2021-01/x.hd5
+    00010101 59000.00 59000.01 8192 40.0 50.0 0.1 0 1
+    00010102 59000.02 59000.03 32 40.0 50.0 0.1 0 1
+co6 1
+  000777 59001.0 59001.1 01 /2021-01/y.hd5
+    00077702 59001.02 59001.03 32 40.0 50.0 0.1 0 1
+"""
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong", "words"),
+    [
+        ("2\n", "1\n", "line 6, it goes on for 3 more lines"),
+        ("co6 1", "co6 0", "line 7, it goes on for 2 more"),
+        ("co2 1", "co2 0", "line 3, its counts call for a field"),
+        ("co2 1", "co2 2", "line 6, its counts call for an observation"),
+        (" 02 /", " 01 /", "line 5, its counts call for a field"),
+        (" 02 /", " 03 /", "line 6, its counts call for a scan"),
+        ("59000.02", "59000,02", "line 5, its counts call for a scan"),
+        ("59000.03", "5900.03", "line 5, a scan does not end after"),
+    ],
+)
+def test_a_runlist_must_agree_with_its_counts(season, tmp_path, right, wrong, words):
+    (tmp_path / "runlist.txt").write_text(RUNLIST.replace(right, wrong, 1))
+    with pytest.raises(JobError, match=words):
+        look(season[0], "input.runlist=runlist.txt")
+
+
+def test_listed_observations_that_are_absent_are_told(season, tmp_path):
+    (tmp_path / "runlist.txt").write_text(RUNLIST)
+    assert "input.level1 lacks: 777" in look(season[0], "input.runlist=runlist.txt").status["warnings"][0]
+
+
+def test_a_calibrators_raster_is_no_engineering_run(season):
+    for path, source in zip(season[1], ("TauA", "jupiter", "co2"), strict=True):
+        with h5py.File(path, "r+") as file:
+            features = file["spectrometer/features"]
+            features[:] = np.where(features[:] & 8192, 8192, 1536)
+            file["comap"].attrs.update(source=source, features=1536)
+    assert [each["obsid"] for each in look(season[0]).status["left_out"]] == [102]
+
+
+@pytest.mark.parametrize("pattern", ["level1", "level1/*/*.hd5"])
+def test_a_sidecar_is_no_unreadable_file(season, pattern):
+    with h5py.File(season[1][0].with_stem(season[1][0].stem + "_s1"), "w") as file:
+        file["tsys/m1/gain"] = [1.0]
+    status = look(season[0], f"input.level1={pattern}").status
+    assert not status["failures"] and not status["warnings"] and status["units"]["pending"] == 18
+
+
+def test_a_mask_changes_only_what_it_names(season):
+    plain = reduce(season[0], "separation.prior=none")
+    assert not any((scan.channel_flags & ChannelFlag.JOB_MASK).any() for scan in plain.scans)
+    mask = "flagging.masks=[{obsids=101, feeds=[5, 2], sidebands=1, channels=[3, 5]}]"
+    assert look(season[0], "separation.prior=none", mask).status["units"] == {"done": 12, "failed": 0, "pending": 6}
+    masked = reduce(season[0], "separation.prior=none", mask)
+    for scan, before in zip(masked.scans, plain.scans, strict=True):
+        places = np.argwhere(scan.channel_flags & ChannelFlag.JOB_MASK).tolist()
+        assert places == [[row, 1, n] for row in (1, 2) for n in (3, 4, 5) if scan.record.obsid == 101]
+        assert np.array_equal(scan.data_k, before.data_k) == (not places)
+    assert masked.status["lost_feed_hours"]["job mask"] > 0
+    respelt = mask.replace("[5, 2]", "[2, 5]").replace("obsids=101", "obsids=[101, 101]")
+    assert not look(season[0], "separation.prior=none", respelt).status["units"]["pending"]

@@ -66,8 +66,13 @@ class Comap(Instrument):
         plain = name.lower()
         return plain.endswith(SUFFIXES[0]) or (plain.endswith(SUFFIXES) and "comap" in plain)
 
+    def is_sidecar(self, name: str) -> bool:
+        """The observatory keeps each observation's own Tsys in a file named like it, with the ending `_s1`."""
+        return bool(re.search(r"comap-.*_s[0-9]\.(hd5|h5|hdf5)$", name.lower()))
+
     def found_in_folder(self, path: Path) -> bool:
-        return self.claims_name(path.name)  # opening a season's files here would keep rank 0 busy for minutes
+        # Opening a season's files here would keep rank 0 busy for minutes.
+        return self.claims_name(path.name) and not self.is_sidecar(path.name)
 
     def obsid_in_name(self, name: str) -> int | None:
         named = re.search(r"comap-([0-9]{1,9})", name)

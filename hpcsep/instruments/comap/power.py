@@ -155,7 +155,7 @@ class _ArchiveReader(PowerReader):
         try:
             skipped_filters, packed = self._dataset.id.read_direct_chunk((self._row, 0, 0, first), out=room)
             self._ask_for(first + self._dataset.chunks[3])
-            return not skipped_filters and len(imagecodecs.deflate_decode(packed, out=planes.data)) == planes.size  # type: ignore[arg-type]
+            return not skipped_filters and len(imagecodecs.deflate_decode(packed, out=planes.data)) == planes.size
         except (OSError, RuntimeError, ValueError, MemoryError):
             return False
 
