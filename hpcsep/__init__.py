@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING, Any
 from hpcsep import _released
 
 if TYPE_CHECKING:
+    from hpcsep.analysis.spectra.beam import Beam
     from hpcsep.api.arrays import make_map
     from hpcsep.api.cluster import plan, scaling, submit
+    from hpcsep.api.cubes import cross_spectrum, stack_cube
     from hpcsep.api.files import inspect, simulate
+    from hpcsep.api.limits import limit, stack
     from hpcsep.api.products import calibrate, export, spectrum, transfer
     from hpcsep.api.result import Result
     from hpcsep.api.stages import clean, map, priors, reduce, report, run, status
@@ -30,9 +33,12 @@ __version__ = "0.1.0"
 
 # The public names, by the module that defines them.
 _EXPORTS = {
+    "analysis.spectra.beam": "Beam",
     "api.arrays": "make_map",
     "api.cluster": "plan scaling submit",
+    "api.cubes": "cross_spectrum stack_cube",
     "api.files": "inspect simulate",
+    "api.limits": "limit stack",
     "api.products": "calibrate export spectrum transfer",
     "api.result": "Result",
     "api.stages": "clean map priors reduce report run status",
@@ -52,7 +58,7 @@ _EXPORTS = {
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 
 # A star import leaves the stages out, because `map`, `reduce` and `inspect` would hide Python's own.
-_STAGES = ("api.cluster", "api.files", "api.products", "api.stages")
+_STAGES = ("api.cluster", "api.files", "api.limits", "api.products", "api.stages")
 __all__ = ["__version__", *(name for name, module in _HOMES.items() if module not in _STAGES)]
 
 _released.install()

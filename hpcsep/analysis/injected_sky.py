@@ -14,21 +14,41 @@ from hpcsep.job import Job
 from hpcsep.numerics.overlap import plane_shares
 
 _SKY_KEYS = [f"{key}{axis}" for key in ("CTYPE", "CUNIT", "CRVAL", "CRPIX", "CDELT") for axis in (1, 2)]
-_LIM_SHARE_OF_NOISE = 0.05  # like real CO, far too faint for PCA or flagging to notice in one scan
+_SHARE_OF_SAMPLE_NOISE = 0.05  # like real CO, far too faint for PCA or flagging to notice in one scan
+_SHARE_OF_VOXEL_NOISE = 0.3  # and for a filter to notice in a deep cube
+_PEAK_PER_RMS = 4
 _ALL_GHZ = 1000.0
 _SLICES = 16  # of a band, each of which sees the sky as a channel does
 _PIXEL = np.dtype([("pixel", "i8"), ("map", "f4")])
 
 
-def _sample_noise_k(like: FlatMap) -> float:
-    hits = sum(like.file.plane("HITS", plane).sum(dtype=float) for plane in like.planes)
-    return float(np.sqrt(hits / sum(like.weight(plane).sum(dtype=float) for plane in like.planes)))
+def _noise_k(like: FlatMap) -> tuple[float, float]:
+    """The noise of one sample, and that of a voxel in the deep part of the map."""
+    hits = weight = squares = 0.0
+    for plane in like.planes:
+        own = like.weight(plane).astype(float)
+        hits += like.file.plane("HITS", plane).sum(dtype=float)
+        weight, squares = weight + own.sum(), squares + np.sum(own**2)
+    return float(np.sqrt(hits / weight)), float(np.sqrt(weight / squares))
+
+
+def _faint_k(like: FlatMap) -> float:
+    """An rms that changes no decision of any filter, so that all fainter skies lose the same share."""
+    sample_k, voxel_k = _noise_k(like)
+    return min(_SHARE_OF_SAMPLE_NOISE * sample_k, _SHARE_OF_VOXEL_NOISE * voxel_k)
+
+
+def injection_scale(path: Path, like: FlatMap) -> float:
+    """The factor that lifts a very faint sky clear of the rounding in the reduction, and leaves it faint."""
+    planes_k = read_sky_image(path).planes_k
+    peak_k = max(float(planes_k.max()), -float(planes_k.min()))
+    return max(_PEAK_PER_RMS * _faint_k(like) / peak_k, 1) if peak_k else 1
 
 
 def write_gaussian_field(path: Path, job: Job, like: FlatMap, realisation: int) -> None:
     """A field that the beam has smoothed: for LIM a white cube, else a map with equal power in each octave."""
     is_cube, rng = job.goal.is_spectral, np.random.default_rng([job.transfer.seed, realisation])
-    rms_k = job.transfer.rms_k or _sample_noise_k(like) * (_LIM_SHARE_OF_NOISE if is_cube else 1)
+    rms_k = job.transfer.rms_k or (_faint_k(like) if is_cube else _noise_k(like)[0])
     power = beam_and_pixel(like.shape, job.beam_arcmin / like.pixel_arcmin)
     if not is_cube:
         power /= np.maximum(np.hypot(fft.fftfreq(like.shape[0])[:, None], fft.rfftfreq(like.shape[1])), 1e-9) ** 2
@@ -55,7 +75,7 @@ def _bilinear(image: SkyImage, ra_deg: np.ndarray, dec_deg: np.ndarray) -> spars
 class IdealMap:
     """A FITS sky averaged over the pixels and bands of a map: what a pipeline that lost nothing would make of it."""
 
-    def __init__(self, path: Path, like: FlatMap, box: Box) -> None:
+    def __init__(self, path: Path, like: FlatMap, box: Box, scale: float = 1.0) -> None:
         from astropy.wcs import WCS
 
         image, wcs = read_sky_image(path), WCS(like.header).celestial
@@ -69,7 +89,7 @@ class IdealMap:
         edges_ghz = np.array([0, np.inf]) if image.edges_ghz is None else image.edges_ghz
         slices_ghz = like.frequency_ghz[:, None] + like.width_ghz * np.linspace(-0.5, 0.5, _SLICES + 1)
         shares = [plane_shares(edges_ghz, band[:-1], band[1:]).mean(axis=0) for band in slices_ghz]
-        self._shares = np.round(shares, 6).astype(np.float32)
+        self._shares = (scale * np.round(shares, 6)).astype(np.float32)
         self._planes, self._shape = image.planes_k.reshape(len(image.planes_k), -1), rows.shape
 
     def plane(self, index: int) -> np.ndarray:

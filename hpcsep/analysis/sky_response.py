@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 from hpcsep.analysis import crossing
 from hpcsep.analysis.spectra.beam import Beam
+from hpcsep.analysis.spectra.estimate import Survey
 from hpcsep.analysis.spectra.losses import Losses
 from hpcsep.errors import JobError
 from hpcsep.io.beam_profile import PROFILE_FORM, read_beam_profile
@@ -48,6 +49,14 @@ def _stated_beam(job: Job) -> Beam:
             f"{fwhm_arcmin:.3g}. {PROFILE_FORM}"
         )
     return beam
+
+
+def survey_of(job: Job, pixel_arcmin: float, beam: Beam | None, transfer: Results | None, column: str) -> Survey:
+    """Of the job's chosen planes, with this column of the transfer function. The beam is by default its Gaussian."""
+    middle_ghz = crossing.middle_ghz(job)
+    voxels = pixel_arcmin, job.bands.width_ghz, middle_ghz, crossing.scales_of(job)
+    beam = beam or Beam(job.instrument.fwhm_arcmin(middle_ghz))
+    return Survey(*voxels, beam, job.spectrum.line_width_kms, losses_of(transfer, column))
 
 
 def losses_of(transfer: Results | None, column: str = "power") -> Losses | None:

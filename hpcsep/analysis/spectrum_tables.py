@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from hpcsep.analysis import crossing
-from hpcsep.analysis.sky_response import losses_of
+from hpcsep.analysis.sky_response import survey_of
 from hpcsep.analysis.spectra.beam import Beam
 from hpcsep.analysis.spectra.cross import NoOverlapError
-from hpcsep.analysis.spectra.estimate import Bins, CrossSpectrum, Cubes, NoModesError, Survey, estimate
+from hpcsep.analysis.spectra.estimate import Bins, CrossSpectrum, Cubes, NoModesError, estimate
 from hpcsep.analysis.spectra.limits import COVARIANCES, Spectrum
 from hpcsep.analysis.spectra.rings import Rings
 from hpcsep.errors import HpcsepError, JobError
@@ -59,12 +59,9 @@ def job_spectrum(
     `maps[part][plane]` and `weights[part][plane]` give the planes of `crossing.chosen_planes`, counted from 0. The beam
     is by default the job's Gaussian. Parts that share no voxel raise `NoOverlapError`.
     """
-    settings, middle_ghz = job.spectrum, crossing.middle_ghz(job)
-    beam = beam or Beam(job.instrument.fwhm_arcmin(middle_ghz))
-    voxels = pixel_arcmin, job.bands.width_ghz, middle_ghz, crossing.scales_of(job)
-    survey = Survey(*voxels, beam, settings.line_width_kms, losses_of(transfer))
+    settings, survey = job.spectrum, survey_of(job, pixel_arcmin, beam, transfer, "power")
     bins = Bins(settings.bins, settings.k_edges, settings.k_masks, settings.least_response, settings.unmix)
-    n_modes = Rings.around(weights[0][0].shape, pixel_arcmin, beam.fwhm_arcmin).slices[-1].stop
+    n_modes = Rings.around(weights[0][0].shape, pixel_arcmin, survey.beam.fwhm_arcmin).slices[-1].stop
     with crossing.mode_scratch((len(pairs), len(weights[0]), n_modes), job.output.directory) as scratch:
         try:
             return estimate(maps, weights, pairs, survey, bins, scratch)
@@ -124,7 +121,7 @@ def spherical_table(spectrum: Spectrum) -> Table:
     return columns, meta | {name: getattr(spectrum, name).tolist() for name in COVARIANCES}
 
 
-def doubts(spectrum: Spectrum) -> list[str]:
+def doubts(spectrum: Spectrum, of_limits: bool = True) -> list[str]:
     """What the user must know before quoting the spectrum or its limits."""
     tests = {
         "The parts differ by far more than their noise in some modes at k = {}, as if a systematic differed between "
@@ -132,7 +129,7 @@ def doubts(spectrum: Spectrum) -> list[str]:
         f"The transfer function is uncertain by over {_NOTABLE_TRANSFER_ERROR:.0%} at k = {{}}. Raise "
         "transfer.realisations.": spectrum.transfer_error > _NOTABLE_TRANSFER_ERROR,
         "The upper limit is negative at k = {}, as chance makes it in 1 empty bin of 20. Quote noise_error with it, "
-        "since no power is below zero.": spectrum.upper_limit <= 0,
+        "since no power is below zero.": of_limits & (spectrum.upper_limit <= 0),
     }
     return [text.format(", ".join(f"{k:.3f}" for k in spectrum.k[bad])) for text, bad in tests.items() if bad.any()]
 
@@ -140,15 +137,15 @@ def doubts(spectrum: Spectrum) -> list[str]:
 def read_spectrum(path: Path) -> tuple[Spectrum, dict[str, Any]]:
     """What `spherical_table` stored, and the table's metadata."""
     table = read_table(path, SPECTRUM)
-    if not all(name in table.meta for name in COVARIANCES):
-        raise JobError(f"{path} lacks the errors that a limit needs. Run `hpcsep spectrum`, and give spherical.ecsv.")
-    return spectrum_of_table(table), table.meta
+    return spectrum_of_table(table, str(path)), table.meta
 
 
-def spectrum_of_table(table: Results) -> Spectrum:
-    """From the columns and metadata of `spherical_table`."""
-    fields = {name: table[name] for name in ("k", "power", "response", "transfer_error")}
-    fields |= {name: np.array(table.meta[name]) for name in COVARIANCES}
+def spectrum_of_table(table: Results, name: str) -> Spectrum:
+    """From the columns and metadata of `spherical_table`. `name` is for the error if they are not there."""
+    if not table.meta.keys() >= set(COVARIANCES):
+        raise JobError(f"{name} lacks the errors that a limit needs. Run `hpcsep spectrum`, and give spherical.ecsv.")
+    fields = {key: table[key] for key in ("k", "power", "response", "transfer_error")}
+    fields |= {key: np.array(table.meta[key]) for key in COVARIANCES}
     return Spectrum(k_edges=table.edges("k"), n_modes=table["modes"], **fields)
 
 

@@ -23,7 +23,7 @@ def _ideal(run: Job, before: FlatMap, after: FlatMap, box: Box) -> IdealMap:
     if any(after.header[key] != before.header[key] for key in ("NAXIS1", "NAXIS2", "CRPIX1", "CRVAL1", "CRVAL2")):
         raise HpcsepError(f"The injection moved the map's edges. Set map.center_deg and map.size_deg in {run.path}.")
     assert run.injection.file
-    return IdealMap(run.injection.file, before, box)
+    return IdealMap(run.injection.file, before, box, run.injection.scale)
 
 
 def _ratio_columns(name: str, sums: list[RatioSums], label: np.ndarray, meaning: str) -> Columns:

@@ -15,7 +15,7 @@ from hpcsep.io.atomic import check_version, whole_file
 from hpcsep.model.provenance import digest
 
 FORMAT_VERSION = 2  # version 1 has no checksum
-TRANSFER, SPECTRUM = "hpcsep-transfer", "hpcsep-spectrum"
+TRANSFER, SPECTRUM, STACK = "hpcsep-transfer", "hpcsep-spectrum", "hpcsep-stack"
 
 Columns = dict[str, tuple[np.ndarray, str, str]]  # values, unit and meaning, by name
 

@@ -1,5 +1,6 @@
 """Writing a simulation: Level-1 files, a job that reduces them, and the truth."""
 
+import json
 import shutil
 from collections import Counter
 from dataclasses import dataclass
@@ -12,12 +13,13 @@ from hpcsep.io.atomic import write_error, write_text
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.queue import deal
 from hpcsep.parallel.team import Team
+from hpcsep.simulation.galaxies import CATALOGUE_NAME
 from hpcsep.simulation.housekeeping import level1_header
 from hpcsep.simulation.mishaps import as_recorded
 from hpcsep.simulation.observation import BLOCK_SAMPLES, FeedObservation
 from hpcsep.simulation.receiver import build_receiver
 from hpcsep.simulation.settings import Settings
-from hpcsep.simulation.sky import build_sky
+from hpcsep.simulation.sky import build_sky, placed_galaxies
 from hpcsep.simulation.telescope import Schedule, feed_offset_deg
 from hpcsep.simulation.truth import TRUTH_NAME, Truth, level1_path
 
@@ -110,7 +112,9 @@ def _prepare(simulated: Simulated, progress: Progress) -> None:
         raise write_error(directory, error) from error
     progress.say(f"Simulating {n_bytes / 1e9:.2f} GB of Level-1 data in {directory}")
     truth.save(directory / TRUTH_NAME)
-    write_text(simulated.job, _job_text(truth))
+    write_text(simulated.job, _job_text(truth) + _beam_text(settings))
+    if settings.galaxies:
+        write_text(directory / CATALOGUE_NAME, placed_galaxies(settings).as_csv())
 
 
 def _earlier_files(simulated: Simulated) -> list[Path]:
@@ -122,6 +126,12 @@ def _earlier_files(simulated: Simulated) -> list[Path]:
         if path.exists():
             raise JobError(f"{path} exists and is not from a simulation. Choose a new or empty folder.")
     return []
+
+
+def _beam_text(settings: Settings) -> str:
+    keys = settings.model_dump(mode="json", include={"beam_profile", "beam_efficiency"}, exclude_none=True)
+    lines = [f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in keys.items()]
+    return "".join(["\n[spectrum]\n", *lines]) if lines else ""
 
 
 def _job_text(truth: Truth) -> str:

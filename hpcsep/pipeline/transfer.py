@@ -13,7 +13,7 @@ import numpy as np
 
 from hpcsep.analysis import crossing
 from hpcsep.analysis.flat_map import main_map
-from hpcsep.analysis.injected_sky import write_gaussian_field
+from hpcsep.analysis.injected_sky import injection_scale, write_gaussian_field
 from hpcsep.analysis.transfer_tables import cube_table, map_table
 from hpcsep.errors import HpcsepError, JobError
 from hpcsep.io.atomic import write_text
@@ -90,13 +90,14 @@ def measure_transfer(job: Job, team: Team, progress: Progress) -> None:
         injected = []
         for index in range(n_runs):
             progress.say(f"Transfer function, run {index + 2} of {n_runs + 1}: with a signal.")
-            injected.append(_variant(job, work / f"run-{index}", job.transfer.sky or work / f"sky-{index}.fits"))
-            team.on_root(partial(_draw_sky, injected[index], plain, index))
+            sky = job.transfer.sky or work / f"sky-{index}.fits"
+            injection = team.on_root(partial(_injection, sky, plain, index))
+            injected.append(_variant(job, work / f"run-{index}", injection))
             _run(injected[-1], plain, team, progress)
         team.on_root(lambda: _write(job, {"digest": key, "scans": scans}, plain, injected))
 
 
-def _variant(job: Job, directory: Path, sky: Path | None = None) -> Job:
+def _variant(job: Job, directory: Path, injection: Injection | None = None) -> Job:
     """The job with only the maps that the comparison needs. Corrections are for real sky, not for injected."""
     splits = (crossing.crossed_split(job) or "half",) if job.goal.is_spectral else ()
     maps = {
@@ -116,7 +117,7 @@ def _variant(job: Job, directory: Path, sky: Path | None = None) -> Job:
         "input": job.input.model_copy(update={"obsids": job.transfer.obsids or job.input.obsids}),
         "output": job.output.model_copy(update={"directory": directory}),
         "map": job.map.model_copy(update=maps),
-        "injection": Injection(file=sky),
+        "injection": injection or Injection(),
         "level2": job.level2.model_copy(update={"lossless": True}),  # the runs are subtracted
     }
     return job.model_copy(update=changes)
@@ -171,10 +172,12 @@ def _require_pairs(plain: Job) -> None:
             pass
 
 
-def _draw_sky(run: Job, plain: Job, realisation: int) -> None:
-    if run.injection.file and not run.transfer.sky and not run.injection.file.exists():
-        with main_map(plain.output.directory) as like:
-            write_gaussian_field(run.injection.file, run, like, realisation)
+def _injection(sky: Path, plain: Job, realisation: int) -> Injection:
+    """Of this sky, which is drawn now unless the user gave it."""
+    with main_map(plain.output.directory) as like:
+        if not plain.transfer.sky and not sky.exists():
+            write_gaussian_field(sky, plain, like, realisation)
+        return Injection(file=sky, scale=injection_scale(sky, like))
 
 
 def _write(job: Job, stamps: dict[str, str], plain: Job, injected: list[Job]) -> None:

@@ -1,5 +1,6 @@
 """Plots of a transfer function and of a power spectrum, from their tables."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import matplotlib as mpl
@@ -8,8 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from hpcsep.analysis.spectra.limits import Spectrum
 from hpcsep.io.tables import Results
-from hpcsep.report.figures import BLUE, GREY, figure
+from hpcsep.report.figures import BLUE, GREY, INK, figure
 
 _MOST_BANDS = 8
 
@@ -65,6 +67,42 @@ def plot_spectrum(path: Path, spherical: Results, cylindrical: Results) -> None:
             not meta["transfer"]
         )
         left.set(xlabel="k [1/Mpc]", ylabel="k P(k) [µK² Mpc²]", title=title)
-        significance = cylindrical["power"] / np.where(cylindrical["error"] > 0, cylindrical["error"], np.nan)
+        noise = cylindrical.columns.get("noise_error", cylindrical["error"])
+        significance = cylindrical["power"] / np.where(noise > 0, noise, np.nan)
         limit = max(np.abs(np.nan_to_num(significance)).max(), 4)
-        _draw_cylinder(right, cylindrical, significance, (-limit, limit), "RdBu_r", "Power over its error")
+        _draw_cylinder(right, cylindrical, significance, (-limit, limit), "RdBu_r", "Power over its noise")
+
+
+def plot_limit(path: Path, combined: Results, fields: Mapping[str, Spectrum]) -> None:
+    """kP(k) of each field and of their mean, and the mean's upper limits."""
+    k, mean = combined["k"], combined.meta["mean_k_power"]
+    with figure(path, 1, 2, (10, 4)) as (left, right):
+        left.axhline(0, color=GREY, linewidth=0.8)
+        for index, (name, field) in enumerate(fields.items() if len(fields) > 1 else ()):
+            points = field.k * 1.025 ** (index + 1), field.k * field.power, field.k * field.noise_error
+            left.errorbar(*points, fmt="o", markersize=3, alpha=0.6, label=" " + name.replace("$", r"\$"))
+        left.errorbar(k, combined["k_power"], combined["k_power_noise_error"], fmt="s", color=INK, label=" mean")
+        left.legend()
+        left.set(title=f"χ² against zero: {combined.meta['chi2_of_zero']:.1f} for {k.size} bins")
+        limits = combined["k_power_upper_limit"]
+        shown, widths = np.isfinite(limits) & (limits > 0), np.abs(combined.edges("k").T - k)
+        right.errorbar(k[shown], limits[shown], None, widths[:, shown], "v", color=BLUE, label="95% upper limit")
+        right.plot(k, 1.645 * combined["k_power_noise_error"], "--", color=GREY, label="expected of an empty sky")
+        right.set(yscale="log", title=f"All bins together: kP(k) < {mean['upper_limit']:.3g} µK² Mpc²")
+        right.legend()
+        for axes in (left, right):
+            _log_axes(axes, "x")
+            axes.set(xlabel="k [1/Mpc]", ylabel="k P(k) [µK² Mpc²]")
+
+
+def plot_stack(path: Path, stack: Results) -> None:
+    """The stacked profile, and the result among those of the random catalogues."""
+    meta, label = stack.meta, "L′ [K km/s pc²]"
+    with figure(path, 1, 2, (10, 4)) as (left, right):
+        left.axhline(0, color=GREY, linewidth=0.8)
+        left.errorbar(stack["velocity"], stack["luminosity"], stack["error"], drawstyle="steps-mid", color=BLUE)
+        left.set(xlabel="Velocity [km/s]", ylabel=f"{label} in a plane", title=f"{meta['n_sources']} sources")
+        right.hist(meta["randoms"], 30, color=GREY, label="random positions")
+        right.axvline(meta["luminosity"], color=BLUE, label="the catalogue")
+        right.set(xlabel=label, ylabel="Stacks", title=f"L′ = {meta['luminosity']:.3g} ± {meta['error']:.2g}")
+        right.legend()

@@ -9,9 +9,10 @@ from scipy import fft
 
 from hpcsep.errors import JobError
 from hpcsep.io.sky_image import SkyImage
-from hpcsep.model.constants import CMB_K, FWHM_PER_SIGMA
+from hpcsep.model.constants import CMB_K
 from hpcsep.numerics.astrometry import offsets_deg
 from hpcsep.numerics.overlap import plane_shares
+from hpcsep.simulation.optics import Optics
 
 REFERENCE_GHZ = 30.0
 CO_EDGES_GHZ = np.linspace(26, 34, 257)
@@ -61,6 +62,7 @@ class Patch:
     center_deg: tuple[float, float]
     size_deg: float
     beam_arcmin: float
+    optics: Optics | None = None  # by default a Gaussian that holds all the power
 
     @property
     def pixel_arcmin(self) -> float:
@@ -79,6 +81,12 @@ class Patch:
         east, north = offsets_deg(ra_deg, dec_deg, *self.center_deg)
         return 60 * east / self.pixel_arcmin, 60 * north / self.pixel_arcmin
 
+    def beam_waves(self) -> np.ndarray:
+        """The factor on each mode of a real FFT that shows a sky through the beam once it is interpolated."""
+        # Bilinear interpolation smooths too, with a variance of a sixth of a pixel squared.
+        sharpening = np.exp((np.pi * self.pixel_arcmin * self.cycles_per_arcmin) ** 2 / 3)
+        return (self.optics or Optics(self.beam_arcmin)).waves(self.side, self.pixel_arcmin) * sharpening
+
     def draw(self, rng: np.random.Generator, n_planes: int, power: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         """White noise of unit rms, given this power against cycles per arcminute and then seen through the beam."""
         shape = (n_planes, self.side, self.side)
@@ -87,10 +95,8 @@ class Patch:
         across = self.cycles_per_arcmin
         cycles = np.hypot(fft.fftfreq(n_planes, CO_PLANE_ARCMIN)[:, None, None], across).astype(np.float32)
         cycles[0, 0, 0] = 1
-        # Bilinear interpolation smooths too, with a variance of a sixth of a pixel squared.
-        variance = (self.beam_arcmin / FWHM_PER_SIGMA) ** 2 - self.pixel_arcmin**2 / 6
         modes = fft.rfftn(rng.standard_normal(shape, dtype=np.float32))
-        modes *= np.sqrt(power(cycles)) * np.exp(-2 * np.pi**2 * variance * across**2).astype(np.float32)
+        modes *= np.sqrt(power(cycles)) * self.beam_waves().astype(np.float32)
         modes[0, 0, 0] = 0
         return fft.irfftn(modes, shape)
 

@@ -15,6 +15,7 @@ from hpcsep.reduction.feed import FeedData
 from hpcsep.simulation.fields import from_image
 
 _LEVEL_SAMPLES = 128
+_NEAR_ROUNDING = 1e-5  # a hundred times the precision of float32
 _PIECE_VALUES = 1 << 20
 
 
@@ -48,7 +49,11 @@ def _brighten(power: np.ndarray, first: int, fraction: np.ndarray, repeats: np.n
     for row in range(len(fraction)):
         target = power[first + row]
         for t in range(target.size):
-            target[t] = target[t - 1] if repeats[t] else target[t] + target[t] * fraction[row, t]
+            added = float(target[t]) * fraction[row, t]
+            if 0 < abs(fraction[row, t]) < _NEAR_ROUNDING:
+                # Rounding to the nearest float would drop a faint sky, so it is dithered by the last digit's worth.
+                added += ((0.7548777 * t + 0.5698403 * (first + row)) % 1 - 0.5) * np.spacing(target[t])
+            target[t] = target[t - 1] if repeats[t] else target[t] + added
 
 
 class Injector:

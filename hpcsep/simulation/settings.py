@@ -49,6 +49,9 @@ class Settings(Section):
     cmb_k: NonNegative = Field(0.0, description="rms of a CMB-like field")
     co_k: NonNegative = Field(0.0, description="rms of a Gaussian CO cube in 2′ × 2′ × 31.25 MHz, before the beam")
     co_slope: Slope = Field(0.0, description="of its power spectrum, which pivots at a wavelength of 10′")
+    galaxies: Annotated[Integer, Field(ge=0, le=100_000)] = Field(0, description="that shine in CO; see galaxies.csv")
+    galaxy_luminosity: Positive = Field(1e10, description="their mean L′ in K km/s pc²")
+    galaxy_width_kms: Positive = Field(300.0, description="their lines' FWHM")
     sky_fits: JobPath | None = Field(None, description="a FITS map or cube in K, as the beam sees it")
 
     observations: Count = Field(2, description="Level-1 files")
@@ -70,6 +73,10 @@ class Settings(Section):
     sample_rate_hz: Annotated[Number, Field(ge=1, le=1000)] = Field(50.0, description="of the spectrometer")
     compress: bool = Field(False, description="chunk, shuffle and gzip the data, as the archive does")
     beam_arcmin: Positive = Field(telescope.BEAM_FWHM_ARCMIN, description="FWHM")
+    beam_profile: JobPath | None = Field(None, description="as in [spectrum]; for fields, galaxies and calibrators")
+    beam_efficiency: Annotated[Number, Field(ge=0.05, le=1)] | None = Field(
+        None, description="the share of the power in the Gaussian, or within 6.4′ of the profile"
+    )
     white_noise: NonNegative = Field(1.0, description="times the radiometer equation's")
     housekeeping_lag_seconds: Number = Field(0.6, description="how late the housekeeping clock is")
 
@@ -125,7 +132,7 @@ class Settings(Section):
 
     @property
     def for_lim(self) -> bool:
-        return self.science == "lim" if self.science else self.sky == "lim" or self.co_k > 0
+        return self.science == "lim" if self.science else self.sky == "lim" or self.co_k > 0 or self.galaxies > 0
 
 
 def check_settings(values: Mapping[str, Any], folder: Path | None = None) -> Settings:

@@ -10,10 +10,13 @@ import numpy as np
 from hpcsep.instruments.comap.telescope import SITE
 from hpcsep.io.sky_image import read_sky_image
 from hpcsep.model import calibrators
+from hpcsep.model.constants import FWHM_PER_SIGMA
 from hpcsep.numerics.astrometry import displaced, separation_deg
 from hpcsep.simulation import fields
 from hpcsep.simulation.draws import generator
-from hpcsep.simulation.fields import FWHM_PER_SIGMA, REFERENCE_GHZ, band_mean
+from hpcsep.simulation.fields import REFERENCE_GHZ, band_mean
+from hpcsep.simulation.galaxies import Galaxies
+from hpcsep.simulation.optics import Optics
 from hpcsep.simulation.settings import Settings, Source
 from hpcsep.simulation.telescope import Schedule, target_deg
 
@@ -58,6 +61,7 @@ class Calibrator:
     name: str
     epoch_mjd: float  # of its flux
     beam_arcmin: float
+    optics: Optics | None = None  # by default a Gaussian that holds all the power
 
     def spectra(self, low_ghz: np.ndarray, high_ghz: np.ndarray) -> np.ndarray:
         beam_sr = calibrators.beam_solid_angle_sr(self.beam_arcmin)
@@ -69,7 +73,7 @@ class Calibrator:
 
     def images(self, ra_deg: np.ndarray, dec_deg: np.ndarray, mjd: np.ndarray, terms: np.ndarray) -> np.ndarray:
         distance_deg = separation_deg(ra_deg, dec_deg, *calibrators.position_deg(self.name, mjd, SITE))
-        return _gaussian(60 * distance_deg, self.beam_arcmin)[None]
+        return (self.optics or Optics(self.beam_arcmin)).relative(60 * distance_deg)[None]
 
 
 def field_center_deg(settings: Settings) -> tuple[float, float]:
@@ -85,7 +89,9 @@ def _sky_seed(settings: Settings) -> int:
 
 def _ready_made(settings: Settings) -> list[Source]:
     another = settings.sources or settings.diffuse_k or settings.cmb_k or settings.co_k or settings.sky_fits
-    kind = settings.sky or ("empty" if another or calibrators.calibrator_name(settings.source) else "galactic")
+    kind = settings.sky or (
+        "empty" if another or settings.galaxies or calibrators.calibrator_name(settings.source) else "galactic"
+    )
     rng = generator(_sky_seed(settings), "sources")
 
     def scattered(peak_k: float, **shape: float) -> Source:
@@ -109,11 +115,17 @@ def placed_sources(settings: Settings) -> list[PlacedSource]:
     return placed
 
 
+def placed_galaxies(settings: Settings) -> Galaxies:
+    return Galaxies.draw(generator(_sky_seed(settings), "galaxies"), settings, field_center_deg(settings))
+
+
 @lru_cache(maxsize=1)
 def _steady_sky(settings_json: str) -> list[Component]:
     settings = Settings.model_validate_json(settings_json)
     seed, components = _sky_seed(settings), list[Component](placed_sources(settings))
-    patch = fields.Patch(field_center_deg(settings), 3 * settings.throw_deg + 1.2, settings.beam_arcmin)
+    patch = fields.Patch(
+        field_center_deg(settings), 3 * settings.throw_deg + 1.2, settings.beam_arcmin, Optics.of(settings)
+    )
     if settings.diffuse_k:
         shape = settings.diffuse_k, settings.diffuse_slope, settings.diffuse_index
         components.append(fields.diffuse_field(generator(seed, "diffuse"), patch, *shape))
@@ -121,6 +133,8 @@ def _steady_sky(settings_json: str) -> list[Component]:
         components.append(fields.cmb_field(generator(seed, "cmb"), patch, settings.cmb_k))
     if settings.co_k:
         components.append(fields.co_cube(generator(seed, "co"), patch, settings.co_k, settings.co_slope))
+    if settings.galaxies:
+        components.append(placed_galaxies(settings).cube(patch, settings.galaxy_width_kms))
     if settings.sky_fits:
         components.append(fields.from_image(read_sky_image(settings.sky_fits)))
     return components
@@ -128,9 +142,9 @@ def _steady_sky(settings_json: str) -> list[Component]:
 
 def build_sky(settings: Settings, epoch_mjd: float) -> list[Component]:
     name = calibrators.calibrator_name(settings.source)
-    calibrator = [Calibrator(name, epoch_mjd, settings.beam_arcmin)] if name else []
+    calibrator = [Calibrator(name, epoch_mjd, settings.beam_arcmin, Optics.of(settings))] if name else []
     if settings.with_jupiter and name != calibrators.JUPITER:
-        calibrator.append(Calibrator(calibrators.JUPITER, epoch_mjd, settings.beam_arcmin))
+        calibrator.append(Calibrator(calibrators.JUPITER, epoch_mjd, settings.beam_arcmin, Optics.of(settings)))
     return [*_steady_sky(settings.model_dump_json()), *calibrator]
 
 

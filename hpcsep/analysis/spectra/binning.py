@@ -8,7 +8,7 @@ from hpcsep.analysis.spectra.cross import CellPower, Cells
 from hpcsep.analysis.spectra.rings import log_edges, ring_bins
 from hpcsep.model.constants import FWHM_PER_SIGMA
 
-_LIGHT_KMS = 299792.458
+LIGHT_KMS = 299792.458
 _ALIASES = np.arange(-200, 201)[:, None]
 
 
@@ -27,7 +27,7 @@ class Scales:
         names = {name.lower(): name for name in cosmology.available}
         model, redshift = getattr(cosmology, names[cosmology_name]), rest_ghz / middle_ghz - 1
         across = model.comoving_transverse_distance(redshift).to_value("Mpc") * np.radians(1 / 60)
-        along = _LIGHT_KMS / model.H(redshift).to_value("km/(s Mpc)") * rest_ghz / middle_ghz**2
+        along = LIGHT_KMS / model.H(redshift).to_value("km/(s Mpc)") * rest_ghz / middle_ghz**2
         return cls(redshift, float(across), float(along))
 
     def across(self, cycles_per_arcmin: np.ndarray) -> np.ndarray:
@@ -42,7 +42,7 @@ def channel_window(cycles_per_ghz: np.ndarray, plane_ghz: float, middle_ghz: flo
 
     The average damps a wave by sinc², but folds shorter waves onto it. For narrow lines the two cancel exactly.
     """
-    sigma_planes = line_kms / _LIGHT_KMS * middle_ghz / plane_ghz / FWHM_PER_SIGMA
+    sigma_planes = line_kms / LIGHT_KMS * middle_ghz / plane_ghz / FWHM_PER_SIGMA
     cycles = cycles_per_ghz * plane_ghz
     shares = np.sinc(cycles + _ALIASES) ** 2
     damping = np.exp(-((2 * np.pi * sigma_planes) ** 2) * ((cycles + _ALIASES) ** 2 - cycles**2))

@@ -1,6 +1,6 @@
 """A measured transfer function, made fit to correct a cube: no noisy bin of it is used as it is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,6 +37,13 @@ class Losses:
             count, noisy = np.maximum(measured @ near.astype(float), 1), measured & (error > _POOL_ABOVE * kept)
             kept[noisy], error[noisy] = (values @ near / count)[noisy], (np.sqrt(variances @ near) / count)[noisy]
         return Losses(self.edges_per_arcmin, self.edges_per_ghz, kept, error)
+
+    def after(self, earlier: "Losses") -> "Losses":
+        """Of these filters and the `earlier` ones together, on this grid."""
+        middles = [(edges[1:] + edges[:-1]) / 2 for edges in (self.edges_per_arcmin, self.edges_per_ghz)]
+        earlier = earlier.pooled()
+        kept, error = (values.ravel()[earlier.bins_of(*middles)] for values in (earlier.kept, earlier.error))
+        return replace(self, kept=self.kept * kept, error=np.hypot(self.error * kept, error * self.kept))
 
     def bins_of(self, cycles_per_arcmin: np.ndarray, cycles_per_ghz: np.ndarray) -> np.ndarray:
         """(across, along): the flat index of the bin that holds each pair of wavenumbers, or of the nearest one."""

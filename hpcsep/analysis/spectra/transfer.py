@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcsep.analysis.spectra.beam import Beam
 from hpcsep.analysis.spectra.cross import Cells, Modes, folded
 from hpcsep.analysis.spectra.rings import Rings
 from hpcsep.mapmaking.statistics import tilt
@@ -42,7 +43,9 @@ class RatioSums:
         return ratio, np.sqrt(np.maximum(ff - 2 * ratio * fg + ratio**2 * gg, 0)) / given
 
 
-def cube_sums(found: Modes, given: Modes, beam_arcmin: float, plane_ghz: float) -> tuple[Cells, RatioSums, RatioSums]:
+def cube_sums(
+    found: Modes, given: Modes, beam_arcmin: Beam | float, plane_ghz: float
+) -> tuple[Cells, RatioSums, RatioSums]:
     """For power and for amplitude. Both cubes have the same parts and weights.
 
     Power is measured exactly as the spectrum is, so that the ratio holds for filters that mix modes, too.

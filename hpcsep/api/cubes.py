@@ -1,0 +1,174 @@
+"""Spectra and stacks of cubes that the user holds as arrays, without a file or a job."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hpcsep.analysis import stacking
+from hpcsep.analysis.sky_response import losses_of
+from hpcsep.analysis.spectra.beam import Beam
+from hpcsep.analysis.spectra.binning import Scales
+from hpcsep.analysis.spectra.cleaning import cleaning_losses
+from hpcsep.analysis.spectra.cross import independent_pairs
+from hpcsep.analysis.spectra.estimate import Bins, CrossSpectrum, Survey, estimate
+from hpcsep.analysis.spectra.losses import Losses
+from hpcsep.analysis.spectrum_tables import doubts
+from hpcsep.analysis.stack_tables import places_in_cube
+from hpcsep.io.tables import TRANSFER, Results, read_table
+from hpcsep.job.signal import Spectrum as Settings
+from hpcsep.numerics.quantities import plain, plain_number
+
+Transfer = str | PathLike[str] | Results | None
+Cleaning = Callable[[np.ndarray, np.ndarray], np.ndarray]
+_CO_GHZ = Settings().rest_ghz
+
+
+def cross_spectrum(
+    maps: Any,
+    weights: Any,
+    labels: Sequence[Any] | None = None,
+    *,
+    pixel_arcmin: float,
+    frequency_ghz: Any,
+    beam: Beam | float,
+    transfer: Transfer = None,
+    clean: Cleaning | None = None,
+    bins: int = 12,
+    k_edges: Any = None,
+    k_masks: Any = (),
+    least_response: float = 0.03,
+    unmix: bool = True,
+    line_width_kms: float = 0.0,
+    rest_ghz: float = _CO_GHZ,
+    cosmology: str = "planck18",
+) -> CrossSpectrum:
+    """The power spectrum of a cube in µK² Mpc³, from parts of it whose noise is independent.
+
+    `maps` in K and their inverse variances `weights` are (part, plane, y, x). NaN, a mask or a weight of 0 means no
+    data. `labels` gives each part a tuple, such as (feed, half), and only parts that differ in every label are
+    crossed; by default all are. `frequency_ghz` holds the planes' centres, evenly spaced. `beam` is a `Beam`, or a
+    Gaussian's FWHM in arcmin. `transfer` is a table from `hpcsep.transfer`, or its path.
+
+    `clean(map, weight)` is your own filter, which returns one part's cleaned cube. It is applied to each part, and the
+    signal that it removes is measured by adding a faint sky, and corrected for. The rest are the keys of [spectrum].
+    """
+    maps, weights, frequency_ghz = _cubes(maps, weights, frequency_ghz, "(part, plane, y, x)")
+    k_edges = None if k_edges is None else plain(k_edges, "1/Mpc", "k_edges").tolist()
+    given = {"bins": bins, "k_edges": k_edges, "k_masks": np.asarray(k_masks).tolist(), "unmix": unmix}
+    settings = _settings(line_width_kms, rest_ghz, cosmology, least_response=least_response, **given)
+    survey = _survey(plain_number(pixel_arcmin, "arcmin", "pixel_arcmin"), frequency_ghz, beam, settings)
+    table = [tuple(np.atleast_1d(each).astype(str)) for each in (range(len(maps)) if labels is None else labels)]
+    if len(table) != len(maps) or len({len(each) for each in table}) > 1:
+        raise ValueError(f"labels should hold one tuple for each of the {len(maps)} parts, all of one length")
+    if not (pairs := independent_pairs(table)).any():
+        raise ValueError("A cross-spectrum needs two parts that differ in every label.")
+    losses = _losses(transfer, "power")
+    if clean:
+        maps, own = cleaning_losses(clean, maps, weights, pairs, survey, settings.bins)
+        losses = own.after(losses) if losses else own
+    chosen = Bins(settings.bins, settings.k_edges, settings.k_masks, settings.least_response, settings.unmix)
+    spectrum = estimate(maps, weights, pairs, replace(survey, losses=losses), chosen)
+    for doubt in doubts(spectrum, of_limits=False):
+        warnings.warn(doubt, stacklevel=2)
+    return spectrum
+
+
+def stack_cube(
+    cube: Any,
+    weight: Any,
+    ra_deg: Any,
+    dec_deg: Any,
+    redshift: Any,
+    *,
+    wcs: Any,
+    frequency_ghz: Any,
+    beam: Beam | float,
+    transfer: Transfer = None,
+    width_kms: float = 900.0,
+    randoms: int = 500,
+    seed: int = 1,
+    line_width_kms: float = 0.0,
+    rest_ghz: float = _CO_GHZ,
+    cosmology: str = "planck18",
+) -> stacking.Stack:
+    """The mean line luminosity, in K km/s pc², of sources at these ICRS positions and redshifts.
+
+    `cube` in K and its inverse variance `weight` are (plane, y, x), on an astropy `wcs` with square pixels. The planes
+    within `width_kms` about each line are summed. The error comes from `randoms` shifted copies of the catalogue. The
+    other arguments are those of `cross_spectrum`.
+    """
+    cube, weight, frequency_ghz = _cubes(cube, weight, frequency_ghz, "(plane, y, x)")
+    settings, width_kms = _settings(line_width_kms, rest_ghz, cosmology), plain_number(width_kms, "km/s", "width_kms")
+    sources = [
+        np.atleast_1d(plain(values, unit, name)).astype(float)
+        for values, unit, name in ((ra_deg, "deg", "ra_deg"), (dec_deg, "deg", "dec_deg"), (redshift, "", "redshift"))
+    ]
+    if len({each.shape for each in sources}) > 1 or not (width_kms > 0 and randoms >= 20):
+        raise ValueError("A stack needs a position and a redshift for each source, a width, and 20 or more randoms.")
+    width, height = (side.to_value("arcmin") for side in wcs.celestial.proj_plane_pixel_scales())
+    if abs(width / height - 1) > 0.01:
+        raise ValueError(f"The pixels should be square, not {width:.3g}′ by {height:.3g}′.")
+    survey = _survey(height, frequency_ghz, beam, settings, _losses(transfer, "amplitude"))
+    places = places_in_cube(
+        wcs, frequency_ghz, sources[0], sources[1], sources[2], settings.rest_ghz, settings.cosmology
+    )
+    return stacking.stack(cube, weight, places, survey, width_kms, randoms, seed)
+
+
+def _cubes(kelvin: Any, weight: Any, frequency_ghz: Any, axes: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As plain arrays with rising frequencies, and with 0 in both where a voxel has no data."""
+    kelvin, weight = plain(kelvin, "K", "the map"), plain(weight, "1/K2", "the weight")
+    frequency_ghz = plain(frequency_ghz, "GHz", "frequency_ghz").astype(float)
+    if kelvin.ndim != axes.count(",") + 1 or weight.shape != kelvin.shape or min(kelvin.shape[-3:]) < 4:
+        raise ValueError(
+            f"The map and its weight should both be {axes}, with 4 or more voxels along each axis of the cube, "
+            f"not {kelvin.shape} and {weight.shape}."
+        )
+    steps = np.diff(frequency_ghz.ravel())
+    if frequency_ghz.shape != kelvin.shape[-3:-2] or not (steps[0] and np.allclose(steps, steps[0], 0.01, 0)):
+        raise ValueError(
+            f"frequency_ghz should hold the centres of the {kelvin.shape[-3]} planes, evenly spaced. "
+            "Keep a bad plane, with a weight of 0."
+        )
+    if np.any(weight < 0):
+        raise ValueError("The weights should not be negative.")
+    sound, order = np.isfinite(kelvin) & np.isfinite(weight) & (weight > 0), np.argsort(frequency_ghz)
+    kelvin, weight = (np.where(sound, each, 0)[..., order, :, :] for each in (kelvin, weight))
+    return kelvin.astype(float), weight.astype(float), frequency_ghz[order]
+
+
+def _settings(line_width_kms: Any, rest_ghz: Any, cosmology: str, **more: Any) -> Settings:
+    """Checked as a job's are. Pydantic's error is a ValueError that names the argument."""
+    line_width_kms, rest_ghz = (
+        plain_number(line_width_kms, "km/s", "line_width_kms"),
+        plain_number(rest_ghz, "GHz", "rest_ghz"),
+    )
+    return Settings.model_validate(
+        {"line_width_kms": line_width_kms, "rest_ghz": rest_ghz, "cosmology": cosmology} | more
+    )
+
+
+def _survey(
+    pixel_arcmin: float, frequency_ghz: np.ndarray, beam: Any, settings: Settings, losses: Losses | None = None
+) -> Survey:
+    if not 0 < frequency_ghz[0] < frequency_ghz[-1] < settings.rest_ghz:
+        raise ValueError(f"frequency_ghz should be in GHz, and below the line's rest_ghz of {settings.rest_ghz:g}.")
+    beam = beam if isinstance(beam, Beam) else Beam(plain_number(beam, "arcmin", "beam"))
+    if not 0 < beam.fwhm_arcmin / 30 < pixel_arcmin < 9 * beam.fwhm_arcmin:
+        raise ValueError(
+            f"A beam of {beam.fwhm_arcmin:g}′ does not suit pixels of {pixel_arcmin:g}′. Give both in arcmin."
+        )
+    middle_ghz, plane_ghz = float(frequency_ghz.mean()), float(np.diff(frequency_ghz).mean())
+    scales = Scales.of(settings.cosmology, settings.rest_ghz, middle_ghz)
+    return Survey(pixel_arcmin, plane_ghz, middle_ghz, scales, beam, settings.line_width_kms, losses)
+
+
+def _losses(transfer: Transfer, column: str) -> Losses | None:
+    return losses_of(read_table(Path(transfer), TRANSFER) if isinstance(transfer, str | PathLike) else transfer, column)
