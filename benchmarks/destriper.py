@@ -20,8 +20,21 @@ SIDE, BASELINE_LENGTH, SAMPLE_RATE = 120, 50, 50.0
 NOISE = DriftPrior(knee_hz=0.2, slope=-1.5, sample_rate=SAMPLE_RATE)
 
 
-def make_problem(n_streams=100, n_samples=100_000, seed=1):
-    """Lissajous scans of a smooth sky at about 7 samples to a pixel, as COMAP's, with white noise of 1 and drift."""
+def lissajous(rng, seconds):
+    """About 7 samples to a pixel, as COMAP's scans have."""
+    periods = rng.uniform(0.9, 1.1, (2, 1)) * [[58.0], [81.0]]
+    return SIDE / 2 * (1 + 0.9999 * np.sin(2 * np.pi * (seconds / periods + rng.random((2, 1)))))
+
+
+def fast_sweeps(rng, seconds):
+    """About 2 samples to a pixel: straight lines at a random angle, which bounce off the map's edges."""
+    angle, pixels = rng.uniform(0, 2 * np.pi), 0.4 * SAMPLE_RATE * seconds
+    unfolded = np.outer([np.cos(angle), np.sin(angle)], pixels) + rng.uniform(0, 2 * SIDE, (2, 1))
+    return 0.9999 * np.abs(unfolded % (2 * SIDE) - SIDE)
+
+
+def make_problem(n_streams=100, n_samples=100_000, seed=1, pattern=lissajous):
+    """Scans of a smooth sky, with white noise of 1 and drift."""
     rng = np.random.default_rng(seed)
     y, x = np.indices((SIDE, SIDE))
     sky = (np.sin(x / 7) * np.cos(y / 11)).ravel()
@@ -30,10 +43,7 @@ def make_problem(n_streams=100, n_samples=100_000, seed=1):
     amplitude = np.append(0, np.sqrt(1 + (frequency_hz / NOISE.knee_hz) ** NOISE.slope))
     signal, pixels = np.empty((n_streams, n_samples)), np.empty((n_streams, n_samples), np.int64)
     for stream in range(n_streams):
-        periods = rng.uniform(0.9, 1.1, (2, 1)) * [[58.0], [81.0]]
-        column, row = (SIDE / 2 * (1 + 0.9999 * np.sin(2 * np.pi * (seconds / periods + rng.random((2, 1)))))).astype(
-            int
-        )
+        column, row = pattern(rng, seconds).astype(int)
         pixels[stream] = row * SIDE + column
         noise = np.fft.irfft(np.fft.rfft(rng.standard_normal(2 * n_samples)) * amplitude)[:n_samples]
         signal[stream] = sky[pixels[stream]] + noise
@@ -69,13 +79,14 @@ def our_map(signal, pixels, with_prior, repeats=5):
 
 
 def rows(n_streams=100, say=print):
-    """The two timings. It is an error if the maps differ without a prior, or if ours is the worse with one."""
-    signal, pixels, sky = make_problem(n_streams)
+    """It is an error if the maps differ without a prior, or if ours is the worse with one."""
     found = []
-    for with_prior, work, beside, speed_up in [
-        (False, f"destripe, {signal.size:.0e} samples", "TOAST MapMaker with Offset", 50),
-        (True, "destripe with the offset prior", "TOAST with its noise prior", 30),
+    for pattern, with_prior, work, beside, speed_up in [
+        (lissajous, False, "`destripe`, 7 samples to a pixel", "TOAST MapMaker with Offset", 50),
+        (fast_sweeps, False, "`destripe`, 2 samples to a pixel at random angles", "TOAST MapMaker with Offset", 50),
+        (lissajous, True, "`destripe` with the offset prior", "TOAST with its noise prior", 30),
     ]:
+        signal, pixels, sky = make_problem(n_streams, pattern=pattern)
         ours, our_seconds = our_map(signal, pixels, with_prior)
         theirs, their_seconds = toast_map(signal, pixels, with_prior)
         our_error, their_error, apart = (

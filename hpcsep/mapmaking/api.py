@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hpcsep.mapmaking.coarse import TwoLevelDestriper
 from hpcsep.mapmaking.destriper import Destriper
 from hpcsep.mapmaking.offsets import Chains, OffsetPrior, chain_length
-from hpcsep.mapmaking.visits import Visits
+from hpcsep.mapmaking.visits import Visits, inverse
 from hpcsep.numerics.jit import kernel
 from hpcsep.numerics.quantities import plain, plain_number, unit_of
 from hpcsep.parallel.team import Team
@@ -82,21 +83,23 @@ def destripe(
         priors = _as_priors(prior, len(streams))
         counts = [-(-stream.signal.size // baseline_length) for stream in streams]
         chains = Chains(np.cumsum([0, *(counts if prior is None else map(chain_length, counts))]))
-        visits, values, hits = _compress_streams(streams, chains.starts, int(baseline_length), int(n_pixels))
+        visits, by_offset, by_pixel = _compress_streams(streams, chains.starts, int(baseline_length), int(n_pixels))
     except (ValueError, TypeError) as error:
         fault = str(error)
     agree(team, fault, n_pixels=n_pixels)
 
     offset_prior = _offset_prior(priors, streams, chains, baseline_length) if priors else None
-    destriper = Destriper(visits, team, team.reduce, offset_prior)
-    solution, report = destriper.solve(values, tolerance, max_iterations)
-    offsets, weight = destriper.offsets(solution), destriper.pixel_weight
-    sums = team.reduce(visits.bin(values) - visits.bin_offsets(offsets))
+    is_plain = not team.total(len(priors)) and TwoLevelDestriper.suits(visits, team)
+    destriper = TwoLevelDestriper(visits, team) if is_plain else Destriper(visits, team, team.reduce, offset_prior)
+    (sums, hits), weight = team.reduce(by_pixel).T, destriper.pixel_weight
+    solution, report = destriper.solve_sums(by_offset, sums * inverse(weight), tolerance, max_iterations)
+    offsets = destriper.offsets(solution)
+    sums = sums - team.reduce(visits.bin_offsets(offsets))
     mean = sums.sum() / weight.sum() if weight.any() else 0.0
     sky = np.divide(sums, weight, out=np.full(n_pixels, np.nan), where=weight > 0) - mean
     by_stream = [offsets[start : start + count] + mean for start, count in zip(chains.starts, counts, strict=False)]
     verdict = report.converged, report.iterations, report.residual, report.reason
-    return DestripedMap(sky, weight, team.reduce(hits), by_stream, *verdict, unit)
+    return DestripedMap(sky, weight, hits.astype(np.int64), by_stream, *verdict, unit)
 
 
 @dataclass(frozen=True)
@@ -196,19 +199,19 @@ def _offset_prior(priors: list[DriftPrior], streams: list[_Stream], chains: Chai
 def _compress_streams(
     streams: list[_Stream], first_offsets: np.ndarray, baseline_length: int, n_pixels: int
 ) -> tuple[Visits, np.ndarray, np.ndarray]:
-    """The visits, the mean signal of each, and this rank's hits."""
+    """The visits; each offset's weighted sum of the signal; and that sum and the hits of each pixel, (pixel, 2)."""
     room = sum(stream.signal.size for stream in streams)  # pages beyond the last visit are never touched
-    pixel, weight, sums = np.empty(room, np.uint32), np.empty(room), np.empty(room)
-    starts, hits, n_visits = np.zeros(first_offsets[-1] + 1, np.uint64), np.zeros(n_pixels, np.int64), 0
+    pixel, weight, by_offset = np.empty(room, np.uint32), np.empty(room), np.zeros(first_offsets[-1])
+    starts, by_pixel, n_visits = np.zeros(first_offsets[-1] + 1, np.uint64), np.zeros((n_pixels, 2)), 0
     for index, stream in enumerate(streams):
         signal, pixels = np.require(stream.signal, float, ["C", "W"]), np.require(stream.pixels, np.int64, ["C", "W"])
         weights = np.require(stream.weights, float, ["C", "W"])
         ends = starts[first_offsets[index] + 1 : first_offsets[index + 1] + 1]
-        n_visits = _compress(signal, pixels, weights, baseline_length, n_visits, ends, pixel, weight, sums, hits)
+        sums = by_offset[first_offsets[index] :], by_pixel
+        n_visits = _compress(signal, pixels, weights, baseline_length, n_visits, ends, pixel, weight, *sums)
         if n_visits < 0:
             raise ValueError(f"stream {index} has the pixel {pixels.max()}, but n_pixels is {n_pixels}")
-    sums[:n_visits] /= weight[:n_visits]
-    return Visits(starts, pixel[:n_visits], weight[:n_visits], n_pixels), sums[:n_visits], hits
+    return Visits(starts, pixel[:n_visits], weight[:n_visits], n_pixels), by_offset, by_pixel
 
 
 @kernel
@@ -221,8 +224,8 @@ def _compress(
     ends: np.ndarray,
     pixel: np.ndarray,
     weight: np.ndarray,
-    sums: np.ndarray,
-    hits: np.ndarray,
+    by_offset: np.ndarray,
+    by_pixel: np.ndarray,
 ) -> int:
     """Append one stream's visits, and return the new count, or -1 for a pixel beyond the map."""
     stride = np.uint64(weights.size > 1)
@@ -231,16 +234,17 @@ def _compress(
         stop = min((offset + 1) * baseline_length, signal.size)
         for sample in range(np.uint64(offset * baseline_length), np.uint64(stop)):
             here, value, share = pixels[sample], signal[sample], weights[sample * stride]
-            if here >= hits.size:
+            if here >= len(by_pixel):
                 return -1
             if here < 0 or share == 0 or not np.isfinite(value):
                 continue
             # No branch on a new pixel: the processor could not predict it.
             n_visits += here != last
-            kept = np.float64(here == last)
-            weight_sum, signal_sum, last = weight_sum * kept + share, signal_sum * kept + share * value, here
+            weight_sum, last = weight_sum * np.float64(here == last) + share, here
             visit = np.uint64(n_visits - 1)
-            pixel[visit], weight[visit], sums[visit] = here, weight_sum, signal_sum
-            hits[np.uint64(here)] += 1
-        ends[offset] = n_visits
+            pixel[visit], weight[visit] = here, weight_sum
+            signal_sum += share * value
+            by_pixel[np.uint64(here), 0] += share * value
+            by_pixel[np.uint64(here), 1] += 1
+        ends[offset], by_offset[offset] = n_visits, signal_sum
     return n_visits

@@ -79,9 +79,28 @@ class Destriper:
         after_iteration: AfterIteration | None = None,
     ) -> tuple[np.ndarray, SolverReport]:
         """Solve for data that have `values` as their mean in each visit."""
-        rhs = self._project(values.astype(float))
-        # Data that a map explains leave only rounding errors here, which no offsets can fit.
         sums = self.visits.sum_by_offset(self.visits.weight * np.abs(values))
+        return self._solve(self._project(values.astype(float)), sums, tolerance, max_iterations, start, after_iteration)
+
+    def solve_sums(
+        self, by_offset: np.ndarray, sky: np.ndarray, tolerance: float, max_iterations: int
+    ) -> tuple[np.ndarray, SolverReport]:
+        """Solve for offsets alone, from each one's weighted sum of the data and from the data's binned map `sky`."""
+        rhs = self._to_unknowns(by_offset - self.visits.scan(sky))
+        sizes = np.abs(by_offset) + self._offset_weight * np.sqrt(np.mean(sky**2))
+        return self._solve(rhs, sizes, tolerance, max_iterations)
+
+    def _solve(
+        self,
+        rhs: np.ndarray,
+        sums: np.ndarray,
+        tolerance: float,
+        max_iterations: int,
+        start: np.ndarray | None = None,
+        after_iteration: AfterIteration | None = None,
+    ) -> tuple[np.ndarray, SolverReport]:
+        """`sums` are the sizes of the terms that `rhs` is a difference of."""
+        # Data that a map explains leave only rounding errors in `rhs`, which no offsets can fit.
         data_norm, rhs_norm = np.sqrt(self._team.reduce(np.array([sums @ sums, rhs @ rhs])))
         noise = 1e-14 * data_norm / rhs_norm if rhs_norm else np.inf
         solution, report = conjugate_gradient(

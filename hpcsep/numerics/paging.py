@@ -194,7 +194,13 @@ def _allocator() -> tuple[np.ndarray, Any, Any]:
 
 def resident_bytes() -> int:
     """The memory that this process holds now."""
-    return int(Path("/proc/self/statm").read_bytes().split()[1]) * _PAGE_BYTES
+    return int(os.pread(_memory_status(os.getpid()), 128, 0).split()[1]) * _PAGE_BYTES
+
+
+@cache
+def _memory_status(pid: int) -> int:
+    """It is read between any two turns of the lanes, so it is kept open."""
+    return os.open(f"/proc/{pid}/statm", os.O_RDONLY)
 
 
 class Pager:
