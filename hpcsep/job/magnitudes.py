@@ -5,6 +5,7 @@ from typing import Any
 
 # The least size other than 0, and the greatest. The longest ending that fits a name counts.
 _SIZES = {
+    "luminosity": (1, 1e18),
     "": (1e-12, 1e9),
     "gb": (1e-6, 1e6),
     "gb_per_s": (1e-6, 1e6),
