@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from hpcsep.api.cubes import cross_spectrum, stack_cube
     from hpcsep.api.files import inspect, simulate
     from hpcsep.api.limits import limit, stack
-    from hpcsep.api.products import calibrate, export, spectrum, transfer
+    from hpcsep.api.products import calibrate, export, photometry, spectrum, transfer
     from hpcsep.api.result import Result
     from hpcsep.api.stages import clean, map, priors, reduce, report, run, status
     from hpcsep.errors import DataError, HpcsepError, JobError
@@ -39,7 +39,7 @@ _EXPORTS = {
     "api.cubes": "cross_spectrum stack_cube",
     "api.files": "inspect simulate",
     "api.limits": "limit stack",
-    "api.products": "calibrate export spectrum transfer",
+    "api.products": "calibrate export photometry spectrum transfer",
     "api.result": "Result",
     "api.stages": "clean map priors reduce report run status",
     "errors": "DataError HpcsepError JobError",

@@ -18,6 +18,28 @@ def calibrate(job: JobSource, comm: Ranks = None, *, pointing: bool = True, **op
         return flux_calibration.calibrate(*begun, pointing=pointing)
 
 
+def photometry(job: JobSource, catalogue: str | Path, comm: Ranks = None, **options: Unpack[Options]) -> Results:
+    """Measure the fluxes of the sources in the file `catalogue`. The other arguments are those of `run`.
+
+    The result is photometry/<the catalogue's name>.ecsv, with `table[column]` and `table.meta`. A PDF of the spectra is
+    written beside the file.
+    """
+    from hpcsep.pipeline.photometry import PHOTOMETRY, measure_fluxes
+
+    with session(job, comm, **options) as (loaded, team, progress):
+        path = measure_fluxes(loaded, Path(catalogue).expanduser().absolute(), team, progress)
+
+        def read_and_plot() -> Results:
+            from hpcsep.report.source_spectra import plot_spectra
+
+            table = read_table(path, PHOTOMETRY)
+            plot_spectra(path.with_suffix(".pdf"), table)
+            progress.say(f"The fluxes are in {path}, with a PDF of the spectra beside it.")
+            return table
+
+        return team.on_root(read_and_plot)
+
+
 def export(
     job: JobSource, comm: Ranks = None, *, format: str, name: str | None = None, **options: Unpack[Options]
 ) -> list[Path]:

@@ -1,5 +1,6 @@
 """The commands that make products for other jobs and other pipelines."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -18,6 +19,18 @@ def calibrate(
     """Fit Tau A, Cas A, Cyg A or Jupiter, and store dated flux factors and pointing offsets."""
     with ranks() as (team, progress):
         hpcsep.calibrate(job_file, team, overrides=overrides, progress=progress, pointing=not no_pointing)
+
+
+def photometry(
+    job_file: JobFile,
+    catalogue: Annotated[
+        Path, typer.Argument(metavar="CATALOGUE", help="A table or CSV file with positions.", show_default=False)
+    ],
+    overrides: Overrides = None,
+) -> None:
+    """Measure the listed sources' fluxes in each band, with their errors and spectral indices."""
+    with ranks() as (team, progress):
+        hpcsep.photometry(job_file, catalogue, team, overrides=overrides, progress=progress)
 
 
 def export(

@@ -9,6 +9,7 @@ from hpcsep.errors import JobError
 from hpcsep.job.fields import Choice, Section
 from hpcsep.job.lines import Lines
 from hpcsep.job.map_settings import Cuts, DestriperSettings, Map
+from hpcsep.job.photometry import Photometry
 from hpcsep.job.reduce_settings import (
     MAX_BANDS,
     Bands,
@@ -42,6 +43,7 @@ class Job(Section):
     cuts: Cuts = Cuts()
     map: Map = Map()
     destriper: DestriperSettings = DestriperSettings()
+    photometry: Photometry = Photometry()
     transfer: Transfer = Transfer()
     spectrum: Spectrum = Spectrum()
     slurm: Slurm = Slurm()

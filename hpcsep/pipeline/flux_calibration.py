@@ -5,6 +5,7 @@ from pathlib import Path
 
 from hpcsep.analysis import flux
 from hpcsep.analysis.flux import Measurement
+from hpcsep.analysis.measured_beam import measured_beam
 from hpcsep.errors import HpcsepError, JobError
 from hpcsep.instruments import instrument_named
 from hpcsep.io.atomic import write_text
@@ -50,14 +51,19 @@ def calibrate(job: Job, team: Team, progress: Progress, *, pointing: bool = True
     return path
 
 
-def _require_continuum(job: Job) -> None:
+def continuum_remedy(job: Job) -> str | None:
+    """The setting that a job lacks if its maps are to hold whole continuum sources."""
     faults = {
         'science = "galactic"': job.goal.is_spectral,
         'separation.model = "joint" or "none"': not job.separation.keeps_continuum,
         'calibration.normalisation = "median" or "mean"': job.calibration.normalisation == "highpass",
         "pca.enabled = false": job.pca.enabled,
     }
-    if remedy := next((remedy for remedy, is_wrong in faults.items() if is_wrong), None):
+    return next((remedy for remedy, is_wrong in faults.items() if is_wrong), None)
+
+
+def _require_continuum(job: Job) -> None:
+    if remedy := continuum_remedy(job):
         raise JobError(
             f"{job.path} filters the continuum, and the calibrator with it. Set {remedy}: "
             "the corrections then serve jobs of either science."
@@ -117,6 +123,11 @@ def _publish(job: Job, measurements: list[Measurement], pointing: bool, progress
             "Some offsets come from Jupiter, whose ephemeris may be off by about 1′. "
             "Add a fixed calibrator, or leave the offsets out with --no-pointing."
         )
+    beam, beam_warning = measured_beam(measurements)
+    write_text(folder / "beam.toml", beam)
+    if beam_warning:
+        progress.warn(beam_warning)
+    progress.say(f"The beam, to copy into other jobs: {folder / 'beam.toml'}")
     progress.say(f"Every fit: {folder / 'fits.csv'}")
     progress.say(f"Corrections, for map.corrections in other jobs: {folder / 'corrections.json'}")
     return folder / "corrections.json"

@@ -19,6 +19,7 @@ _PER_SAMPLE_BINNED = 17
 _PER_SAMPLE, _PER_VISIT, _PER_OFFSET = 27, 100, 100
 _PER_VISIT_AND_DRAW = 4
 _PER_PIXEL_TOUCHED = 200
+_PER_PIXEL_ANCHORED = 900  # its sparse matrices, which tie each pixel to about 20 nodes
 _PER_PIXEL_ON_ROOT = 130
 
 _FORECAST_MARGIN = 1.3
@@ -86,6 +87,7 @@ class MemoryPlan:
         """For a rank with `n_samples`, summed over its units, in a map of which `n_pixels` are observed."""
         per_sample, settings = sampling.bytes_per_sample(job), job.map
         per_pixel = _PER_PIXEL_ON_ROOT + 60 * bool(settings.splits) + 24 * job.bands.count * settings.spectral_index
+        per_pixel += _PER_PIXEL_ANCHORED * bool(settings.anchor.file)
         fixed = PROCESS_BYTES + max(min(n_pixels, n_samples) * _PER_PIXEL_TOUCHED, n_pixels * per_pixel)
         data, smallest = n_samples * per_sample, min(sampling.largest_scan, n_samples) * per_sample
         # A cube is usually only binned, but a lane must have room for the destriper in case it is not.
