@@ -3,8 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 RANKS ?= 2
 BIN := $(VENV)/bin
+OLDEST := $(VENV)/oldest
 
-.PHONY: demo test lint bench paper
+.PHONY: demo test lint oldest bench paper
 
 demo: $(VENV)/.has-mpich
 	$(BIN)/mpiexec -n $(RANKS) $(BIN)/hpcsep demo demo
@@ -20,6 +21,15 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The demo, from a wheel, on the lowest version of each dependency that pyproject.toml allows.
+oldest: $(VENV)/.has-oldest
+	rm -rf $(OLDEST)
+	$(BIN)/uv venv --quiet --python $(BIN)/python $(OLDEST)
+	$(BIN)/uv pip install --python $(OLDEST) --resolution lowest-direct --only-binary :all: --requirements pyproject.toml
+	$(BIN)/uv pip install --quiet --python $(OLDEST) --no-deps mpich .
+	$(OLDEST)/bin/hpcsep --help >/dev/null
+	$(OLDEST)/bin/mpiexec -n $(RANKS) $(OLDEST)/bin/hpcsep demo $(OLDEST)/demo
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks $(BENCH_ARGS)
