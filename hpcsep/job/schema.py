@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any, Literal, get_args
 
-from pydantic import Field, ModelWrapValidatorHandler, PrivateAttr, ValidationError, model_validator
+from pydantic import Field, PrivateAttr, ValidationError, model_validator
+from pydantic.functional_validators import ModelWrapValidatorHandler
 
 from hpcsep.errors import JobError
 from hpcsep.job.fields import Choice, Section
