@@ -9,6 +9,7 @@ from hpcsep.model.spectral_axis import SpectralAxis
 FEWEST_FREE_CHANNELS = 8  # beside the lines, for a sideband's continuum to be found
 _BASELINE_GROUPS = 8  # a line's baseline is fitted to this many groups of the nearest channels that are free of lines
 _BASELINE_WINDOWS = 4  # which together are this many times as wide as its window
+_FEWEST_BASELINE_CHANNELS = 64
 _LEAST_COVER = 0.5  # of a velocity plane; with less, it would hold the sky of another velocity
 _MOST_UNCOVERED_SHIFT = 0.1  # in widths of a sideband
 
@@ -91,7 +92,7 @@ class Binning:
         group = _groups_between_edges(axis, frequency_ghz, channel_ghz, used)
         slots = cls._of_groups(group, frequency_ghz, tsys_k, used)
         cover, share = _overlaps(axis, slots.channel_bin, slots.bands.size, frequency_ghz, channel_ghz)
-        is_free = ~share.any(axis=0)
+        is_free = share.sum(axis=0) == 0
         if axis.rest_ghz:
             bands = np.flatnonzero((cover >= _LEAST_COVER) & (is_free.sum() > 1))
         else:
@@ -136,6 +137,11 @@ class Binning:
         return self.of_slots(sums).T
 
 
+def baseline_channels(window_channels: float) -> float:
+    """How many channels a line's baseline is fitted to, if the sideband has them."""
+    return max(_BASELINE_WINDOWS * window_channels, _FEWEST_BASELINE_CHANNELS)
+
+
 def _groups_between_edges(
     axis: SpectralAxis, frequency_ghz: np.ndarray, channel_ghz: float, used: np.ndarray
 ) -> np.ndarray:
@@ -150,7 +156,7 @@ def _groups_between_edges(
         return np.where((group > 0) & (group < 2 * edges.size), group, -1)
     is_free = ~line_channels(axis, frequency_ghz, channel_ghz)
     n_free = int(np.sum(is_free & used))
-    length = max(np.ptp(axis.windows_ghz, axis=1).max() / channel_ghz * _BASELINE_WINDOWS / _BASELINE_GROUPS, 8)
+    length = baseline_channels(np.ptp(axis.windows_ghz, axis=1).max() / channel_ghz) / _BASELINE_GROUPS
     run = np.cumsum(is_free & used) // int(max(min(length, n_free / _BASELINE_GROUPS), 1))
     return np.where(is_free, (1 + run) * (2 * edges.size + 1) + group if n_free >= FEWEST_FREE_CHANNELS else -1, group)
 

@@ -5,7 +5,7 @@ each plane.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from hpcsep.io.atomic import whole_file
 from hpcsep.io.fits_checksums import BLANK_CHECKSUM, add_words, checksum_text, padded
+from hpcsep.model.spectral_axis import LIGHT_KMS
 
 FORMAT = "hpcsep-map"
 FORMAT_VERSION = 2
@@ -42,6 +43,8 @@ class Axes:
     frequency_ghz: Sequence[float]  # the planes' centres, rising in equal steps
     width_ghz: float
     beam_arcmin: Sequence[float] = ()  # the FWHM in each plane; it is stored only if the planes differ
+    line_ghz: float | None = None  # if given, the axis is this line's rising radio velocity, and the frequencies fall
+    spectral: Cards = field(default_factory=dict)  # more about the planes, such as SPECSYS and RESTFRQ
 
 
 def header_text(text: str, limit: int | None = _LONGEST_VALUE) -> str:
@@ -59,6 +62,7 @@ def write_map(
 ) -> None:
     """Write the file whole or not at all. Every header gets `cards`. `planes` may be called several times."""
     opening = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True, "FORMAT": FORMAT, "FORMATV": FORMAT_VERSION}
+    cards = cards | axes.spectral
     if has_beams := max(axes.beam_arcmin, default=0) > _LIKE_BEAMS * min(axes.beam_arcmin, default=0):
         cards = cards | {"CASAMBM": (True, f"each plane's beam is in the table {BEAMS}")}
     with whole_file(path) as temporary, temporary.open("wb") as file:
@@ -99,6 +103,10 @@ def _card(key: str, value: Any, comment: str = "") -> str:
 
 
 def frequency_cards(axes: Axes) -> Cards:
+    if axes.line_ghz:
+        shares = np.array([axes.line_ghz - axes.frequency_ghz[0], axes.width_ghz]) / axes.line_ghz
+        first, width = (1e3 * LIGHT_KMS * shares).round(5).tolist()
+        return {"CTYPE3": "VRAD", "CUNIT3": "m/s", "CRVAL3": first, "CRPIX3": 1.0, "CDELT3": width}
     first_hz, width_hz = float(axes.frequency_ghz[0]) * 1e9, float(axes.width_ghz) * 1e9
     return {"CTYPE3": "FREQ", "CUNIT3": "Hz", "CRVAL3": first_hz, "CRPIX3": 1.0, "CDELT3": width_hz}
 
@@ -192,4 +200,5 @@ def _table_cards(axes: Axes, layer: Layer, row_bytes: int, n_rows: int) -> Cards
         cards |= {f"TFORM{column}": "E" if "f" in layer.dtype else "J", f"TUNIT{column}": layer.unit}
     cards |= {"EXTNAME": layer.name, "INDXSCHM": "EXPLICIT"} | axes.sky
     first = (float(axes.frequency_ghz[0]) * 1e9, "[Hz] centre of PLANE1")
-    return cards | {"FREQ1": first, "FREQSTEP": (float(axes.width_ghz) * 1e9, "[Hz] from plane to plane")}
+    step_hz = float(axes.width_ghz) * (-1e9 if axes.line_ghz else 1e9)
+    return cards | {"FREQ1": first, "FREQSTEP": (step_hz, "[Hz] from plane to plane")}

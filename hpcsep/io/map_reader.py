@@ -15,6 +15,7 @@ from hpcsep.errors import DataError
 from hpcsep.io.atomic import check_version
 from hpcsep.io.fits_checksums import stored_hdus
 from hpcsep.io.fits_maps import BEAMS, FORMAT, FORMAT_VERSION
+from hpcsep.model.spectral_axis import LIGHT_KMS
 
 if TYPE_CHECKING:
     from astropy.io.fits import Header
@@ -38,6 +39,18 @@ class SkyMap:
     healpix_pixels: np.ndarray | None  # nested
     beam_arcmin: np.ndarray | None = field(default=None, kw_only=True)  # the FWHM in each plane
 
+    @property
+    def effective_ghz(self) -> np.ndarray:
+        """The frequency whose sky each plane holds. It is `frequency_ghz` unless the header says otherwise."""
+        labels = enumerate(self.frequency_ghz.tolist(), 1)
+        return np.array([self.header.get(f"EFRQ{plane}", 1e9 * ghz) / 1e9 for plane, ghz in labels])
+
+    @property
+    def velocity_kms(self) -> np.ndarray | None:
+        """Each plane's radio velocity for the line at RESTFRQ, in the frame SPECSYS; None for a continuum map."""
+        rest_hz = self.header.get("RESTFRQ")
+        return LIGHT_KMS * (1 - 1e9 * self.frequency_ghz / rest_hz) if rest_hz else None
+
 
 class MapFile:
     """An open map. Its planes are (y, x), or (pixel,) for HEALPix. Each layer's checksum is tested on first use."""
@@ -55,8 +68,11 @@ class MapFile:
         else:
             self.unit, n_planes = header["BUNIT"], header["NAXIS3"]
             first_hz, step_hz = header["CRVAL3"], header["CDELT3"]
+            if header["CTYPE3"] == "VRAD":
+                hz_per_m_s = header["RESTFRQ"] / (1e3 * LIGHT_KMS)
+                first_hz, step_hz = header["RESTFRQ"] - first_hz * hz_per_m_s, -step_hz * hz_per_m_s
         self.frequency_ghz: np.ndarray = (first_hz + step_hz * np.arange(n_planes)) / 1e9
-        self.width_ghz: float = step_hz / 1e9
+        self.width_ghz: float = abs(step_hz) / 1e9
         self.beam_arcmin: np.ndarray = np.full(n_planes, 60.0 * header.get("BMAJ", np.nan))
         if header.get("CASAMBM"):
             self.beam_arcmin = self._column(BEAMS, "BMAJ").astype(float) / 60

@@ -145,6 +145,11 @@ class Bands(Section):
         return SpectralAxis(np.array([self.edges_ghz]), self.frame)
 
     @property
+    def range_ghz(self) -> tuple[float, float]:
+        """The lowest and the highest edge."""
+        return (min(self.edges_ghz), max(self.edges_ghz)) if self._lines else (self.start_ghz, self.stop_ghz)
+
+    @property
     def count(self) -> int:
         if self._lines:
             return len(self._lines.rest_ghz) * self._lines.n_planes

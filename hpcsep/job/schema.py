@@ -112,7 +112,7 @@ class Job(Section):
     @property
     def beam_arcmin(self) -> float:
         """The beam's FWHM at the middle of the bands, for where one width will do."""
-        return self.instrument.fwhm_arcmin((self.bands.start_ghz + self.bands.stop_ghz) / 2)
+        return self.instrument.fwhm_arcmin(sum(self.bands.range_ghz) / 2)
 
     def with_defaults(self, defaults: dict[str, dict[str, Any]]) -> "Job":
         """A copy in which these values, by table and key, fill the keys that the job leaves out."""

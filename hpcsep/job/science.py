@@ -26,5 +26,12 @@ GOALS = {
             "pca": {"enabled": True},
         },
     ),
-    "lines": Goal("lines", "Spectral lines", is_spectral=True, defaults={"bands": {"frame": "lsrk"}}, has_lines=True),
+    "lines": Goal(
+        "lines",
+        "Spectral lines",
+        is_spectral=True,
+        # A bright line can pass for a mode of the gain, and each line's own baseline takes out the broad modes.
+        defaults={"bands": {"frame": "lsrk"}, "separation": {"gain_modes": "none"}},
+        has_lines=True,
+    ),
 }

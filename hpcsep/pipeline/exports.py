@@ -61,6 +61,11 @@ def _check_data(season: Season, layout: str) -> None:
             f"{layout.capitalize()}'s layout is for COMAP's feeds and bands, and {job.path} has data of "
             f"{observation.telescope}. Its maps are standard FITS: take them from {job.output.directory / 'maps'}."
         )
+    if job.goal.has_lines or (job.goal.is_spectral and bands.frame != "topocentric"):
+        raise JobError(
+            f"{layout.capitalize()}'s layout holds topocentric bands, and {job.path} makes a cube of lines or in "
+            f"another frame. Its maps are standard FITS: take them from {job.output.directory / 'maps'}."
+        )
     if layout == "oslo" and ((bands.start_ghz, bands.stop_ghz) != (26, 34) or bands.count % oslo_cube.N_SIDEBANDS):
         raise JobError(
             f"Oslo's layout has four sidebands from 26 to 34 GHz, and {job.path} has {bands.count} bands from "

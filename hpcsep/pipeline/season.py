@@ -200,7 +200,7 @@ def _fitted(job: Job, selected: list[Work]) -> Job:
         raise JobError(f"{selected[0].path} does not tell the beam's size. Set instrument.beam_arcmin in {job.path}.")
     job = fitted_job(job, [work.observation for work in selected])
     if selected:
-        check_reach(job.instrument.beam_arcmin, job.bands.start_ghz, job.bands.stop_ghz, job.path)
+        check_reach(job.instrument.beam_arcmin, *job.bands.range_ghz, job.path)
     return job
 
 

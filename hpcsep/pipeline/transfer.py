@@ -73,6 +73,11 @@ def filter_settings(job: Job, reduction: dict[str, Any] | None = None) -> dict[s
 
 def measure_transfer(job: Job, team: Team, progress: Progress) -> None:
     """Called on all ranks. Does nothing if the table is current, and resumes if it was interrupted."""
+    if job.goal.has_lines:
+        raise JobError(
+            f"The transfer function is for continuum maps and LIM cubes, and {job.path} maps lines. "
+            "To test those, give injection.file a cube of a line, or use `hpcsep simulate`."
+        )
     # The bands and pixels are those of the whole job, even if `transfer.obsids` takes only a part of it.
     job = survey(job, team, Progress(), save=False).job
     path = table_path(job)

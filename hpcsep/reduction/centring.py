@@ -17,7 +17,7 @@ class Centring:
     @classmethod
     def of(cls, summary: Summary, bins: Bins, n_bands: int, wanted_ghz: np.ndarray | None) -> "Centring":
         """Without `wanted_ghz` (band,) nothing is moved. Nor is a band that has no slope, for want of channels."""
-        weight = np.bincount(bins.band, bins.weight, n_bands)
+        weight = np.bincount(bins.band, bins.weight, n_bands).astype(float)
         share = bins.weight / weight[bins.band]
         mean_ghz = np.bincount(bins.band, share * bins.frequency_ghz, n_bands)
         if wanted_ghz is None:
@@ -28,5 +28,5 @@ class Centring:
         # The slope is fitted to the bin's own channels too, so their noises are correlated.
         covariance = summary.blend_slope_covariance[bins.sideband] + bins.shapes_k[:, 2] * slope_variance
         added = share**2 * shift_ghz * (shift_ghz * slope_variance + 2 * covariance)
-        weight /= 1 + weight * np.bincount(bins.band, added, n_bands)
+        weight = weight / (1 + weight * np.bincount(bins.band, added, n_bands))
         return cls(shift_ghz, mean_ghz + np.bincount(bins.band, share * shift_ghz, n_bands), weight)

@@ -18,6 +18,7 @@ from hpcsep.mapmaking.visits import inverse
 from hpcsep.pipeline.mapping.geometry import Field
 from hpcsep.pipeline.mapping.hours import USED, Hours
 from hpcsep.pipeline.mapping.selection import ScanShare
+from hpcsep.pipeline.mapping.spectral import BandTally
 from hpcsep.pipeline.mapping.spool import PlaneSpool, scratch_folder
 from hpcsep.pipeline.mapping.tracks import FeedTrack, feed_tracks
 from hpcsep.store.damage import note_damage
@@ -81,7 +82,7 @@ class Loader:
         self._spools: dict[str, PlaneSpool] = {}
         self._goes_right: list[np.ndarray] = []
         self._smoothed: dict[int, float] = {}  # by stream, its time constant in samples
-        self.hours = Hours()
+        self.hours, self.tally = Hours(), BandTally(job)
         self.unreadable: dict[str, str] = {}
 
     @property
@@ -152,7 +153,7 @@ class Loader:
                 [self._corrections.flux_factors(feed, share.mjd, frequency_ghz) for feed in share.feeds], "f4"
             )
 
-        factors = flux_factors(bands.start_ghz + (np.arange(bands.count) + 0.5) * bands.width_ghz)
+        factors = flux_factors(bands.axis.centres_ghz)
         scan.planes[BANDS] = _Planes(factors, scan.band_sideband, scan.variance * factors**2)
         for values in file.rows("data_k", scan.rows.tolist()):
             self._spools[BANDS].add(values)
@@ -167,6 +168,7 @@ class Loader:
                 if values.shape != (n_sidebands, share.n_samples):
                     raise ValueError(f"`{TERMS[term]}` has rows of the shape {values.shape}, unlike its record")
                 self._spools[term].add(values[rising])
+        self.tally.add(file, scan.rows, inverse(scan.variance), scan.band_sideband)
 
     def _readable(self, on_record: bool) -> Iterator[tuple[_Scan, _Pointing]]:
         """Each sound file's pointing. With `on_record` its data are spooled too, and a damaged file is noted."""

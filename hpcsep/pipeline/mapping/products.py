@@ -25,6 +25,7 @@ from hpcsep.pipeline.mapping.adjusting import SMOOTHED, AdjustedPlanes, common_b
 from hpcsep.pipeline.mapping.geometry import Field
 from hpcsep.pipeline.mapping.loading import BANDS, TERMS
 from hpcsep.pipeline.mapping.solving import noise_name, part_name, plane_name, worst_report
+from hpcsep.pipeline.mapping.spectral import Spectrum, correlated
 from hpcsep.pipeline.mapping.splits import Split
 from hpcsep.store.checkpoints import PlaneStore
 
@@ -37,11 +38,14 @@ _OURS = (
     "splits/cube-*",
     "noise/continuum-*",
     "noise/cube-*",
+    "lines",
+    "lines/*GHz",
+    "splits/lines-*",
+    "noise/lines-*",
     f"{SMOOTHED}/**/*",
     *(f"terms/{term}" for term in TERMS),
 )
 _INDEX_PIXEL = np.dtype([("pixel", "i8"), ("map", "f4"), ("weight", "f4"), ("error", "f4"), ("hits", "i4")])
-_CO_HZ = 115.2712018e9
 
 
 @dataclass(frozen=True)
@@ -55,16 +59,23 @@ class Product:
     unit: str
     splits: list[Split]
     beam_arcmin: float | None = None  # of every plane, once it is smoothed
+    spectrum: Spectrum | None = None  # of a map of BANDS
+    noise_maps: int = 0
 
     def steps(self, store: PlaneStore) -> list[dict[str, Any]]:
         return [store.figures_of(plane_name(self.name, plane)) for plane in range(self.frequency_ghz.size)]
 
 
-def list_products(job: Job, splits: list[Split], sideband_ghz: list[float]) -> list[Product]:
+def list_products(
+    job: Job, splits: list[Split], sideband_ghz: list[float], spectra: dict[str, Spectrum]
+) -> list[Product]:
     """The main map first."""
     edges, unit = np.array(job.bands.edges_ghz), "K" if job.map.unit == "k" else "Jy/beam"
-    name = job.goal.product
-    products = [Product(name, BANDS, (edges[1:] + edges[:-1]) / 2, job.bands.width_ghz, unit, splits)]
+    products = [
+        Product(name, BANDS, each.frequency_ghz, each.width_ghz, unit, [], spectrum=each)
+        for name, each in spectra.items()
+    ]
+    products[0] = replace(products[0], splits=splits, noise_maps=job.map.noise_maps)
     step_ghz = np.ptp(sideband_ghz) / (len(sideband_ghz) - 1) if len(sideband_ghz) > 1 else np.ptp(edges)
     for term in TERMS if job.map.terms else ():
         unit = "K/GHz" if term == "slope" else "K"
@@ -101,24 +112,30 @@ class Publisher:
 
     def _write_product(self, product: Product) -> None:
         kind = {"kind": "map"} if product.quantity == BANDS else {"kind": "term", "term": product.quantity}
-        files = {product.name: kind}
+        files = {product.name: {"kind": "line"} if product.name.startswith("lines/") else kind}
         for split in product.splits:
             for part, meaning in split.parts.items():
                 about: dict[str, Any] = {"kind": "split", "split": split.name, "part": part, "holds": meaning}
                 about["labels"] = split.labels.get(part, {split.name: part})
                 files[part_name(product.name, split.name, part)] = about
         layers = map_layers(product.unit)
-        axes = self._axes(product, product.frequency_ghz, product.width_ghz)
+        axes = self._axes(product, product.frequency_ghz, product.width_ghz, product.spectrum)
         for name, about in files.items():
             report = worst_report(product.steps(self._store), name)
             self._write(name, about, axes, layers, self._planes(name, product), report)
         for name in self._noise_names(product):
             report = worst_report(product.steps(self._store), product.name)
-            self._write(name, {"kind": "noise"}, axes, layers, self._planes(name, product), report)
+            self._write(name, {"kind": "noise"}, axes, layers, self._noise_planes(name, product), report)
+
+    def _noise_planes(self, name: str, product: Product) -> Planes:
+        planes, spectrum = self._planes(name, product), product.spectrum
+        if spectrum and spectrum.correlation.size:
+            binned = [step["binned"] for step in product.steps(self._store)]
+            return lambda: correlated(planes(), spectrum, binned, name)
+        return planes
 
     def _noise_names(self, product: Product) -> list[str]:
-        count = self._job.map.noise_maps if product.quantity == BANDS else 0
-        return [noise_name(product.name, number + 1) for number in range(count)]
+        return [noise_name(product.name, number + 1) for number in range(product.noise_maps)]
 
     def _write_at_common_beam(self, product: Product) -> None:
         """The smoothed map with its noise maps, and the spectral index, as far as the job asks for them."""
@@ -126,11 +143,12 @@ class Publisher:
         noises = self._noise_names(product) if settings.smooth_arcmin else []
         self._adjusted.smooth(product.name, product.frequency_ghz, noises, beam_arcmin)
         product = replace(product, beam_arcmin=beam_arcmin)
-        axes = self._axes(product, product.frequency_ghz, product.width_ghz)
+        axes = self._axes(product, product.frequency_ghz, product.width_ghz, product.spectrum)
         report = worst_report(product.steps(self._store), product.name)
         for name in (product.name, *noises) if settings.smooth_arcmin else ():
             about, path = {"kind": SMOOTHED if name == product.name else f"{SMOOTHED}-noise"}, f"{SMOOTHED}/{name}"
-            self._write(path, about, axes, map_layers(product.unit), self._planes(path, product), report)
+            planes = self._planes(path, product) if name == product.name else self._noise_planes(path, product)
+            self._write(path, about, axes, map_layers(product.unit), planes, report)
         if settings.spectral_index:
             self._write_index(product)
 
@@ -167,7 +185,8 @@ class Publisher:
             maps[band, places], weight[band, places], noise[band, places] = sky, pixels["weight"], pixels["noise"]
             hits[places] += pixels["hits"]
         correlation = spectral_index.band_correlation(noise, weight)
-        places, index, error = spectral_index.fit_index(maps, weight, product.frequency_ghz, correlation)
+        effective_ghz = product.frequency_ghz + (product.spectrum.offset_ghz if product.spectrum else 0)
+        places, index, error = spectral_index.fit_index(maps, weight, effective_ghz, correlation)
         fitted = np.rec.fromarrays([seen[places], index, error**-2.0, error, hits[places]], _INDEX_PIXEL)
         layers = [Layer("MAP", "", np.nan), Layer("WEIGHT", ""), HITS, Layer("ERROR", "", np.nan)]
         middle_ghz = product.frequency_ghz.mean(keepdims=True)
@@ -175,10 +194,13 @@ class Publisher:
         report = worst_report(product.steps(self._store), product.name)
         self._write(INDEX, {"kind": INDEX, "holds": f"index of {product.unit}"}, axes, layers, lambda: [fitted], report)
 
-    def _axes(self, product: Product, frequency_ghz: np.ndarray, width_ghz: float) -> Axes:
+    def _axes(
+        self, product: Product, frequency_ghz: np.ndarray, width_ghz: float, spectrum: Spectrum | None = None
+    ) -> Axes:
         shape = self._grid.shape if isinstance(self._grid, FlatGrid) else None
         beam_arcmin = [self._beam_arcmin(product, ghz) for ghz in frequency_ghz]
-        return Axes(self._grid.header(), shape, frequency_ghz.tolist(), width_ghz, beam_arcmin)
+        axes = Axes(self._grid.header(), shape, frequency_ghz.tolist(), width_ghz, beam_arcmin)
+        return spectrum.describe(axes, self._job) if spectrum else axes
 
     def _write(
         self, name: str, about: dict[str, str], axes: Axes, layers: list[Layer], planes: Planes, report: SolverReport
@@ -201,7 +223,7 @@ class Publisher:
         }
         if field.target:
             cards["TRACKED"] = (field.target, "held at the map's centre")
-        return cards | ({"RESTFRQ": (_CO_HZ, "[Hz] CO(1-0)")} if self._job.goal.is_spectral else {})
+        return cards
 
     def _replace_old_files(self) -> None:
         """The summary goes first and comes last, and no old file is ever beside a new one."""
@@ -217,6 +239,6 @@ class Publisher:
                 (self._staging / entry["path"].removeprefix("maps/")).replace(path)
         except OSError as error:
             raise write_error(directory / "maps", error) from error
-        for folder in ("splits", "noise", "terms", f"{SMOOTHED}/noise", SMOOTHED):
+        for folder in ("splits", "noise", "terms", "lines", f"{SMOOTHED}/noise", SMOOTHED):
             with suppress(OSError):
                 (directory / "maps" / folder).rmdir()

@@ -5,6 +5,7 @@ their arithmetic, each rank takes all the streams instead, and they share out th
 """
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from hpcsep.model.provenance import digest
 from hpcsep.parallel.pixels import PixelExchange
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline.mapping import budget, geometry
+from hpcsep.pipeline.mapping import budget, geometry, spectral
 from hpcsep.pipeline.mapping.hours import USED, Hours
 from hpcsep.pipeline.mapping.loading import BANDS, OFF_GRID, Loader
 from hpcsep.pipeline.mapping.products import Product, Publisher, list_products
@@ -57,7 +58,8 @@ class Run:
             batch_size = team.on_root(lambda: self._batch_size(grid))
             streams = self._loader.streams(grid)
         hours, unreadable, sideband_ghz = self._take_stock(grid)
-        products = list_products(job, self._selection.splits, sideband_ghz)
+        spectra = spectral.spectra(job, self._solvers.reduce(self._loader.tally.sums))
+        products = list_products(job, self._selection.splits, sideband_ghz, spectra)
 
         name = digest([self._key, sorted(unreadable)])
         if name != team.broadcast(name):
@@ -89,6 +91,8 @@ class Run:
             return twins
         summary = {"digest": self._key} | summarise(self._selection, grid, products, store, hours, unreadable)
         summary |= {"timing": timing, "warnings": doubts + summary["warnings"]}
+        spectra = {each.name: (each.spectrum, each.steps(store)) for each in products if each.spectrum}
+        spectral.add_to_summary(summary, self._job, spectra)
         with self._usage.io():
             return Publisher(self._job, self._key, grid, self._selection.field, store).publish(products, summary)
 
@@ -152,8 +156,10 @@ class Run:
             with progress.counting("Mapping planes", sum(map(len, wanted))) as advance:
                 for product, planes in zip(products, wanted, strict=True):
                     settings = plane_settings(job, grid, is_term=product.quantity != BANDS)
+                    settings = replace(settings, noise_maps=product.noise_maps)
                     splits = [replace(each, unit_part=each.unit_part[self._loader.units]) for each in product.splits]
-                    for plane, data in self._loader.planes(product.quantity, planes, batch_size):
+                    read = partial(self._loader.planes, product.quantity, batch_size=batch_size)
+                    for plane, data in spectral.stacked(read, product.spectrum, planes, streams):
                         solver.solve(product.name, plane, data, settings, splits)
                         advance(1)
         except Stopped as error:

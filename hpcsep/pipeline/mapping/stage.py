@@ -105,6 +105,7 @@ def _digest(job: Job, inputs_digest: str, corrections: Corrections) -> str:
     unimportant = {"map": {"memory_gb", "scratch", "corrections"}, "destriper": {"checkpoint_seconds", "share"}}
     tables = {"science", "instrument", "bands", "cuts", "map", "destriper"}
     settings = job.model_dump(mode="json", include=tables, exclude=unimportant)
+    settings["rest_ghz"] = job.lines.rest_ghz or job.spectrum.rest_ghz
     if job.cuts.table:
         settings["cuts"]["table"] = content_stamp(job.cuts.table, "cuts.table")
     if job.map.anchor.file:

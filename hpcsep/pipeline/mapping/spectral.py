@@ -1,0 +1,226 @@
+"""What the planes' frequencies mean: where they really lie, and for lines their stack and their shared noise."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hpcsep.calibration.bands import baseline_channels
+from hpcsep.io.fits_maps import Axes, Cards
+from hpcsep.io.level2 import Level2File
+from hpcsep.job import Job
+from hpcsep.mapmaking.streams import PlaneData, Streams
+from hpcsep.mapmaking.visits import inverse
+from hpcsep.model.spectral_axis import LIGHT_KMS, SPECSYS
+
+_NOTABLE_OFFSET = 0.05  # of a plane's width, between its effective frequency and its label
+_HARMFUL_OFFSET = 0.002  # of the frequency: a spectral index of −2.5 then makes half a percent
+_FEW_HITS = 0.6  # of those in a line's best plane
+_MOST_LAGS_IN_HEADER = 99
+_PHASES = 64
+_COMMON_DRAWS = 1_000_003  # a prime, so that no row of a large map repeats its neighbour
+
+
+class BandTally:
+    """Weighted sums over the units that are mapped, for each band of Level 2."""
+
+    def __init__(self, job: Job) -> None:
+        self.sums, self._labels_ghz = np.zeros((4, job.bands.count)), job.bands.axis.centres_ghz
+
+    def add(self, file: Level2File, rows: np.ndarray, weight: np.ndarray, band_sideband: np.ndarray) -> None:
+        """`weight` and `band_sideband` are (feed, band) for the file's `rows`."""
+        frequency_ghz = file.read("frequency_ghz")
+        channel_ghz = np.ptp(frequency_ghz, axis=1) / max(frequency_ghz.shape[1] - 1, 1)
+        effective_ghz = file.read("effective_ghz")[rows] if "effective_ghz" in file else np.zeros(weight.shape)
+        offset_ghz = np.where(effective_ghz > 0, effective_ghz - self._labels_ghz, 0)
+        terms = [np.ones(weight.shape), offset_ghz, channel_ghz[band_sideband], frequency_ghz.shape[1]]
+        self.sums += [np.sum(weight * term, axis=0) for term in terms]
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The spectral axis of a product that is made of Level 2's bands."""
+
+    first_bands: tuple[int, ...]  # of each window that is stacked in it
+    frequency_ghz: np.ndarray  # (plane,): the labels
+    width_ghz: float
+    offset_ghz: np.ndarray  # (plane,): the effective frequency less the label
+    rest_ghz: tuple[float, ...]  # of its lines, starting with the one that labels the planes
+    correlation: np.ndarray  # (lag,) from 1: of the noise in planes that share channels
+    baseline_correlation: float = 0.0  # of the noise in any two planes, on top of that
+
+    def describe(self, axes: Axes, job: Job) -> Axes:
+        """`axes` with the rest frame, the line, and what else the header must say of the planes."""
+        cards: Cards = {"SPECSYS": SPECSYS[job.bands.frame]}
+        if job.goal.is_spectral:
+            rest_ghz = self.rest_ghz[0] if self.rest_ghz else job.spectrum.rest_ghz
+            cards["RESTFRQ"] = (round(rest_ghz * 1e9, 3), "[Hz] of the line")
+        for number, ghz in enumerate(sorted(self.rest_ghz)[:999] if len(self.rest_ghz) > 1 else (), 1):
+            cards[f"LINE{number}"] = (round(ghz * 1e9, 3), "[Hz] rest frequency of a line in this stack")
+        for lag, value in enumerate(self.correlation[:_MOST_LAGS_IN_HEADER].round(4).tolist(), 1):
+            cards[f"PLCORR{lag}"] = (value, f"noise correlation of planes {lag} apart")
+        if self.correlation.size:
+            cards["BASECORR"] = (round(self.baseline_correlation, 4), "add to PLCORRn, for any two planes")
+        for plane in np.flatnonzero(np.abs(self.offset_ghz) > self._notable_ghz).tolist():
+            hz = round(1e9 * float(self.frequency_ghz[plane] + self.offset_ghz[plane]), 1)
+            cards[f"EFRQ{plane + 1}"] = (hz, f"[Hz] effective frequency of plane {plane + 1}")
+        return replace(axes, spectral=cards, line_ghz=self.rest_ghz[0] if self.rest_ghz else None)
+
+    @property
+    def _notable_ghz(self) -> float:
+        """A velocity plane takes its value from whole channels, so its offset says nothing of lost ones."""
+        return (
+            np.inf if self.rest_ghz else min(_NOTABLE_OFFSET * self.width_ghz, _HARMFUL_OFFSET * self.frequency_ghz[0])
+        )
+
+
+def spectra(job: Job, sums: np.ndarray) -> dict[str, Spectrum]:
+    """By product's name, from all ranks' `BandTally.sums`: the main map first, and then each of its lines."""
+    axis = job.bands.axis
+    weight, offsets, channels, counts = sums.reshape(4, -1, axis.n_planes)
+    labels_ghz, widths_ghz = axis.centres_ghz.reshape(weight.shape), np.ptp(axis.windows_ghz, axis=1) / axis.n_planes
+    if not axis.rest_ghz:
+        offset_ghz = offsets[0] * inverse(weight[0])
+        return {job.goal.product: Spectrum((0,), labels_ghz[0], job.bands.width_ghz, offset_ghz, (), np.empty(0))}
+
+    def of_lines(lines: list[int]) -> Spectrum:
+        totals = weight[lines].sum(axis=1)
+        in_planes = channels[lines].sum(axis=1) * inverse(totals) / widths_ghz[lines]
+        correlation = np.empty(0), 0.0
+        if totals.any():
+            channel_planes, n_channels = in_planes @ totals / totals.sum(), counts[lines].sum() / totals.sum()
+            correlation = plane_correlation(channel_planes, axis.n_planes, n_channels - axis.n_planes / channel_planes)
+        starts, rest_ghz = tuple(line * axis.n_planes for line in lines), tuple(axis.rest_ghz[line] for line in lines)
+        width_ghz = float(widths_ghz[lines[0]])
+        return Spectrum(starts, labels_ghz[lines[0]], width_ghz, np.zeros(axis.n_planes), rest_ghz, *correlation)
+
+    # The stack is labelled by its most central line, whose beam is the nearest to its own.
+    seen = np.flatnonzero(weight.any(axis=1))
+    seen_ghz = np.array(axis.rest_ghz)[seen]
+    found = {job.goal.product: of_lines(seen[np.argsort(np.abs(seen_ghz - seen_ghz.mean()))].tolist())}
+    return found | {f"lines/{ghz:.6f}GHz": of_lines([line]) for line, ghz in enumerate(axis.rest_ghz)}
+
+
+def plane_correlation(channel_planes: float, n_planes: int, n_free: float) -> tuple[np.ndarray, float]:
+    """How the noises of planes correlate, if channels this many planes wide fall on them at every phase.
+
+    Returns the part (lag,) from lag 1 that comes from shared channels, and the part at every lag that comes from a
+    baseline of up to `n_free` channels.
+    """
+    planes = np.arange(np.ceil(channel_planes) + 1)[:, None]
+    channels = np.arange(-1, np.ceil(planes.size / channel_planes) + 1)
+    starts = channel_planes * (channels + (np.arange(_PHASES)[:, None, None] + 0.5) / _PHASES)
+    shares = (np.minimum(starts + channel_planes, planes + 1) - np.maximum(starts, planes)).clip(0)
+    weight = 1 / np.sum(shares**2, axis=2)  # (phase, plane): a scan counts for more where a plane has more channels
+    covariance = np.mean(weight * weight[:, :1] * np.sum(shares * shares[:, :1], axis=2), axis=0)
+    baseline = float(weight.mean()) / max(min(baseline_channels(n_planes / channel_planes), n_free), 1)
+    return covariance[1:] / covariance[0] / (1 + baseline), baseline / (1 + baseline)
+
+
+def correlated(planes: Iterable[np.ndarray], spectrum: Spectrum, binned: list[bool], name: str) -> Iterator[np.ndarray]:
+    """Draws of each plane's noise, mixed so that they correlate as the map's planes do and keep their variance.
+
+    Only `binned` planes are drawn independently. The draws of destriped ones come from the data, and need no mixing.
+    The file's `name` seeds the draw of the baseline's noise.
+    """
+    from scipy.linalg import cholesky_banded
+
+    common = np.random.default_rng(list(name.encode())).standard_normal(_COMMON_DRAWS, np.float32)
+    own_share = 1 - spectrum.baseline_correlation
+    lags = np.append(1, spectrum.correlation / own_share)[: len(binned)]
+    # Planes much finer than the channels make the matrix singular, which a little independent noise mends.
+    lags[0] += 1e-3 + max(1 - 2 * np.fft.rfft(lags, 32 * lags.size).real.min(), 0)
+    factor = cholesky_banded(np.repeat(lags[::-1, None], len(binned), axis=1))
+    earlier = deque[tuple[np.ndarray, np.ndarray]](maxlen=lags.size)
+    for plane, pixels in enumerate(planes):
+        if not binned[plane]:
+            earlier.clear()
+            yield pixels
+            continue
+        earlier.appendleft((pixels["pixel"], pixels["map"] * np.sqrt(pixels["weight"])))
+        total, variance = np.zeros((2, pixels.size))
+        for share, (numbers, draw) in zip(factor[::-1, plane], earlier, strict=False):
+            _, here, there = np.intersect1d(pixels["pixel"], numbers, assume_unique=True, return_indices=True)
+            total[here] += share * draw[there]
+            variance[here] += share**2
+        mixed = pixels.copy()
+        total *= np.sqrt(own_share * inverse(variance))
+        total += np.sqrt(1 - own_share) * common[pixels["pixel"] % common.size]
+        mixed["map"] = total * np.sqrt(inverse(pixels["weight"]))
+        yield mixed
+
+
+def stacked(
+    bands: Callable[[list[int]], Iterator[tuple[int, PlaneData]]],
+    spectrum: Spectrum | None,
+    planes: list[int],
+    streams: Streams,
+) -> Iterator[tuple[int, PlaneData]]:
+    """These planes of a product, from the `bands` of Level 2. Several lines are averaged in each stream.
+
+    Stacking the streams, and not their maps, lets the stack have true errors, splits and noise maps like any map.
+    """
+    first_bands = spectrum.first_bands if spectrum else (0,)
+    read = bands([first + plane for plane in planes for first in first_bands])
+    for plane in planes:
+        lines = (next(read)[1] for _ in first_bands)
+        yield plane, _mean(lines, streams) if len(first_bands) > 1 else next(lines)
+
+
+def _mean(lines: Iterable[PlaneData], streams: Streams) -> PlaneData:
+    """Each stream follows the flags of its least flagged line. Where another is flagged, the rest stand alone."""
+    lengths, n_streams = np.diff(streams.starts), len(streams)
+    total, total_weight = np.zeros((2, streams.flags.size), np.float32)
+    flag_bit, (most_good, summed_weight) = np.ones(n_streams, np.uint16), np.zeros((2, n_streams))
+    for line in lines:
+        weight = inverse(line.variance)
+        good = streams.flags & np.repeat(line.flag_bit, lengths) == 0
+        n_good = np.diff(np.append(0, good.cumsum())[streams.starts]) * (weight > 0)
+        sample_weight = np.repeat(weight.astype(np.float32), lengths) * good
+        total += sample_weight * line.values
+        total_weight += sample_weight
+        summed_weight += weight * n_good
+        flag_bit, most_good = np.where(n_good > most_good, line.flag_bit, flag_bit), np.maximum(n_good, most_good)
+    np.divide(total, total_weight, out=total, where=total_weight > 0)
+    return PlaneData(total, flag_bit, most_good * inverse(summed_weight))
+
+
+def add_to_summary(
+    summary: dict[str, Any], job: Job, spectra: dict[str, tuple[Spectrum, list[dict[str, Any]]]]
+) -> None:
+    """Enter the spectral axis and its warnings. `spectra` come with the figures of each of their planes."""
+    (_, (main, _)), *lines = spectra.items()
+    effective_ghz = main.frequency_ghz + main.offset_ghz
+    summary["frame"], summary["planes"]["effective_ghz"] = job.bands.frame, effective_ghz.round(9).tolist()
+    offsets = np.abs(main.offset_ghz / main.frequency_ghz) * (not job.goal.is_spectral)
+    if offsets[worst := int(offsets.argmax())] > _HARMFUL_OFFSET:
+        summary["warnings"].append(
+            f"The plane labelled {main.frequency_ghz[worst]:.5g} GHz holds the sky at {effective_ghz[worst]:.5g} GHz, "
+            f"since the channels do not fill it; {np.sum(offsets > _HARMFUL_OFFSET)} planes are so. Use the header's "
+            "EFRQn for spectra, or fit [bands] to the data."
+        )
+    if not lines:
+        return
+    edges_kms = job.lines.edges_kms
+    velocity_kms = (edges_kms[1:] + edges_kms[:-1]) / 2
+    summary["planes"] |= {"velocity_kms": velocity_kms.tolist(), "correlation": main.correlation.round(4).tolist()}
+    summary["planes"]["baseline_correlation"], summary["lines"] = round(main.baseline_correlation, 4), []
+    for name, (line, steps) in lines:
+        hits, ghz = np.array([step["hits"] for step in steps]), line.rest_ghz[0]
+        short_kms = velocity_kms[hits <= _FEW_HITS * hits.max()]
+        depths_k = [step["depth_k"] for step in steps if "depth_k" in step]
+        entry = {"rest_ghz": ghz, "path": f"maps/{name}.fits", "short_of_data_kms": short_kms.tolist()}
+        summary["lines"].append(entry | {"depth_k": float(np.median(depths_k)) if depths_k else None})
+        if not hits.any():
+            received_ghz = ghz * (1 - velocity_kms.mean() / LIGHT_KMS)
+            summary["warnings"].append(
+                f"The line at {ghz:.6f} GHz has no data and is not in the stack: {received_ghz:.5g} GHz is outside "
+                "the band, or its channels or those beside it are masked or cut."
+            )
+        elif short_kms.size:
+            summary["warnings"].append(
+                f"The line at {ghz:.6f} GHz has lost much or all of its data in {short_kms.size} planes between "
+                f"{short_kms[0]:.4g} and {short_kms[-1]:.4g} km/s, to masked channels or the edge of the band."
+            )
