@@ -57,7 +57,8 @@ class Level1Draft:
                     return cls(path, shape, None)
                 layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
                 layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-                tod = file.create_dataset(_TOD, shape, "<f4", dcpl=layout, fill_time="never")
+                layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+                tod = file.create_dataset(_TOD, shape, "<f4", dcpl=layout)
                 return cls(path, shape, tod.id.get_offset())
 
     def write_feed(self, row: int, blocks: Iterable[np.ndarray], pointing_deg: Mapping[str, np.ndarray]) -> None:
