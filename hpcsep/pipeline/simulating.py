@@ -13,6 +13,7 @@ from hpcsep.io.atomic import write_error, write_text
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.queue import deal
 from hpcsep.parallel.team import Team
+from hpcsep.simulation import companions
 from hpcsep.simulation.galaxies import CATALOGUE_NAME
 from hpcsep.simulation.housekeeping import level1_header
 from hpcsep.simulation.mishaps import as_recorded
@@ -113,6 +114,10 @@ def _prepare(simulated: Simulated, progress: Progress) -> None:
     progress.say(f"Simulating {n_bytes / 1e9:.2f} GB of Level-1 data in {directory}")
     truth.save(directory / TRUTH_NAME)
     write_text(simulated.job, _job_text(truth) + _beam_text(settings))
+    if sources := companions.source_list(truth):
+        write_text(directory / companions.SOURCES_NAME, sources)
+    if settings.outside_beam_arcmin:
+        companions.write_outside_map(directory / companions.OUTSIDE_MAP_NAME, truth, settings.outside_beam_arcmin)
     if settings.galaxies:
         write_text(directory / CATALOGUE_NAME, placed_galaxies(settings).as_csv())
 
@@ -138,7 +143,8 @@ def _job_text(truth: Truth) -> str:
     settings = truth.settings
     reach_deg = settings.throw_deg + max(abs(feed_offset_deg(feed)) for feed in settings.feeds)
     size_deg, (ra, dec) = round(2 * reach_deg + 0.4, 1), truth.center_deg
-    beam = f"\n[instrument]\nbeam_arcmin = {settings.beam_arcmin}\n"
+    table = [[ghz, round(settings.fwhm_arcmin(ghz), 4)] for ghz in (26, 28, 30, 32, 34)]
+    beam = f"\n[instrument]\nbeam_arcmin = {table if settings.beam_index else settings.beam_arcmin}\n"
     return f"""\
 # Reduces the simulated files in this folder: hpcsep run job.toml
 science = "{"lim" if settings.for_lim else "galactic"}"
@@ -154,4 +160,4 @@ frame = "icrs"
 center_deg = [{ra:.5f}, {dec:.5f}]
 size_deg = [{size_deg}, {size_deg}]
 pixel_arcmin = 2.0
-{beam if settings.beam_arcmin != telescope.BEAM_FWHM_ARCMIN else ""}"""
+{beam if settings.beam_index or settings.beam_arcmin != telescope.BEAM_FWHM_ARCMIN else ""}"""

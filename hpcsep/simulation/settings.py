@@ -72,7 +72,13 @@ class Settings(Section):
     channels: Annotated[Integer, Field(ge=8, le=4096)] = Field(1024, description="in each of the four sidebands")
     sample_rate_hz: Annotated[Number, Field(ge=1, le=1000)] = Field(50.0, description="of the spectrometer")
     compress: bool = Field(False, description="chunk, shuffle and gzip the data, as the archive does")
-    beam_arcmin: Positive = Field(telescope.BEAM_FWHM_ARCMIN, description="FWHM")
+    beam_arcmin: Positive = Field(telescope.BEAM_FWHM_ARCMIN, description="FWHM at 30 GHz")
+    beam_index: Annotated[Number, Field(ge=-1, le=1)] = Field(
+        0.0, description="the FWHM goes as frequency to this power; COMAP's is about -0.46. It spares sky_fits"
+    )
+    outside_beam_arcmin: Annotated[Positive, Field(le=120)] | None = Field(
+        None, description="also write outside.fits, the true sky at 30 GHz with this FWHM, for map.anchor"
+    )
     beam_profile: JobPath | None = Field(None, description="as in [spectrum]; for fields, galaxies and calibrators")
     beam_efficiency: Annotated[Number, Field(ge=0.05, le=1)] | None = Field(
         None, description="the share of the power in the Gaussian, or within 6.4′ of the profile"
@@ -121,6 +127,10 @@ class Settings(Section):
     def _consistent(self) -> Self:
         if len(set(self.feeds)) < len(self.feeds):
             raise ValueError("feeds should name each feed once")
+        if self.beam_index and self.beam_profile:
+            raise ValueError("beam_index is for a Gaussian beam, so leave out beam_profile")
+        if self.outside_beam_arcmin and self.outside_beam_arcmin <= self.beam_arcmin:
+            raise ValueError("outside_beam_arcmin should be wider than beam_arcmin")
         if self.start_times and len(self.start_times) != self.observations:
             raise ValueError(f"start_times should hold one time for each of the {self.observations} observations")
         if (samples := self.scans * self.scan_seconds * self.sample_rate_hz) > _MAX_SAMPLES:
@@ -129,6 +139,10 @@ class Settings(Section):
             if absent := set(getattr(self, name)) - set(self.feeds):
                 raise ValueError(f"{name} names feed {min(absent)}, which is not in feeds")
         return self
+
+    def fwhm_arcmin(self, frequency_ghz: float) -> float:
+        """The beam's FWHM at this frequency."""
+        return float(self.beam_arcmin * (frequency_ghz / 30) ** self.beam_index)
 
     @property
     def for_lim(self) -> bool:

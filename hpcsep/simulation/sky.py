@@ -1,7 +1,7 @@
 """The simulated sky as the beam sees it: a sum of images, each with its own spectrum."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Protocol
 
@@ -13,6 +13,7 @@ from hpcsep.model import calibrators
 from hpcsep.model.constants import FWHM_PER_SIGMA
 from hpcsep.numerics.astrometry import displaced, separation_deg
 from hpcsep.simulation import fields
+from hpcsep.simulation.chromatic import NODES_GHZ, Chromatic, through_other_beam
 from hpcsep.simulation.draws import generator
 from hpcsep.simulation.fields import REFERENCE_GHZ, band_mean
 from hpcsep.simulation.galaxies import Galaxies
@@ -119,6 +120,24 @@ def placed_galaxies(settings: Settings) -> Galaxies:
     return Galaxies.draw(generator(_sky_seed(settings), "galaxies"), settings, field_center_deg(settings))
 
 
+def _at_each_frequency(component: Component, settings: Settings, patch: fields.Patch | None = None) -> Component:
+    """A source, a calibrator or a field on `patch`, with the same flux through the beam of each frequency."""
+
+    def through(beam_arcmin: float) -> Component:
+        if isinstance(component, PlacedSource):
+            fwhm_arcmin = float(np.hypot(component.source.size_arcmin, beam_arcmin))
+            peak_k = component.source.peak_k * (component.fwhm_arcmin / fwhm_arcmin) ** 2
+            source = component.source.model_copy(update={"peak_k": peak_k})
+            return replace(component, source=source, fwhm_arcmin=fwhm_arcmin)
+        if isinstance(component, Calibrator):
+            optics = replace(Optics.of(settings), fwhm_arcmin=beam_arcmin)
+            return replace(component, beam_arcmin=beam_arcmin, optics=optics)
+        assert isinstance(component, fields.GriddedSky) and patch
+        return through_other_beam(component, patch, beam_arcmin)
+
+    return Chromatic([through(settings.fwhm_arcmin(ghz)) for ghz in NODES_GHZ]) if settings.beam_index else component
+
+
 @lru_cache(maxsize=1)
 def _steady_sky(settings_json: str) -> list[Component]:
     settings = Settings.model_validate_json(settings_json)
@@ -135,6 +154,7 @@ def _steady_sky(settings_json: str) -> list[Component]:
         components.append(fields.co_cube(generator(seed, "co"), patch, settings.co_k, settings.co_slope))
     if settings.galaxies:
         components.append(placed_galaxies(settings).cube(patch, settings.galaxy_width_kms))
+    components = [_at_each_frequency(each, settings, patch) for each in components]
     if settings.sky_fits:
         components.append(fields.from_image(read_sky_image(settings.sky_fits)))
     return components
@@ -145,7 +165,7 @@ def build_sky(settings: Settings, epoch_mjd: float) -> list[Component]:
     calibrator = [Calibrator(name, epoch_mjd, settings.beam_arcmin, Optics.of(settings))] if name else []
     if settings.with_jupiter and name != calibrators.JUPITER:
         calibrator.append(Calibrator(calibrators.JUPITER, epoch_mjd, settings.beam_arcmin, Optics.of(settings)))
-    return [*_steady_sky(settings.model_dump_json()), *calibrator]
+    return [*_steady_sky(settings.model_dump_json()), *(_at_each_frequency(each, settings) for each in calibrator)]
 
 
 def sky_terms(
