@@ -147,6 +147,7 @@ def summarise_sideband(
     sigma = sigma or _noise_of_sum(series[1], templates, ~dropouts)
     if not sigma > 0:
         raise Unusable("dead", "it is dead: the power has no noise")
+    patterns, sigma = patterns.with_true_noise(of_patterns, sigma, templates)
     chi2, of_patterns = misfit / sigma**2, patterns.unbiased(of_patterns)
     return Sideband(
         series,

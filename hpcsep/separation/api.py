@@ -13,8 +13,8 @@ from hpcsep.separation import atmosphere, trust
 from hpcsep.separation.atmosphere import AtmospherePrior
 from hpcsep.separation.harm import weigh
 from hpcsep.separation.joint import Terms, expected_errors, fit_joint
-from hpcsep.separation.modes import GainModes, remove_modes
-from hpcsep.separation.patterns import patterns_in, sampled_chi2
+from hpcsep.separation.modes import remove_modes
+from hpcsep.separation.patterns import patterns_in, without_patterns
 from hpcsep.separation.prior_fit import fit_prior
 from hpcsep.separation.priors import FeedPrior, GainPrior, GainScope
 from hpcsep.separation.projection import project_normalised
@@ -113,9 +113,17 @@ def separate(
     if not np.all(np.isfinite(sigmas) & (sigmas > 0)):
         raise ValueError(f"sigma should be positive and finite, not {sigma!r}")
 
+    robust = gain_modes == "fit"
+    found = [
+        patterns_in(*each) if robust else without_patterns(*each, self_calibrate)
+        for each in zip(feed, templates, sigmas, good, strict=True)
+    ]
+    patterns, pattern_series, true_sigmas = map(list, zip(*found, strict=True))
+    sigmas = np.where(unknown, true_sigmas, sigmas)
+    plain_chi2, chi2 = (trust.mean_chi2([getattr(each, name) for each in patterns]) for name in ("plain_chi2", "chi2"))
     summary = Summary.build(series, good, templates, sigmas, frequency_ghz.mean(axis=1), sample_rate)
-    plain_k, robust = summary.blend_k, gain_modes == "fit"
-    summary, modes, (plain_chi2, chi2) = _take_out_modes(feed, summary, templates, sigmas, robust, self_calibrate)
+    plain_k = summary.blend_k
+    summary, modes = remove_modes(summary, templates, patterns, pattern_series, sigmas)
     feed_prior, leak = _prior_and_leak(summary, prior, gain_scope, self_calibrate)
     fitted, errors, sky_prior = _solve(summary, feed_prior, gain_scope, leak.share, sky)
     unproven, shaped_k = prior == "fit" and feed_prior is None, plain_k - summary.blend_k if len(modes.series) else None
@@ -138,24 +146,6 @@ def separate(
     verdict |= {"mode_shapes": modes.shapes.reshape(-1, *data.shape[:-1]), "mode_series": modes.series.astype(float)}
     verdict["shaped_share"] = trust.shaped_share(modes.series.std(axis=1), terms.gain)
     return Separation(**shaped, prior=feed_prior, atmosphere_prior=sky_prior, **verdict)
-
-
-def _take_out_modes(
-    feed: np.ndarray,
-    summary: Summary,
-    templates: list[SpectralShapes],
-    sigmas: np.ndarray,
-    wanted: bool,
-    self_calibrate: bool,
-) -> tuple[Summary, GainModes, tuple[float, float]]:
-    """The summary without the gain modes if they are `wanted`, the modes, and chi-square before and after them."""
-    sidebands = list(zip(feed, templates, sigmas, summary.good, strict=True))
-    if not wanted:
-        chi2 = trust.mean_chi2([sampled_chi2(*each, self_calibrate) for each in sidebands])
-        return summary, GainModes.none(*feed.shape), (chi2, chi2)
-    patterns, series = map(list, zip(*(patterns_in(*each) for each in sidebands), strict=True))
-    before, after = (trust.mean_chi2([getattr(each, name) for each in patterns]) for name in ("plain_chi2", "chi2"))
-    return *remove_modes(summary, templates, patterns, series, sigmas), (before, after)
 
 
 def _solve(

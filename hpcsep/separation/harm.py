@@ -59,16 +59,28 @@ def _levelled(series: np.ndarray, segments: list[slice]) -> np.ndarray:
     return series
 
 
+def _rests_on_few(mean: np.ndarray, gain: np.ndarray) -> bool:
+    """Whether the harm is gone without its two worst coefficients, as when the scan's own period meets the gain."""
+    kept = np.argsort(gain * (gain - 2 * mean))[:-2]
+    return bool(np.sum((mean - gain)[kept] ** 2) <= _HARMFUL_POWER * np.sum(mean[kept] ** 2))
+
+
 def _helpful_shares(mean: np.ndarray, gain: np.ndarray, bands: list[slice], unproven: bool) -> np.ndarray:
     """(sideband, octave): 1 unless the gain clearly does harm, and then the share of it that the mean holds."""
     total, crossed, own = (_octave_means(each, bands) for each in (mean * mean, mean * gain, gain * gain))
     own, freedom = own.clip(1e-60), np.array([band.stop - band.start - 1 for band in bands], float)
     freedom[0] *= 5 / 9  # what the tilt leaves
     held = crossed / own
-    error = np.sqrt((total - held * crossed).clip(0) / own / freedom.clip(0.5))
+    freedom = freedom.clip(1)
+    error = np.sqrt((total - held * crossed).clip(0) / own / freedom)
     if unproven:
         return np.where(held > _SIGNIFICANCE * error, held.clip(0, 1), 0)
-    harmful = (total - 2 * crossed + own > _HARMFUL_POWER * total) & (1 - held > _SIGNIFICANCE * error)
+    # This is Student's t for that significance, since the error itself is measured on few coefficients.
+    threshold = np.sqrt(freedom * np.expm1(_SIGNIFICANCE**2 / (freedom - 0.5)))
+    harmful = (total - 2 * crossed + own > _HARMFUL_POWER * total) & (1 - held > threshold * error)
+    for row, octave in np.argwhere(harmful):
+        band = bands[octave]
+        harmful[row, octave] = not _rests_on_few(mean[row, band], gain[row, band])
     shares = np.where(harmful, held.clip(0, 1), 1)
     # Drifts grow towards low frequencies, where the sky hides them. Harm is taken to go on until help is shown.
     for octave in range(len(bands) - 2, -1, -1):

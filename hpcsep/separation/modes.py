@@ -22,6 +22,8 @@ _FAST_OCTAVES = 3  # above a sixteenth of the sample rate
 _STEEPEST_FALL = 10.0  # from one octave to the next; the tail of a beam falls faster, and a drift slower
 _LEAST_PER_OCTAVE = 16
 _LEAST_SLOW_POWER = 50.0
+_SPILT_SHARE = 5e-4  # of the modes' power, which the noise in their shapes spreads to the other combinations
+_MOST_SLOW = 12
 _SKY_OVERLAP = 0.3  # the expected part of a sky pattern along a gain mode
 _PART_SIZES = np.array([0.5, 2.0, 1.0])  # the expected parts of a mode along y, the continuum and the slope
 _LARGEST_TSYS_ERROR = 0.3  # rms over the channels
@@ -90,7 +92,8 @@ def _fast_directions(spectra: _Octaves) -> np.ndarray:
 def _slow_directions(spectra: _Octaves, denoisers: np.ndarray, fast: np.ndarray) -> np.ndarray:
     rest = np.eye(fast.shape[1]) - fast.T @ fast
     power, vectors = np.linalg.eigh(spectra.total(spectra.power(rest @ denoisers)))
-    return vectors.T[power > max(_LEAST_SLOW_POWER, 1e-9 * power[-1])]
+    spilt = _SPILT_SHARE * np.trace(spectra.total(spectra.power(fast @ denoisers)))
+    return vectors.T[power > _LEAST_SLOW_POWER + spilt + 1e-9 * power[-1]][-_MOST_SLOW:]
 
 
 def _without_sky(spectra: _Octaves, modes: np.ndarray, slow: np.ndarray) -> np.ndarray:

@@ -5,7 +5,8 @@ a line, or continuum seen through a wrong Tsys; `hpcsep.separation.modes` tells 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,9 +16,14 @@ _MOST_BLOCKS = 128
 _MOST_PATTERNS = 48
 _ABOVE_NOISE = 1.1  # times the largest singular value of white noise
 _LEAST_SPARE_CHANNELS = 4
-# Blocks can show no more patterns than there are of them, so they are cut finer once this share of them is taken.
+# Blocks can show no more patterns than there are of them, so they are cut finer once this share of them is taken,
+# or this many are found: more are then likely to lie just under the noise.
 _CROWDED_SHARE = 0.25
+_MANY = 8
 _FINER = 4
+_NOISE_SAMPLES = 2048
+_MEDIAN_SQUARED_STEP = 0.91  # of white noise with a variance of 1
+_LEAST_NOISE_SHARE = 0.25
 _USUAL_BLOCKS = 64
 _SAMPLED_BLOCKS, _SAMPLED_LENGTH = 8, 128
 
@@ -33,6 +39,18 @@ class Patterns:
     @classmethod
     def none(cls, n_channels: int, chi2: float = 0.0) -> "Patterns":
         return cls(np.zeros((0, n_channels)), np.zeros((0, 1)), 1, chi2, chi2)
+
+    def with_true_noise(self, series: np.ndarray, sigma: float, templates: SpectralShapes) -> tuple["Patterns", float]:
+        """These patterns and the white noise, once the steps of their `series` no longer count as part of `sigma`."""
+        if not len(series):
+            return self, sigma
+        n_channels = templates.used.sum() - len(templates.shapes)
+        steps = np.diff(series[:, :_NOISE_SAMPLES]) ** 2
+        middle = np.sort(steps)[:, steps.shape[1] // 2] / _MEDIAN_SQUARED_STEP
+        variance = (n_channels * sigma**2 - middle.sum()) / (n_channels - len(series))
+        factor = float(np.clip(variance / sigma**2, _LEAST_NOISE_SHARE, 1))
+        rescaled = replace(self, own_noise=self.own_noise * factor, chi2=self.chi2 / factor)
+        return replace(rescaled, plain_chi2=self.plain_chi2 / factor), sigma * factor**0.5
 
     def unbiased(self, series: np.ndarray) -> np.ndarray:
         """`series` (pattern, sample) are the spectra applied to the samples that the blocks were made of."""
@@ -64,27 +82,36 @@ def find_patterns(
     if (merged := -(-means.shape[1] // _MOST_BLOCKS)) > 1:
         means, length = block_means(means, merged), length * merged
     found = _search(means, length, templates, sigma)
-    if len(found.spectra) > _CROWDED_SHARE * means.shape[1] and length >= _FINER:
-        return _search(remeasure(length // _FINER), length // _FINER, templates, sigma)
+    if len(found.spectra) > min(_CROWDED_SHARE * means.shape[1], _MANY) and length >= _FINER:
+        return _search(remeasure(length // _FINER), length // _FINER, templates, sigma, by_ripples=True)
     return found
 
 
 def patterns_in(
     data: np.ndarray, templates: SpectralShapes, sigma: float, good: np.ndarray
-) -> tuple[Patterns, np.ndarray]:
-    """The patterns in normalised `data` (channel, sample), and their unbiased series, which are 0 where not `good`."""
+) -> tuple[Patterns, np.ndarray, float]:
+    """The patterns in normalised `data` (channel, sample), their unbiased series, and the white noise without them."""
     if not (templates.used.any() and good.any()):
-        return Patterns.none(len(data)), np.zeros((0, good.size))
+        return Patterns.none(len(data)), np.zeros((0, good.size)), sigma
     kept = data if templates.used.all() and good.all() else data[np.ix_(templates.used, good)]
     kept = kept if kept.dtype == np.float32 else kept.astype(float, copy=False)
     length = max(kept.shape[1] // _USUAL_BLOCKS, 1)
     found = find_patterns(block_means(kept, length), length, templates, sigma, lambda finer: block_means(kept, finer))
     series = np.zeros((len(found.spectra), good.size))
-    series[:, good] = found.unbiased(found.spectra[:, templates.used].astype(kept.dtype) @ kept)
-    return found, series
+    seen = found.spectra[:, templates.used].astype(kept.dtype) @ kept
+    found, sigma = found.with_true_noise(seen, sigma, templates)
+    series[:, good] = found.unbiased(seen)
+    return found, series, sigma
 
 
-def sampled_chi2(
+def without_patterns(
+    data: np.ndarray, templates: SpectralShapes, sigma: float, good: np.ndarray, wrong_tsys: bool
+) -> tuple[Patterns, np.ndarray, float]:
+    """As `patterns_in`, for the paper's fit: no pattern is sought, but chi-square still tells of any."""
+    return Patterns.none(len(data), _sampled_chi2(data, templates, sigma, good, wrong_tsys)), np.zeros((0, 0)), sigma
+
+
+def _sampled_chi2(
     data: np.ndarray, templates: SpectralShapes, sigma: float, good: np.ndarray, wrong_tsys: bool
 ) -> float:
     """`Patterns.plain_chi2` from a few blocks of `data`. With `wrong_tsys`, what follows the band's mean is allowed."""
@@ -103,31 +130,52 @@ def sampled_chi2(
     return float(np.sum(residual**2) * length / (sigma**2 * n_channels * (_SAMPLED_BLOCKS - 1 - wrong_tsys)))
 
 
-def _search(means: np.ndarray, length: int, templates: SpectralShapes, sigma: float) -> Patterns:
+def _search(
+    means: np.ndarray, length: int, templates: SpectralShapes, sigma: float, by_ripples: bool = False
+) -> Patterns:
+    """With `by_ripples`, the search is confined to those ripples across the band that hold more than noise."""
     n_channels, n_blocks = len(means) - len(templates.shapes), means.shape[1] - 1
     if n_channels < _LEAST_SPARE_CHANNELS or n_blocks < 3:
         return Patterns.none(templates.used.size)
     residual, white = residual_of(means, templates), sigma**2 / length
-    tall = residual if len(residual) >= residual.shape[1] else residual.T
-    gram = (tall.T @ tall).astype(float) / white
-    plain_chi2 = float(np.trace(gram)) / (n_channels * n_blocks)
-    least = (_ABOVE_NOISE * (np.sqrt(n_channels) + np.sqrt(n_blocks))) ** 2
-    try:  # This succeeds only if no eigenvalue reaches the threshold, and is far quicker than finding them.
-        np.linalg.cholesky(least * np.eye(len(gram)) - gram)
-    except np.linalg.LinAlgError:
-        power, vectors = np.linalg.eigh(gram)
-    else:
-        return Patterns.none(templates.used.size, plain_chi2)
+    total = float(np.vdot(residual, residual)) / white
+    if by_ripples:
+        from scipy.fft import dct, idct
 
-    # Rounding makes false patterns beside a very strong one.
-    above = int(np.sum(power > max(least, 1e-6 * power[-1])))
-    count = min(above, _MOST_PATTERNS, n_channels // 2, n_blocks // 2)
-    power, vectors = power[::-1][:count], vectors[:, ::-1][:, :count].astype(residual.dtype)
-    found = (tall @ vectors if tall is residual else vectors).astype(float)
-    found -= templates.basis @ (templates.basis.T @ found)
-    found /= np.linalg.norm(found, axis=0)
+        ripples = dct(residual, axis=0, norm="ortho")
+        excess = np.convolve(np.sum(ripples**2, axis=1) / (white * n_blocks) - 1, [0.25, 0.5, 0.25], "same")
+        active = excess > 2 * np.sqrt(1 / n_blocks)
+        active[: 2 * len(templates.shapes)] = True  # the three terms have taken some of these ripples' noise
+        n_searched = min(int(active.sum()), n_channels)
+        power, vectors = _above_noise(ripples[active], white, n_searched)
+        found = np.zeros((len(residual), power.size))
+        found[active] = vectors
+        found = idct(found, axis=0, norm="ortho")
+    else:
+        n_searched, (power, found) = n_channels, _above_noise(residual, white, n_channels)
+
+    count = min(power.size, _MOST_PATTERNS, n_channels // 2, n_blocks // 2)
+    if not count:
+        return Patterns.none(templates.used.size, total / (n_channels * n_blocks))
+    power, found = power[:count], found[:, :count]
+    found = np.linalg.qr(found - templates.basis @ (templates.basis.T @ found))[0]
     spectra = np.zeros((count, templates.used.size))
     spectra[:, templates.used] = found.T
-    own_noise = (found.T.astype(residual.dtype) @ residual) * (n_channels / power)[:, None]
-    chi2 = (np.trace(gram) - power.sum()) / ((n_channels - count) * (n_blocks - count))
-    return Patterns(spectra, own_noise, length, plain_chi2, max(float(chi2), 0.0))
+    own_noise = (found.T.astype(residual.dtype) @ residual) * (n_searched / power)[:, None]
+    chi2 = (total - power.sum()) / (n_channels * n_blocks - count * (n_searched + n_blocks - count))
+    return Patterns(spectra, own_noise, length, total / (n_channels * n_blocks), max(float(chi2), 0.0))
+
+
+def _above_noise(residual: np.ndarray, white: float, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """The squared singular values, over `white`, that noise in `n_rows` rows cannot explain, and their left vectors."""
+    tall = residual if len(residual) >= residual.shape[1] else residual.T
+    gram = (tall.T @ tall).astype(float) / white
+    least = (_ABOVE_NOISE * (np.sqrt(n_rows) + np.sqrt(residual.shape[1] - 1))) ** 2
+    # This succeeds only if no eigenvalue reaches the threshold, and is far quicker than finding them.
+    with suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(least * np.eye(len(gram)) - gram)
+        return np.zeros(0), np.zeros((len(residual), 0))
+    power, vectors = np.linalg.eigh(gram)
+    above = np.flatnonzero(power > max(least, 1e-6 * power[-1]))[::-1]  # rounding makes false ones beside a strong one
+    vectors = vectors[:, above].astype(residual.dtype)
+    return power[above], (tall @ vectors if tall is residual else vectors).astype(float)
