@@ -11,7 +11,14 @@ from hpcsep.model.constants import CMB_K
 from hpcsep.numerics.astrometry import Angles, displaced, horizontal_to_icrs
 from hpcsep.simulation import environment, mishaps
 from hpcsep.simulation.draws import generator
-from hpcsep.simulation.receiver import SIDEBAND_GHZ, build_receiver, channel_ghz, gain_series, radiometer_sigma
+from hpcsep.simulation.receiver import (
+    SIDEBAND_GHZ,
+    build_receiver,
+    channel_ghz,
+    gain_series,
+    radiometer_sigma,
+    shaped_drifts,
+)
 from hpcsep.simulation.sky import build_sky, sky_terms
 from hpcsep.simulation.telescope import Schedule, feed_offset_deg
 
@@ -45,6 +52,12 @@ class FeedObservation:
     def gain(self) -> np.ndarray:
         """(sideband, sample), a fraction."""
         return gain_series(self.settings, self.schedule.index, self.feed, self.mjd.size, self.schedule.sample_rate)
+
+    @cached_property
+    def shaped_drifts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Spectra (drift, sideband, channel) and series (drift, sample) of what drifts unequally across the band."""
+        index, rate_hz = self.schedule.index, self.schedule.sample_rate
+        return shaped_drifts(self.settings, index, self.feed, self.receiver.tsys_k, self.mjd.size, rate_hz)
 
     @cached_property
     def true_pointing_deg(self) -> Angles:
@@ -126,6 +139,9 @@ class FeedObservation:
                 power += 1
                 power *= self.temperature_k(sideband, samples)
                 power *= (1 + self.gain[sideband, samples]).astype(np.float32)
+                spectra, series = self.shaped_drifts
+                if len(series):
+                    power *= 1 + _product(spectra[:, sideband].T, series[:, samples])
                 power *= self.receiver.power_per_k[sideband, :, None].astype(np.float32)
             yield block
 

@@ -63,10 +63,41 @@ def gain_series(settings: Settings, observation: int, feed: int, n_samples: int,
     """The fractional gain, (sideband, sample)."""
     rng = generator(settings.seed, "gain", observation, feed)
     power, own = gain_power_at_1hz(settings, sample_rate), settings.band_gain_share
+    power *= 1 - settings.shaped_gain_share
     shared, *owns = (
         red_noise(rng, n_samples, sample_rate, power * share, settings.gain_slope) for share in (1 - own, *4 * [own])
     )
     return shared + np.array(owns)
+
+
+def shaped_drifts(
+    settings: Settings, observation: int, feed: int, tsys_k: np.ndarray, n_samples: int, sample_rate: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Spectra (drift, sideband, channel) and series (drift, sample), whose products are fractions of the power.
+
+    They are the gain's shapes, each with a mean of 0 and an rms of 1, and then the sliding of the spikes in `tsys_k`.
+    """
+    rng, ghz = generator(settings.seed, "shaped gain", observation, feed), channel_ghz(settings.channels)
+    spectra, series = [], []
+    power = gain_power_at_1hz(settings, sample_rate) * settings.shaped_gain_share / settings.gain_shapes
+    for index in range(settings.gain_shapes if power else 0):
+        hardware = generator(_HARDWARE_SEED, "gain shape", feed, index)
+        # A cable gives one ripple. An amplifier's shape is made of many.
+        periods_ghz = np.exp(hardware.uniform(np.log(0.1), np.log(3), 12)) if index % 2 else hardware.uniform(0.1, 1, 1)
+        shape = np.sin(2 * np.pi * (ghz[..., None] / periods_ghz + hardware.random(periods_ghz.size))).sum(axis=-1)
+        spectra.append((shape - shape.mean()) / shape.std())
+        series.append(red_noise(rng, n_samples, sample_rate, power, settings.gain_slope))
+    if settings.spike_drift_mhz:
+        from scipy.ndimage import median_filter
+
+        mended_k = tsys_k.copy()
+        if settings.channels == NATIVE_CHANNELS:
+            mended_k[:, SPURIOUS_CHANNELS] = tsys_k[:, [2, 2, 511]]
+        spikes_k = mended_k - median_filter(mended_k, (1, max(settings.channels // 10, 7) | 1), mode="nearest")
+        spectra.append(np.gradient(spikes_k, axis=1) / np.gradient(ghz, axis=1) / tsys_k)
+        walk = np.cumsum(rng.standard_normal(n_samples))
+        series.append((walk - walk.mean()) / walk.std() * settings.spike_drift_mhz / 1e3)
+    return np.reshape(spectra, (-1, *ghz.shape)), np.reshape(series, (-1, n_samples))
 
 
 def build_receiver(settings: Settings, observation: int, feed: int) -> Receiver:

@@ -97,6 +97,11 @@ class Settings(Section):
     band_gain_share: Annotated[Number, Field(ge=0, le=1)] = Field(
         0.0, description="of the gain's power that the sidebands do not have in common"
     )
+    shaped_gain_share: Annotated[Number, Field(ge=0, le=1)] = Field(
+        0.0, description="of the gain's power that is not flat in frequency: cable waves and smooth random shapes"
+    )
+    gain_shapes: Annotated[Count, Field(le=200)] = Field(4, description="how many shapes share that power")
+    spike_drift_mhz: NonNegative = Field(0.0, description="rms of the Tsys spikes' random walk during an observation")
     flux_scale: dict[FeedNumber, Positive] = Field({}, description="by feed: its response to the sky, where not 1")
     pointing_offset_arcmin: dict[FeedNumber, tuple[Number, Number]] = Field(
         {}, description="by feed: true less recorded pointing, across and along elevation"

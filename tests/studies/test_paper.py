@@ -36,7 +36,7 @@ def test_every_experiment_leaves_its_rows_and_figures_and_no_scratch(directory, 
     assert all(math.isfinite(value) for rows in found.values() for value in rows.values())
     table = (directory / "results.md").read_text()
     figures = [path.name for path in directory.iterdir() if not path.name.startswith("results.")]
-    assert len(figures) == 12
+    assert len(figures) == 13
     assert all(f"]({name})" in table for name in figures)
     assert "All scans are simulated" in table
 

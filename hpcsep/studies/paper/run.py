@@ -18,6 +18,7 @@ from hpcsep.studies.paper import (
     jupiter,
     noise,
     self_calibration,
+    shaped_gain,
     shared_gain,
     table_one,
     tsys,
@@ -38,6 +39,7 @@ EXPERIMENTS: dict[str, ModuleType] = {
     "shared-gain": shared_gain,
     "self-calibration": self_calibration,
     "atmosphere": atmosphere,
+    "shaped-gain": shaped_gain,
 }
 
 
