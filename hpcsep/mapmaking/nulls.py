@@ -1,0 +1,151 @@
+"""Null tests: how far a split's parts scatter under their own weights, and how likely noise is to do as much.
+
+The weights describe each pixel alone, so the scatter does not follow the textbook chi-square distribution where errors
+are correlated. Its mean and its variance are therefore measured on the parts' maps of noise alone.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+
+import numpy as np
+
+from hpcsep.mapmaking.statistics import tilt
+
+FALSE_ALARM = 1e-3  # the share of sound splits that fail as a whole, and the share in which some plane fails
+_WIDEST_FOLD = 256  # pixels; wider maps are folded onto themselves, which keeps the correlations of their noise
+_MOST_DRAWS = 4  # that are correlated with one another
+_ECHO_SHIFTS = 4  # along each axis
+
+
+@dataclass(frozen=True)
+class Part:
+    """One part of a split in one plane. Arrays run over its observed pixels."""
+
+    places: np.ndarray  # among the whole map's
+    departure: np.ndarray  # from the whole map
+    weight: np.ndarray
+    draws: np.ndarray  # (draw, pixel) of its noise; none if that is white or was not drawn
+    has_free_gradient: bool
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """The chi-square of one plane or of several, and what noise alone would give."""
+
+    chi2: float = 0.0
+    freedom: int = 0
+    expected: float = 0.0
+    variance: float = 0.0
+    n_draws: float = 0  # on which `expected` rests; 0 if it is exact
+    # Sums that vary from draw to draw as the chi-square does. Planes that share noise have alike echoes.
+    echo: list[float] = field(default_factory=list)
+
+    @property
+    def probability(self) -> float | None:
+        """That noise alone gives a larger chi-square."""
+        from scipy.special import chdtrc, fdtrc
+
+        if not (self.freedom and self.expected > 0 and self.variance > 0):
+            return None
+        modes, ratio = 2 * self.expected**2 / self.variance, self.chi2 / self.expected
+        return float(fdtrc(modes, self.n_draws * modes, ratio) if self.n_draws else chdtrc(modes, modes * ratio))
+
+    @classmethod
+    def total(cls, planes: Sequence["Scatter"]) -> "Scatter":
+        """Of planes whose noise may be shared."""
+        variance = sum(each.variance for each in planes)
+        if echoes := [each.variance**0.5 * _unit(each.echo) for each in planes if each.echo]:
+            variance += max(float(np.sum(np.sum(echoes, axis=0) ** 2) - np.sum(np.square(echoes))), 0)
+        drawn = sum(each.variance / each.n_draws for each in planes if each.n_draws)
+        n_draws = sum(each.variance for each in planes) / drawn if drawn else 0
+        chi2, freedom, expected = (sum(getattr(each, key) for each in planes) for key in ("chi2", "freedom", "expected"))
+        return cls(chi2, freedom, expected, variance, n_draws)
+
+
+def _unit(values: list[float]) -> np.ndarray:
+    return np.array(values) / max(float(np.linalg.norm(values)), 1e-300)
+
+
+def scatter_of(parts: Sequence[Part], positions: np.ndarray, extent: np.ndarray) -> Scatter:
+    """The parts' scatter about their mean in each pixel, once each has lost the level and gradient that it cannot fix.
+
+    `positions` (2, pixel) are those of the whole map's pixels. `extent` (2,) is the width and height of all its planes.
+    """
+    n_parts = np.bincount(np.concatenate([np.empty(0, int), *(part.places for part in parts)]), None, positions.shape[1])
+    parts = [_where(part, n_parts[part.places] > 1) for part in parts]
+    parts = [part for part in parts if part.places.size]
+    n_fitted = 3 * min(sum(part.has_free_gradient for part in parts), len(parts) - 1)
+    freedom = int(np.sum(np.maximum(n_parts - 1, 0))) - n_fitted
+    if freedom <= 0 or not parts:
+        return Scatter()
+    chi2 = _squares(whitened(parts, [part.departure for part in parts], positions))
+    n_draws = max(len(part.draws) for part in parts)
+    if not n_draws:
+        return Scatter(chi2, freedom, freedom, 2.0 * freedom)
+
+    def white(draw: int) -> list[np.ndarray]:
+        rng = np.random.default_rng([draw, freedom])
+        return [rng.standard_normal(part.places.size) / np.sqrt(part.weight) for part in parts]
+
+    noises = [
+        whitened(parts, [p.draws[k] if len(p.draws) else w for p, w in zip(parts, white(k), strict=True)], positions)
+        for k in range(n_draws)
+    ]
+    expected = float(np.mean([_squares(each) for each in noises]))
+    if n_draws < 2:
+        return Scatter(chi2, freedom, expected, 2 * expected**2 / freedom, n_draws)
+    # The variance of a chi-square is twice that of the product of two draws, however they are shifted. White noise
+    # on the same pixels, whose variance is known, takes out the loss of overlap that a shift brings.
+    whites = [whitened(parts, white(k), positions) for k in range(n_draws, n_draws + min(n_draws, _MOST_DRAWS))]
+    products, plain = (_shifted_products(parts, each[:_MOST_DRAWS], positions, extent) for each in (noises, whites))
+    variance = max(2 * freedom * np.sum(products**2) / np.sum(plain**2), 2 * expected**2 / freedom)
+    rows, columns = (np.arange(_ECHO_SHIFTS) * length // _ECHO_SHIFTS for length in products.shape[1:])
+    echo = [float(f"{each:.3g}") for each in products[:, rows[:, None], columns].ravel()]
+    return Scatter(chi2, freedom, expected, float(variance), n_draws, echo)
+
+
+def _where(part: Part, kept: np.ndarray) -> Part:
+    return Part(part.places[kept], part.departure[kept], part.weight[kept], part.draws[:, kept], part.has_free_gradient)
+
+
+def _squares(rows: list[np.ndarray]) -> float:
+    return float(sum(row @ row for row in rows))
+
+
+def whitened(parts: Sequence[Part], maps: list[np.ndarray], positions: np.ndarray) -> list[np.ndarray]:
+    """Each part's map less the mean of all, in units of its error."""
+    maps, n_pixels = [each.astype(float) for each in maps], positions.shape[1]
+    weight = sum(np.bincount(part.places, part.weight, n_pixels) for part in parts)
+    # The gradients and the mean depend on one another, except that two parts settle at once on their difference.
+    for rounds_left in range(8 * any(part.has_free_gradient for part in parts), -1, -1):
+        mean = sum(np.bincount(p.places, p.weight * each, n_pixels) for p, each in zip(parts, maps, strict=True))
+        mean = mean / np.where(weight, weight, 1)
+        maps = [each - mean[part.places] for part, each in zip(parts, maps, strict=True)]
+        if len(parts) == 2 and rounds_left:
+            joint = parts[0].weight * parts[1].weight / weight[parts[0].places]
+            difference = maps[0] - maps[1]
+            difference -= tilt(difference, joint, positions[:, parts[0].places])
+            maps = [difference * joint / parts[0].weight, -difference * joint / parts[1].weight]
+            break
+        for part, each in zip(parts, maps, strict=True):
+            if part.has_free_gradient and rounds_left:
+                each -= tilt(each, part.weight, positions[:, part.places])
+    return [each * np.sqrt(part.weight) for part, each in zip(parts, maps, strict=True)]
+
+
+def _shifted_products(
+    parts: Sequence[Part], noises: list[list[np.ndarray]], positions: np.ndarray, extent: np.ndarray
+) -> np.ndarray:
+    """(pair of draws, y shift, x shift): the sum over parts and pixels of one draw times the other, shifted."""
+    from scipy import fft
+
+    width, height = (fft.next_fast_len(int(min(length + 1, _WIDEST_FOLD)), real=True) for length in extent)
+    x, y = np.round(positions).astype(np.int64)
+    cell, pairs = y % height * width + x % width, list(combinations(range(len(noises)), 2))
+    products = np.zeros((len(pairs), height, width // 2 + 1), complex)
+    for index, part in enumerate(parts):
+        images = [np.bincount(cell[part.places], each[index], height * width) for each in noises]
+        modes = fft.rfft2(np.reshape(images, (-1, height, width)))
+        products += [modes[a] * modes[b].conj() for a, b in pairs]
+    return np.asarray(fft.irfft2(products, (height, width)))
