@@ -39,12 +39,15 @@ def draw_filtered(streams: Streams, plane: PlaneData, filters: TimeFilters, seed
         if filters.highpass_hz:
             modes = np.zeros(next_fast_len(n_samples, real=True), np.float32)
             knees_per_mode = streams.sample_rate_hz[stream] / (2 * modes.size * filters.highpass_hz)
-            knees = np.arange(min(int(_HIGHEST_KNEES / knees_per_mode) + 1, modes.size)) * knees_per_mode
+            knees = np.arange(min(int(_HIGHEST_KNEES / knees_per_mode) + 2, modes.size), dtype=float)
+            knees = np.maximum(knees - 0.5, 0) * knees_per_mode  # The filter's ends are free, which lowers each mode.
             modes[: knees.size] = np.sqrt(1 - (1 - 1 / (1 + knees**4)) ** 2) * rng.standard_normal(knees.size)
             values[span] = idct(modes, norm="ortho")[:n_samples]
         if len(templates := _templates(streams, span, filters)):
-            shapes, strengths, _ = np.linalg.svd((templates - templates.mean(axis=1, keepdims=True)).T, False)
-            values[span] += shapes @ (rng.standard_normal(strengths.size) * (strengths > 1e-4))
+            templates -= templates.mean(axis=1, keepdims=True)
+            squares, mixes = np.linalg.eigh(templates @ templates.T)
+            amplitudes = rng.standard_normal(squares.size) * (squares > 1e-8) / np.sqrt(np.maximum(squares, 1e-8))
+            values[span] += mixes @ amplitudes @ templates
         values[span] *= np.sqrt(plane.variance[stream])
     return PlaneData(values, plane.flag_bit, plane.variance)
 

@@ -1,4 +1,4 @@
-"""From a solved plane to what is written: its true errors, its zero level, its figures and its null tests."""
+"""From a solved plane to what is written: its true errors, its zero level and its figures."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -79,15 +79,3 @@ class Finisher:
             )
         subpixel_variance = maps.subpixel_variance.copy()
         return FinishedPlane(pixels, places, subpixel_variance, not solved.binned, solved.report, figures, draws)
-
-    def compare(self, part: FinishedPlane, full: FinishedPlane, null: statistics.NullTest) -> None:
-        """Enter one part of a split in that split's null test."""
-        if not part.places.size:
-            return
-        places = np.searchsorted(full.places, part.places)
-        difference = part.pixels["map"] - full.pixels["map"][places]
-        # Parts cross a bright source's pixels at different places, and differ there for that reason alone.
-        weight = 1 / (1 / part.pixels["weight"] + full.subpixel_variance[places])
-        if part.has_free_gradient:
-            difference -= statistics.tilt(difference, weight, self._positions.take(part.places, axis=1))
-        null.add(places, difference, weight, 3 * part.has_free_gradient)

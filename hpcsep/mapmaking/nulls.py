@@ -5,7 +5,7 @@ are correlated. Its mean and its variance are therefore measured on the parts' m
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import combinations
 
 import numpy as np
@@ -15,6 +15,7 @@ from hpcsep.mapmaking.statistics import tilt
 FALSE_ALARM = 1e-3  # the share of sound splits that fail as a whole, and the share in which some plane fails
 _WIDEST_FOLD = 256  # pixels; wider maps are folded onto themselves, which keeps the correlations of their noise
 _MOST_DRAWS = 4  # that are correlated with one another
+_ROUGHNESS_LEFT = 0.01  # in a map; this is an error of 1.5% of the step from one pixel to the next
 _ECHO_SHIFTS = 4  # along each axis
 
 
@@ -59,7 +60,9 @@ class Scatter:
             variance += max(float(np.sum(np.sum(echoes, axis=0) ** 2) - np.sum(np.square(echoes))), 0)
         drawn = sum(each.variance / each.n_draws for each in planes if each.n_draws)
         n_draws = sum(each.variance for each in planes) / drawn if drawn else 0
-        chi2, freedom, expected = (sum(getattr(each, key) for each in planes) for key in ("chi2", "freedom", "expected"))
+        chi2, freedom, expected = (
+            sum(getattr(each, key) for each in planes) for key in ("chi2", "freedom", "expected")
+        )
         return cls(chi2, freedom, expected, variance, n_draws)
 
 
@@ -67,12 +70,24 @@ def _unit(values: list[float]) -> np.ndarray:
     return np.array(values) / max(float(np.linalg.norm(values)), 1e-300)
 
 
-def scatter_of(parts: Sequence[Part], positions: np.ndarray, extent: np.ndarray) -> Scatter:
+def scatter_of(parts: Sequence[Part], positions: np.ndarray, extent: np.ndarray, roughness: np.ndarray) -> Scatter:
     """The parts' scatter about their mean in each pixel, once each has lost the level and gradient that it cannot fix.
 
     `positions` (2, pixel) are those of the whole map's pixels. `extent` (2,) is the width and height of all its planes.
+    `roughness` is the variance that the sky's structure within each pixel gives a single visit.
     """
-    n_parts = np.bincount(np.concatenate([np.empty(0, int), *(part.places for part in parts)]), None, positions.shape[1])
+    scatter = _against_noise(parts, positions, extent)
+    # Parts cross a steep pixel at different places, and the model of the sky within it makes up for most of that.
+    weight, squares = (sum(np.bincount(p.places, p.weight**n, roughness.size) for p in parts) for n in (1, 2))
+    excess = _ROUGHNESS_LEFT * roughness * (weight - squares / np.where(weight, weight, 1)) * bool(scatter.freedom)
+    variance = scatter.variance + float(np.sum(excess * (2 * excess + 4)))
+    return replace(scatter, expected=scatter.expected + float(np.sum(excess)), variance=variance)
+
+
+def _against_noise(parts: Sequence[Part], positions: np.ndarray, extent: np.ndarray) -> Scatter:
+    n_parts = np.bincount(
+        np.concatenate([np.empty(0, int), *(part.places for part in parts)]), None, positions.shape[1]
+    )
     parts = [_where(part, n_parts[part.places] > 1) for part in parts]
     parts = [part for part in parts if part.places.size]
     n_fitted = 3 * min(sum(part.has_free_gradient for part in parts), len(parts) - 1)

@@ -18,7 +18,7 @@ def bin_if_white(
 ) -> np.ndarray | None:
     """The map, its weight and its hits (3, pixel); or None if any stream drifts. Collective."""
     weight = inverse(plane.variance)
-    sky, pixel_weight, _ = _bin_plane(streams, plane, weight, exchange)
+    sky, pixel_weight, _ = bin_plane(streams, plane, weight, exchange)
     lengths = np.maximum(np.round(baseline_seconds * streams.sample_rate_hz), 1).astype(np.int64)
     scatter, blocks = np.zeros((3, len(streams))), np.zeros((2, len(streams), 3))
     arrays = plane.values, streams.pixel, streams.flags, streams.starts, plane.flag_bit, weight
@@ -33,7 +33,7 @@ def bin_if_white(
     exchange.team.reduce(pooled)
     if pooled[6] or is_excess(pooled[:3], pooled[3:6]).any():
         return None
-    return _bin_plane(streams, plane, inverse(variance), exchange)
+    return bin_plane(streams, plane, inverse(variance), exchange)
 
 
 def is_excess(chi2: np.ndarray, freedom: np.ndarray, sigmas: float = _SIGMAS) -> np.ndarray:
@@ -43,7 +43,8 @@ def is_excess(chi2: np.ndarray, freedom: np.ndarray, sigmas: float = _SIGMAS) ->
     return chi2 > freedom * np.maximum((1 - spread + sigmas * np.sqrt(spread)) ** 3, _HARMLESS_EXCESS)
 
 
-def _bin_plane(streams: Streams, plane: PlaneData, weight: np.ndarray, exchange: PixelExchange) -> np.ndarray:
+def bin_plane(streams: Streams, plane: PlaneData, weight: np.ndarray, exchange: PixelExchange) -> np.ndarray:
+    """The mean, the weight and the hits (3, pixel), with one `weight` for each stream. Every rank must call this."""
     sums = np.zeros((3, exchange.size))
     _bin(plane.values, streams.pixel, streams.flags, streams.starts, plane.flag_bit, weight, sums)
     sums = exchange.total(sums)

@@ -1,23 +1,79 @@
-"""Each split's verdict, from the scatter of its parts in every plane."""
+"""Each split's null test: the scatter of its parts in every plane, and the verdict on them all."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from hpcsep.mapmaking.nulls import FALSE_ALARM, Scatter
+from hpcsep.job import Job
+from hpcsep.mapmaking.filtered_noise import TimeFilters, draw_filtered
+from hpcsep.mapmaking.finishing import FinishedPlane
+from hpcsep.mapmaking.grid import Grid
+from hpcsep.mapmaking.nulls import FALSE_ALARM, Part, Scatter, scatter_of
+from hpcsep.mapmaking.statistics import NullTest
+from hpcsep.mapmaking.streams import PlaneData, Streams
+from hpcsep.mapmaking.visits import inverse
+from hpcsep.mapmaking.white import bin_plane
+from hpcsep.parallel.pixels import PixelExchange
 
 _MOST_NAMED = 5
+_FILTERED_DRAWS = 32  # over a cube's planes, which all pass through the same filters
+
+
+class PlaneNulls:
+    """Compares the parts of splits with their whole map, a plane at a time. Every rank must call each method."""
+
+    def __init__(self, job: Job, grid: Grid, exchange: PixelExchange, feeds: np.ndarray) -> None:
+        """`feeds` holds each stream's feed."""
+        self._exchange, self._feeds, self._every = exchange, feeds, max(job.bands.count // _FILTERED_DRAWS, 1)
+        self._positions = grid.positions(exchange.root_pixels)
+        self._extent = np.ptp(self._positions, axis=1) if exchange.root_pixels.size else np.zeros(2)
+        self._filters = TimeFilters(job.calibration.highpass_hz * (job.calibration.normalisation == "highpass"))
+
+    def begin(self, plane: int, whole: FinishedPlane, streams: Streams, data: PlaneData) -> None:
+        self._whole, self._filtered = whole, None
+        if self._filters and whole.figures["binned"] and plane % self._every == 0:
+            seeds = np.column_stack([streams.seed, self._feeds, np.full(len(streams), plane)])
+            self._filtered = draw_filtered(streams, data, self._filters, seeds)
+        self._reset()
+
+    def _reset(self) -> None:
+        self._parts: list[Part] = []
+        self._lacking = NullTest(self._positions.shape[1] if self._filtered else 0)
+
+    def add(self, part: FinishedPlane, streams: Streams, data: PlaneData) -> None:
+        """Enter a part, with what it was made from."""
+        places = np.searchsorted(self._whole.places, part.places)
+        departure, weight = part.pixels["map"] - self._whole.pixels["map"][places], part.pixels["weight"].astype(float)
+        self._parts.append(Part(places, departure, weight, part.draws, part.has_free_gradient))
+        if self._filtered:
+            binned = bin_plane(streams, self._filtered, inverse(data.variance), self._exchange)
+            noise, weight, _ = self._exchange.gather(binned)[:, part.places]
+            self._lacking.add(part.places, noise, weight, 0)
+
+    def result(self) -> dict[str, Any]:
+        """The figures of the split whose parts have been entered, for `null_test`. The next split can then begin."""
+        figures = vars(
+            scatter_of(self._parts, self._positions[:, self._whole.places], self._extent, self._whole.subpixel_variance)
+        )
+        figures = figures | ({"filtered": self._lacking.result()[0]} if self._filtered else {})
+        self._reset()
+        return figures
 
 
 def null_test(planes: list[dict[str, Any]], frequency_ghz: list[float]) -> dict[str, Any]:
     """The summary's keys for one split, from what each plane's `Scatter` was stored as."""
     scatters = [Scatter(**{key: value for key, value in each.items() if key != "filtered"}) for each in planes]
-    sampled = [(each["filtered"], each["freedom"]) for each in planes if "filtered" in each]
-    if any(freedom for _, freedom in sampled):  # Planes that are only binned lack the noise that the filters took.
-        kept = 1 - float(np.divide(*np.sum(sampled, axis=0)))
-        scatters = [each if each.n_draws else replace(each, expected=kept * each.expected) for each in scatters]
+    shares = [each["filtered"] / each["freedom"] for each in planes if "filtered" in each and each["freedom"]]
+    share_variance = 0.0
+    if shares:  # Planes that are only binned lack the noise that the filters took.
+        kept, share_variance = 1 - float(np.mean(shares)), float(np.var(shares)) / max(len(shares) - 1, 1)
+        scatters = [
+            each if each.n_draws else replace(each, expected=kept * each.expected, variance=kept * each.variance)
+            for each in scatters
+        ]
     whole, probabilities = Scatter.total(scatters), [each.probability for each in scatters]
+    whole = replace(whole, variance=whole.variance + share_variance * whole.freedom**2)
     tested = {plane: each for plane, each in enumerate(probabilities) if each is not None}
     passed = [None if each is None else each >= FALSE_ALARM / len(tested) for each in probabilities]
     chi2 = [round(each.chi2 / each.freedom, 4) if each.freedom else None for each in scatters]
@@ -58,7 +114,9 @@ def failure_warning(name: str, test: dict[str, Any]) -> str | None:
 
 
 def passing_line(name: str, test: dict[str, Any]) -> str:
-    return f"The split {name} passes its null test: chi-square {test['chi2']:.3f}, probability {test['probability']:.2g}."
+    return (
+        f"The split {name} passes its null test: chi-square {test['chi2']:.3f}, probability {test['probability']:.2g}."
+    )
 
 
 def _in_words(probability: float) -> str:

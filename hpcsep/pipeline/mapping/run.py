@@ -23,6 +23,7 @@ from hpcsep.parallel.team import Team
 from hpcsep.pipeline.mapping import budget, geometry, spectral
 from hpcsep.pipeline.mapping.hours import USED, Hours
 from hpcsep.pipeline.mapping.loading import BANDS, OFF_GRID, Loader
+from hpcsep.pipeline.mapping.null_tests import PlaneNulls
 from hpcsep.pipeline.mapping.products import Product, Publisher, list_products
 from hpcsep.pipeline.mapping.selection import MappedUnits, no_data
 from hpcsep.pipeline.mapping.solving import PlaneSolver, plane_name, plane_settings
@@ -150,7 +151,8 @@ class Run:
         checkpointer = Checkpointer(solutions, solvers, my_store, job.destriper.checkpoint_seconds)
         feeds = self._selection.unit_feed[self._loader.units]
         exchange = PixelExchange(solvers, streams.pixels)
-        solver = PlaneSolver(streams, feeds, exchange, grid, my_store, checkpointer, self._loader.goes_right)
+        nulls = PlaneNulls(job, grid, exchange, feeds)
+        solver = PlaneSolver(streams, feeds, exchange, grid, my_store, checkpointer, nulls, self._loader.goes_right)
         stopped: Stopped | None = None
         try:
             with progress.counting("Mapping planes", sum(map(len, wanted))) as advance:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from hpcsep.job import Job
-from hpcsep.mapmaking import statistics
 from hpcsep.mapmaking.finishing import FinishedPlane, Finisher
 from hpcsep.mapmaking.grid import Grid
 from hpcsep.mapmaking.plane import PlaneSettings, solve_plane
 from hpcsep.mapmaking.streams import PlaneData, Streams
 from hpcsep.numerics.cg import SolverReport
 from hpcsep.parallel.pixels import PixelExchange
+from hpcsep.pipeline.mapping.null_tests import PlaneNulls
 from hpcsep.pipeline.mapping.splits import Split
 from hpcsep.store.checkpoints import Checkpointer, PlaneStore
 
@@ -50,13 +50,14 @@ class PlaneSolver:
         grid: Grid,
         store: PlaneStore | None,
         checkpointer: Checkpointer,
+        nulls: PlaneNulls,
         goes_right: np.ndarray | None = None,
     ) -> None:
         """`feeds` holds each stream's feed. `store` is None on all ranks but the exchange's first.
 
         `goes_right` tells whether the azimuth rises at each sample, for the splits that ask.
         """
-        self._goes_right = goes_right
+        self._nulls, self._goes_right = nulls, goes_right
         self._streams, self._exchange, self._finisher = streams, exchange, Finisher(exchange, grid)
         self._feeds, self._store, self._checkpointer = feeds, store, checkpointer
 
@@ -72,15 +73,17 @@ class PlaneSolver:
             names.append(plane_name(noise_name(product, draw + 1), plane))
             self._keep(names[-1], full.noise_map(draw, plane))
         settings = replace(settings, reject_outliers=False, noise_maps=0)
+        if splits:
+            self._nulls.begin(plane, full, streams, data)
         for split in splits:
-            null = statistics.NullTest(full.places.size)
             for index, part in enumerate(split.parts):
                 name = part_name(product, split.name, part)
                 names.append(plane_name(name, plane))
-                finished, _ = self._solve(names[-1], *self._part(streams, data, split, index), settings, True)
+                its_data = self._part(streams, data, split, index)
+                finished, _ = self._solve(names[-1], *its_data, settings, True)
                 reports[name] = vars(finished.report)
-                self._finisher.compare(finished, full, null)
-            nulls[split.name] = null.result()
+                self._nulls.add(finished, *its_data)
+            nulls[split.name] = self._nulls.result()
         if self._store:
             self._store.finish(step, names, full.figures | {"reports": reports, "nulls": nulls})
         self._checkpointer.step_finished()

@@ -18,6 +18,7 @@ from hpcsep.parallel.team import Team
 from hpcsep.pipeline.mapping import adjusting, budget
 from hpcsep.pipeline.mapping.hours import OUTLIERS
 from hpcsep.pipeline.mapping.memory import MemoryPlan, Sampling, within_budget
+from hpcsep.pipeline.mapping.null_tests import passing_line
 from hpcsep.pipeline.mapping.selection import MappedUnits, select
 from hpcsep.pipeline.mapping.timing import choose_timing, describe_timing
 from hpcsep.store.maps import clear_state, current_summary
@@ -121,6 +122,9 @@ def _finish(job: Job, summary: dict[str, Any], team: Team, progress: Progress) -
         progress.warn(warning)
     if summary.get("timing", {}).get("applied"):
         progress.say(describe_timing(summary["timing"]))
+    for name, test in summary["splits"].items():
+        if test.get("passed"):
+            progress.say(passing_line(name, test))
     for cause, lost in hours["lost"].items():
         if cause.startswith("cut") or cause == OUTLIERS:
             progress.say(f"Left out of the map: {lost['hours']:.3g} feed-hours ({cause}).")

@@ -7,6 +7,7 @@ import numpy as np
 from hpcsep.mapmaking.grid import FlatGrid, Grid
 from hpcsep.pipeline.mapping.hours import OUTLIERS, USED, Hours
 from hpcsep.pipeline.mapping.loading import OFF_GRID
+from hpcsep.pipeline.mapping.null_tests import failure_warning, null_test
 from hpcsep.pipeline.mapping.products import Product
 from hpcsep.pipeline.mapping.selection import MappedUnits
 from hpcsep.pipeline.mapping.solving import worst_report
@@ -18,7 +19,6 @@ _MOST_LISTED = 50
 _MOST_NAMED = 5
 _NOTABLE_OFF_GRID = 0.05
 _NOTABLE_OUTLIERS = 0.05
-_FAILED_NULL = 1.5
 
 
 def summarise(
@@ -53,7 +53,10 @@ def summarise(
         "gradient_error_k": _median(steps, "gradient_error_k"),
         "planes": {"frequency_ghz": products[0].frequency_ghz.tolist()}
         | {key: [step.get(key) for step in steps] for key in ("depth_k", "pixels", "hits", "binned", "ground_rms_k")},
-        "splits": {split.name: _null_test(split, steps, selection) for split in selection.splits},
+        "splits": {
+            split.name: _null_test(split, steps, selection, products[0].frequency_ghz.tolist())
+            for split in selection.splits
+        },
         "noise_power": _mean_noise_power(steps),
     }
     warnings = _warnings(summary, hours)
@@ -76,18 +79,16 @@ def _median(steps: list[dict[str, Any]], key: str) -> float:
     return float(np.median([step[key] for step in steps if key in step]))
 
 
-def _null_test(split: Split, steps: list[dict[str, Any]], selection: MappedUnits) -> dict[str, Any]:
-    chi2, freedom = np.array([step["nulls"][split.name] for step in steps]).T
+def _null_test(
+    split: Split, steps: list[dict[str, Any]], selection: MappedUnits, frequency_ghz: list[float]
+) -> dict[str, Any]:
     seconds = np.bincount(split.unit_part, selection.scans["seconds"][selection.unit_scan], len(split.parts))
     if split.right_step:
         seconds = (seconds + np.roll(seconds, split.right_step)) / 2
     parts = zip(split.parts.items(), seconds, strict=True)
     return {
         "parts": {part: {"holds": meaning, "hours": total / 3600} for (part, meaning), total in parts},
-        "chi2": chi2.sum() / freedom.sum() if freedom.any() else None,
-        "degrees_of_freedom": int(freedom.sum()),
-        "chi2_by_plane": [round(each / n, 4) if n else None for each, n in zip(chi2, freedom, strict=True)],
-    }
+    } | null_test([step["nulls"][split.name] for step in steps], frequency_ghz)
 
 
 def _mean_noise_power(steps: list[dict[str, Any]]) -> dict[str, list[float]]:
@@ -139,8 +140,6 @@ def _warnings(summary: dict[str, Any], hours: Hours) -> list[str]:
             "rms that WEIGHT leaves out. Fit a plane along with your sources, or add scans at another angle."
         )
     for name, test in summary["splits"].items():
-        if test["chi2"] is None:
-            warnings.append(f"The split {name} has no null test: no pixel is seen by two of its parts.")
-        elif test["chi2"] > _FAILED_NULL + 5 * np.sqrt(2 / test["degrees_of_freedom"]):
-            warnings.append(f"The split {name} fails its null test, with a chi-square of {test['chi2']:.2f} per pixel.")
+        if warning := failure_warning(name, test):
+            warnings.append(warning)
     return warnings
