@@ -1,4 +1,7 @@
-"""Lists of data to leave out: `OBSID[-OBSID] [feeds=4,10] [sidebands=0,1]  # why`, one a line. `*` is any obsid."""
+"""Lists of data to leave out, one a line: `OBSID[-OBSID] [scans=2,3] [feeds=4,10] [sidebands=0,1]  # why`.
+
+`*` is any obsid.
+"""
 
 import re
 from dataclasses import dataclass
@@ -7,7 +10,7 @@ from pathlib import Path
 from hpcsep.errors import JobError
 from hpcsep.model.observation import POLARISATION_STEP
 
-_LINE = re.compile(r"(?:\*|(\d+)(?:-(\d+))?)((?: (?:feeds?|sidebands?)=\d+(?:,\d+)*)*)", re.ASCII)
+_LINE = re.compile(r"(?:\*|(\d+)(?:-(\d+))?)((?: (?:scans?|feeds?|sidebands?)=\d+(?:,\d+)*)*)", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -16,8 +19,12 @@ class Exclusion:
     last_obsid: int
     feeds: frozenset[int]  # empty stands for all
     sidebands: frozenset[int]
+    scans: frozenset[int] = frozenset()
 
-    def covers(self, obsid: int, feed: int) -> bool:
+    def covers(self, obsid: int, feed: int, scan: int | None = None) -> bool:
+        """Whether it names this scan of this feed or, without `scan`, all the feed's scans."""
+        if self.scans and scan not in self.scans:
+            return False
         return self.first_obsid <= obsid <= self.last_obsid and (
             not self.feeds or bool(self.feeds & {feed, feed % POLARISATION_STEP})
         )
@@ -34,10 +41,10 @@ def parse_exclusions(text: str, path: Path) -> list[Exclusion]:
         if not found or first > last:
             raise JobError(
                 f"{path}, line {number}: {line.strip()!r} is not an exclusion. "
-                "Write it as OBSID or FIRST-LAST, then optionally feeds=4,10 and sidebands=0,1."
+                "Write it as OBSID or FIRST-LAST, then optionally scans=2,3, feeds=4,10 and sidebands=0,1."
             )
-        lists = {"feed": set[int](), "sideband": set[int]()}
+        lists = {name: set[int]() for name in ("feed", "sideband", "scan")}
         for name, _, values in (word.partition("=") for word in found[3].split()):
             lists[name.removesuffix("s")].update(map(int, values.split(",")))
-        exclusions.append(Exclusion(first, last, frozenset(lists["feed"]), frozenset(lists["sideband"])))
+        exclusions.append(Exclusion(first, last, *map(frozenset, lists.values())))
     return exclusions

@@ -24,7 +24,8 @@ from hpcsep.job.science import GOALS, Goal
 from hpcsep.job.selection import Input, Output
 from hpcsep.job.signal import Injection, Pca, Spectrum, Transfer
 from hpcsep.job.slurm import Slurm
-from hpcsep.job.variables import NamedSplit, columns_of, unknown_name
+from hpcsep.job.systematics import Azimuth, CubePca, Nulls
+from hpcsep.job.variables import NamedSplit, columns_of, unknown_name, variables_of
 from hpcsep.model.statistics import STATISTICS
 
 
@@ -38,6 +39,7 @@ class Job(Section):
     separation: SeparationSettings = SeparationSettings()
     bands: Bands = Bands()
     lines: Lines = Lines()
+    azimuth: Azimuth = Azimuth()
     pca: Pca = Pca()
     injection: Injection = Injection()
     level2: Level2 = Level2()
@@ -45,8 +47,10 @@ class Job(Section):
     map: Map = Map()
     destriper: DestriperSettings = DestriperSettings()
     photometry: Photometry = Photometry()
+    cube_pca: CubePca = CubePca()
     transfer: Transfer = Transfer()
     spectrum: Spectrum = Spectrum()
+    nulls: Nulls = Nulls()
     slurm: Slurm = Slurm()
 
     _path: Path = PrivateAttr(Path("job.toml"))
@@ -99,6 +103,7 @@ class Job(Section):
     def _columns_exist(self) -> "Job":
         """Those of the user's own table are checked when it is read."""
         named = {"map.splits": columns_of(self.map.splits), "cuts.min": self.cuts.min, "cuts.max": self.cuts.max}
+        named["nulls.variables"] = columns_of(self.nulls.variables)
         for key, columns in named.items():
             if not self.cuts.table and (unknown := set(columns).difference(STATISTICS)):
                 raise ValueError(f"{key}: {unknown_name(min(unknown), get_args(NamedSplit))}".removesuffix("."))
@@ -113,6 +118,16 @@ class Job(Section):
     def beam_arcmin(self) -> float:
         """The beam's FWHM at the middle of the bands, for where one width will do."""
         return self.instrument.fwhm_arcmin(sum(self.bands.range_ghz) / 2)
+
+    @property
+    def filters_azimuth(self) -> bool:
+        return self.goal.filters_azimuth if self.azimuth.enabled is None else self.azimuth.enabled
+
+    @property
+    def splits_by_feed(self) -> list[str]:
+        """The splits by saddlebag whose parts are also mapped feed by feed, because the cube PCA works on feeds."""
+        wanted = self.science == "lim" and self.cube_pca.enabled
+        return [split for split in self.map.splits if wanted and "saddlebag" in variables_of(split)]
 
     def with_defaults(self, defaults: dict[str, dict[str, Any]]) -> "Job":
         """A copy in which these values, by table and key, fill the keys that the job leaves out."""

@@ -12,6 +12,7 @@ class Goal:
     is_spectral: bool  # the continuum is removed, and what is left in narrow bands is mapped
     defaults: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # by table and key
     has_lines: bool = False  # the bands are velocity planes about the lines of [lines]
+    filters_azimuth: bool = False  # unless the job sets azimuth.enabled
 
 
 GOALS = {
@@ -25,6 +26,7 @@ GOALS = {
             "bands": {"width_ghz": 0.03125},
             "pca": {"enabled": True},
         },
+        filters_azimuth=True,
     ),
     "lines": Goal(
         "lines",

@@ -40,6 +40,11 @@ def variables_of(split: str) -> list[str]:
     return [each for name in split.split("+") for each in (("feed", "half") if name == "feed-half" else (name,))]
 
 
+def by_feed(split: str) -> str:
+    """The name of the split whose parts are those of a split by saddlebag, feed by feed."""
+    return f"{split}+feed"
+
+
 def columns_of(splits: Iterable[str]) -> set[str]:
     """The variables of these splits that are columns of the table of statistics, or of the user's own."""
     return {name for split in splits for name in variables_of(split)} - set(get_args(NamedSplit))

@@ -103,6 +103,10 @@ class _Rules:
 
         everything = frozenset(range(work.observation.n_sidebands))
         near = [each for each in self._exclusions if each.first_obsid <= obsid <= each.last_obsid]
+        # An exclusion of some feeds or sidebands of a scan is left to the map stage.
+        named = {number for each in near if not (each.feeds or each.sidebands) for number in each.scans}
+        narrower = replace(work, scans=[scan for scan in work.scans if scan.number not in named])
+        work = selection.narrow(work, "exclusion list", "some scans are in the exclusion list", narrower)
         lost = {f: {s for each in near if each.covers(obsid, f) for s in each.sidebands or everything} for f in feeds}
         lost = {feed: sidebands & everything for feed, sidebands in lost.items()}
         feeds = [feed for feed in feeds if lost[feed] != everything]

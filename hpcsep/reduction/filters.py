@@ -8,6 +8,7 @@ from hpcsep.calibration.highpass import highpass
 from hpcsep.job import Job
 from hpcsep.model.scan import ReducedScan
 from hpcsep.numerics.series import runs, segment_slices
+from hpcsep.reduction import azimuth, statistics
 from hpcsep.separation.pca import Search, Stretch, remove_modes
 
 # In wider bands a line is hardly stronger than the shadow that the continuum's fit leaves of it, and passes for a wave.
@@ -51,11 +52,46 @@ class Highpass(ScanFilter):
         return self.job.calibration.normalisation == "highpass"
 
     def clean_feed(self, scan: ReducedScan, row: int) -> None:
-        knee_cycles_per_sample = self.job.calibration.highpass_hz / scan.record.sample_rate_hz
         for sideband, flags in enumerate(scan.flags[row]):
             for first, last in runs((scan.band_sideband[row] == sideband) & (scan.weight[row] > 0)):
-                for piece in segment_slices(scan.segment[row]):
-                    highpass(scan.data_k[row, first:last], flags == 0, piece, knee_cycles_per_sample)
+                self.apply(scan.data_k[row, first:last], flags == 0, scan.segment[row], scan.record.sample_rate_hz)
+
+    def apply(self, series: np.ndarray, good: np.ndarray, segment: np.ndarray, sample_rate_hz: float) -> None:
+        """Filter any float32 `series` (row, sample) in place."""
+        for piece in segment_slices(segment):
+            highpass(series, good, piece, self.job.calibration.highpass_hz / sample_rate_hz)
+
+
+class AzimuthAndAirmass(ScanFilter):
+    """Takes out of each band what follows the telescope's direction. The records say how much that was."""
+
+    @property
+    def is_wanted(self) -> bool:
+        return self.job.filters_azimuth
+
+    def clean_feed(self, scan: ReducedScan, row: int) -> None:
+        bases, (removed, freedom) = dict[bytes, np.ndarray](), np.zeros((2, scan.weight.shape[1]))
+        good = scan.flags[row] == 0
+        for sideband, its_good in enumerate(good):
+            for first, last in runs((scan.band_sideband[row] == sideband) & (scan.weight[row] > 0)):
+                if (key := its_good.tobytes()) not in bases:
+                    bases[key] = self._basis(scan, row, its_good)
+                amplitudes = np.zeros((last - first, len(bases[key])))
+                azimuth.project_out(scan.data_k[row, first:last], bases[key], amplitudes)
+                removed[first:last], freedom[first:last] = np.sum(amplitudes**2, axis=1), len(bases[key])
+        excess = removed * scan.weight[row] - freedom
+        scatter = np.sqrt(2 * np.maximum(statistics.sideband_sums(scan, row, freedom), 1))
+        rms_k = statistics.rms_k(scan, row, excess) / np.sqrt(np.maximum(good.sum(axis=1), 1))
+        statistics.note(scan, row, azimuth_k=rms_k, azimuth_sigma=statistics.sideband_sums(scan, row, excess) / scatter)
+
+    def _basis(self, scan: ReducedScan, row: int, good: np.ndarray) -> np.ndarray:
+        settings, rate_hz = self.job.azimuth, scan.record.sample_rate_hz
+        turn = azimuth.turn_samples(rate_hz) * settings.each_direction
+        angles_deg = scan.az_deg[row], scan.el_deg[row]
+        templates = azimuth.pointing_templates(*angles_deg, good, settings.order, settings.airmass, turn)
+        if len(templates) and (earlier := Highpass(self.job)).is_wanted:  # the pick-up has passed through it too
+            earlier.apply(templates, good, scan.segment[row], rate_hz)
+        return azimuth.orthonormal(templates, good, scan.segment[row])
 
 
 class StandingWaves(ScanFilter):
@@ -73,15 +109,27 @@ class StandingWaves(ScanFilter):
             block_samples=max(round(settings.block_seconds * record.sample_rate_hz), 1),
             line_bands=max(round(settings.line_ghz / job.bands.width_ghz), 1),
         )
+        before = [statistics.central_moments(scan, row)[0] for row in range(scan.feeds.size)]
         feeds = {feed: _stretches(scan, row) for row, feed in enumerate(scan.feeds.tolist())}
         shared = remove_modes([each for own in feeds.values() for each in own], search, np.zeros(job.bands.count, bool))
         record.pca_modes, search = shared.n_modes, replace(search, most_modes=settings.most_feed_modes)
         for unit in record.units:
             if unit.done:
                 unit.pca_modes = remove_modes(feeds[unit.feed], search, shared.line_bands).n_modes
+                row = list(feeds).index(unit.feed)
+                after = statistics.central_moments(scan, row)[0] if shared.n_modes or unit.pca_modes else before[row]
+                statistics.note(scan, row, pca_k=statistics.rms_k(scan, row, before[row] - after))
 
 
-FILTERS: list[type[ScanFilter]] = [Highpass, StandingWaves]
+class NoiseStatistics(ScanFilter):
+    """Changes nothing, and enters in the records what the other filters have left."""
+
+    def clean_scan(self, scan: ReducedScan) -> None:
+        for row in range(scan.feeds.size):
+            statistics.note_noise(scan, row)
+
+
+FILTERS: list[type[ScanFilter]] = [Highpass, AzimuthAndAirmass, StandingWaves, NoiseStatistics]
 
 
 def scan_filters(job: Job) -> list[ScanFilter]:

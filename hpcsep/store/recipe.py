@@ -29,6 +29,7 @@ REVISION = 2
 _OF_PRIORS = ("separation.prior_scans", "separation.prior")  # the priors have a stamp of their own
 _FILES = ("calibration.database", "injection.file")
 _MASKS = "flagging.masks"
+_AZIMUTH = "azimuth.enabled"  # It counts only where it differs from what the science does anyway.
 _BEAM = "instrument.beam_arcmin"
 _LIKE_BEAM = 0.1  # The beam only sets how sharp a glitch is, so widths within this share of each other flag alike.
 
@@ -42,6 +43,11 @@ def reduction_settings(job: Job) -> dict[str, Any]:
                 settings[f"{name}.{key}"] = _file_stamp(value) if isinstance(value, Path) else value
     if isinstance(job.instrument.beam_arcmin, tuple):  # the reduction takes one width from a table
         settings[_BEAM] = job.beam_arcmin
+    if job.filters_azimuth:
+        settings |= {f"azimuth.{key}": value for key, value in job.azimuth.model_dump(exclude_defaults=True).items()}
+    settings.pop(_AZIMUTH, None)
+    if job.filters_azimuth != job.goal.filters_azimuth:
+        settings[_AZIMUTH] = job.filters_azimuth
     if job.injection.file:
         settings["injection.file"] = content_stamp(job.injection.file, "injection.file")
     return json.loads(json.dumps(settings, default=str))
@@ -118,6 +124,8 @@ class Recipe:
         beam, other = (each.settings.get(_BEAM, InstrumentSettings().beam_arcmin) for each in (self, wanted))
         if abs(beam / other - 1) < _LIKE_BEAM and "injection.file" not in wanted.settings:
             keys = [key for key in keys if key != _BEAM]
+        if self.settings["revision"] == 1 and not wanted.settings.get(_AZIMUTH):  # it was made without that filter
+            keys = [key for key in keys if key != _AZIMUTH]
         return [key for key in keys if value(self.settings, key) != value(wanted.settings, key)]
 
     def shortfalls(self, wanted: "Recipe", mixes_feeds: bool) -> list[str]:

@@ -8,7 +8,8 @@ import numpy as np
 
 from hpcsep.errors import JobError
 from hpcsep.instruments import instrument_named
-from hpcsep.job.variables import FEED_VARIABLES, variables_of
+from hpcsep.job import Job
+from hpcsep.job.variables import FEED_VARIABLES, by_feed, variables_of
 from hpcsep.pipeline.mapping.unit_table import UnitTable
 
 
@@ -89,6 +90,28 @@ def divide(name: str, table: UnitTable, kept: np.ndarray) -> Split:
     labels = {"".join(each): dict(zip(variables, each, strict=True)) for each in product(*holds)}
     parts = dict(zip(labels, map(", ".join, product(*(each.values() for each in holds))), strict=True))
     return Split(name, parts, unit_part.astype(np.int16), labels, right_step)
+
+
+def job_splits(job: Job, table: UnitTable, kept: np.ndarray) -> list[Split]:
+    """Those of `map.splits`, and then those of `splits_by_feed` where a saddlebag has more than one feed."""
+    splits = {name: divide(name, table, kept) for name in job.map.splits}
+    finer = {
+        name: _feed_by_feed(splits[name], table.unit_feed[kept])
+        for name in job.splits_by_feed
+        if not splits[name].right_step
+    }
+    shared = [each for name, each in finer.items() if len(each.parts) > np.unique(splits[name].unit_part).size]
+    return [*splits.values(), *shared]
+
+
+def _feed_by_feed(split: Split, unit_feed: np.ndarray) -> Split:
+    present, unit_part = np.unique(split.unit_part.astype(np.int64) << 16 | unit_feed, return_inverse=True)
+    names, parts, labels = list(split.parts), {}, {}
+    for place, feed in zip(*np.divmod(present, 1 << 16), strict=True):
+        part = f"{names[place]}-{feed}"
+        parts[part] = f"{split.parts[names[place]]}, feed {feed}"
+        labels[part] = split.labels[names[place]] | {"feed": str(feed)}
+    return Split(by_feed(split.name), parts, unit_part.astype(np.int16), labels)
 
 
 def _by_feed(variable: str, table: UnitTable, kept: np.ndarray) -> tuple[dict[str, str], np.ndarray]:

@@ -21,6 +21,7 @@ from hpcsep.pipeline.mapping.memory import MemoryPlan, Sampling, within_budget
 from hpcsep.pipeline.mapping.null_tests import passing_line
 from hpcsep.pipeline.mapping.selection import MappedUnits, select
 from hpcsep.pipeline.mapping.timing import choose_timing, describe_timing
+from hpcsep.pipeline.mapping.unit_table import selection_files
 from hpcsep.store.maps import clear_state, current_summary
 from hpcsep.store.usage import Usage
 
@@ -107,8 +108,8 @@ def _digest(job: Job, inputs_digest: str, corrections: Corrections) -> str:
     tables = {"science", "instrument", "bands", "cuts", "map", "destriper"}
     settings = job.model_dump(mode="json", include=tables, exclude=unimportant)
     settings["rest_ghz"] = job.lines.rest_ghz or job.spectrum.rest_ghz
-    if job.cuts.table:
-        settings["cuts"]["table"] = content_stamp(job.cuts.table, "cuts.table")
+    settings["cuts"] |= selection_files(job)
+    settings["splits_by_feed"] = job.splits_by_feed
     if job.map.anchor.file:
         settings["map"]["anchor"]["file"] = content_stamp(job.map.anchor.file, "map.anchor.file")
     return digest([hpcsep.__version__, inputs_digest, settings, [vars(entry) for entry in corrections.entries]])

@@ -6,10 +6,13 @@ from collections import Counter
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from hpcsep.errors import JobError
+from hpcsep.io.exclusions import Exclusion, parse_exclusions
+from hpcsep.io.stamps import content_stamp
 from hpcsep.io.user_table import UserTable, parse_user_table
 from hpcsep.job import Job
 from hpcsep.job.loading import read_text
@@ -54,7 +57,19 @@ class UnitTable:
         names = {*job.cuts.min, *job.cuts.max, *columns_of(job.map.splits), *also}
         if unknown := names.difference(STATISTICS, own.texts if own else ()):
             raise JobError(f"{job.path}: {unknown_name(min(unknown), own.texts if own else ())}")
-        return replace(cls.collect(records, hours, names), own=own)
+        table = replace(cls.collect(records, hours, names), own=own)
+        for exclusion in _exclusions_within_scans(job):
+            table._exclude(exclusion)
+        return table
+
+    def _exclude(self, exclusion: Exclusion) -> None:
+        obsid, number = self.scan_numbers[:, :2].T
+        named = (exclusion.first_obsid <= obsid) & (obsid <= exclusion.last_obsid) & np.isin(number, [*exclusion.scans])
+        bits = sum(1 << sideband for sideband in range(FLAG_BITS) if sideband in (exclusion.sidebands or [sideband]))
+        for scan in np.flatnonzero(named):
+            for unit in range(*np.searchsorted(self.unit_scan, [scan, scan + 1])):
+                if exclusion.covers(obsid[scan], self.unit_feed[unit], number[scan]):
+                    self.excluded_sidebands[unit] |= bits
 
     @classmethod
     def collect(cls, records: Iterable[ScanRecord], hours: Hours, also: Collection[str] = ()) -> "UnitTable":
@@ -184,6 +199,24 @@ class UnitTable:
             by_scan[:, there] = [np.interp(mjd, knots, angle) for angle in angles]
         ra, dec, elevation = by_scan[:, self.unit_scan]
         return ra, dec, elevation
+
+
+def _exclusions_within_scans(job: Job) -> list[Exclusion]:
+    """Those that name some feeds or sidebands of a scan, which is reduced whole."""
+    path = job.input.exclude
+    exclusions = parse_exclusions(read_text(path, "exclusion list"), path) if path else []
+    return [each for each in exclusions if each.scans and (each.feeds or each.sidebands)]
+
+
+def selection_files(job: Job) -> dict[str, Any]:
+    """What the user's files add to the job's cuts and splits, for a digest."""
+    stamps: dict[str, Any] = {"table": content_stamp(job.cuts.table, "cuts.table")} if job.cuts.table else {}
+    if exclusions := _exclusions_within_scans(job):
+        stamps["exclusions"] = [
+            [each.first_obsid, each.last_obsid, *map(sorted, (each.scans, each.feeds, each.sidebands))]
+            for each in exclusions
+        ]
+    return stamps
 
 
 class _Rows:
