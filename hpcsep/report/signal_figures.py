@@ -82,7 +82,7 @@ def plot_limit(path: Path, combined: Results, fields: Mapping[str, Spectrum]) ->
             points = field.k * 1.025 ** (index + 1), field.k * field.power, field.k * field.noise_error
             left.errorbar(*points, fmt="o", markersize=3, alpha=0.6, label=" " + name.replace("$", r"\$"))
         left.errorbar(k, combined["k_power"], combined["k_power_noise_error"], fmt="s", color=INK, label=" mean")
-        left.legend()
+        left.legend(loc="lower left")
         left.set(title=f"χ² against zero: {combined.meta['chi2_of_zero']:.1f} for {k.size} bins")
         limits = combined["k_power_upper_limit"]
         shown, widths = np.isfinite(limits) & (limits > 0), np.abs(combined.edges("k").T - k)
@@ -104,5 +104,7 @@ def plot_stack(path: Path, stack: Results) -> None:
         left.set(xlabel="Velocity [km/s]", ylabel=f"{label} in a plane", title=f"{meta['n_sources']} sources")
         right.hist(meta["randoms"], 30, color=GREY, label="random positions")
         right.axvline(meta["luminosity"], color=BLUE, label="the catalogue")
-        right.set(xlabel=label, ylabel="Stacks", title=f"L′ = {meta['luminosity']:.3g} ± {meta['error']:.2g}")
-        right.legend()
+        right.set(
+            xlabel=label, ylabel="Stacks", ymargin=0.25, title=f"L′ = {meta['luminosity']:.3g} ± {meta['error']:.2g}"
+        )
+        right.legend(loc="upper left")

@@ -14,7 +14,8 @@ def test_the_co_fields_have_oslos_grid(name, ra, dec):
     grid = stated_grid(job.map, job.map.center_deg)
     found = [grid.header()[key] for key in ("CRVAL1", "CRVAL2", "CRPIX1", "CRPIX2", "CDELT2")]
     assert found == pytest.approx([ra, 0, 60.5, 60.5 - 30 * dec, 1 / 30])
-    assert (grid.shape, job.input.sources, crossed_split(job)) == ((120, 120), (name,), "feed-half")
+    assert (grid.shape, job.input.sources, crossed_split(job)) == ((120, 120), (name,), "saddlebag+elevation")
+    assert job.spectrum.beam_efficiency == 0.72 and job.spectrum.k_edges
 
 
 def test_the_commented_keys_are_the_defaults(tmp_path):

@@ -93,3 +93,14 @@ def test_a_bad_file_is_named(empty, tmp_path):
     (tmp_path / "sky.fits").write_text("no image")
     with pytest.raises(JobError, match=r"Cannot use .*sky\.fits as a sky"):
         reduce(empty.job, *settings)
+
+
+def test_a_sky_below_the_last_digit_of_the_raw_data_is_added_in_full():
+    from hpcsep.simulation.injection import _brighten
+
+    before = np.random.default_rng(0).uniform(1e5, 1e6, (20, 2000)).astype(np.float32)
+    after, fraction = before.copy(), np.full(before.shape, 2e-8, np.float32)
+    fraction[:5] = 0
+    _brighten(after, 0, fraction, np.zeros(2000, bool))
+    assert np.array_equal(after[:5], before[:5])
+    assert np.mean((after - before)[5:] / before[5:]) == pytest.approx(2e-8, rel=0.03)

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from astropy.table import Table
 
+import hpcsep
 from hpcsep.analysis import crossing
 from hpcsep.errors import HpcsepError, JobError
+from hpcsep.io.corrections import Correction, write_corrections
 from hpcsep.job import load_job
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
@@ -94,6 +96,52 @@ def test_the_cube_loses_its_continuum_and_keeps_the_rest(blank):
 def test_a_job_that_cannot_give_a_spectrum_is_told_why(blank, override, message):
     with pytest.raises(JobError, match=message):
         call(measure_spectrum, blank, *CUBE, "bands.width_ghz=0.03125", override)
+
+
+def test_a_table_of_another_split_is_refused_and_one_of_other_scans_is_doubted(blank):
+    with pytest.raises(JobError, match="measured on the split half, but odd-even is crossed"):
+        spectrum(blank, "map.splits=odd-even")
+    assert not any("other scans" in text for text in spectrum(blank)[0].meta["warnings"])
+    assert any("other scans" in text for text in spectrum(blank, "cuts.min_scan_seconds=7")[0].meta["warnings"])
+
+
+def test_a_sky_of_a_microkelvin_loses_what_a_brighter_one_does(blank, tmp_path):
+    faint = call(transfer.measure_transfer, blank, *CUBE, "transfer.rms_k=1e-6", f"output.directory={tmp_path}")
+    ours, usual = (Table.read(folder / "transfer/transfer.ecsv") for folder in (tmp_path, blank.parent / "out"))
+    precise = usual["power_error"] < 0.03 * usual["power"]
+    assert faint.transfer.rms_k == 1e-6 and precise.sum() > 3
+    assert np.allclose(ours["power"][precise], usual["power"][precise], rtol=0.03)
+
+
+def test_the_efficiency_is_corrected_for_once(blank):
+    def power(*overrides):
+        return spectrum(blank, "spectrum.least_response=1e-4", "spectrum.k_masks=[[0.4, 9, 0, 9]]", *overrides)[0]
+
+    def calibrated(*feeds):
+        write_corrections(blank.parent / "flux.json", [Correction(59000, feed, [30], [1.0]) for feed in feeds])
+        return power("spectrum.beam_efficiency=0.5", "map.corrections=flux.json")
+
+    plain = power()["noise_error"][-1]
+    assert power("spectrum.beam_efficiency=0.5")["noise_error"][-1] == pytest.approx(4 * plain, rel=0.01)
+    assert calibrated(1, 2, 5)["noise_error"][-1] == pytest.approx(plain, rel=0.01)
+    with pytest.raises(JobError, match=r"no flux factors for feeds \[5\]"):
+        calibrated(1, 2)
+
+
+def test_pairs_are_kept_and_a_feed_can_be_left_out(blank):
+    spectrum(blank, "map.splits=feed-half", "spectrum.transfer=none", "spectrum.leave_out=2")
+    pairs = Table.read(blank.parent / "out/spectrum/pairs.ecsv")
+    assert set(zip(pairs["part_a"], pairs["part_b"], strict=True)) == {("1a", "5b"), ("1b", "5a")}
+    with pytest.raises(JobError, match="leave_out names '7'"):
+        spectrum(blank, "map.splits=feed-half", "spectrum.transfer=none", "spectrum.leave_out=7")
+
+
+def test_a_limit_refuses_the_same_field_twice_and_unlike_bins(blank, tmp_path):
+    for name, bins in (("a", 5), ("b", 5), ("c", 3)):
+        spectrum(blank, f"spectrum.bins={bins}")[0].write(tmp_path / f"{name}.ecsv")
+    for other, message in (("b", "the same spectrum"), ("c", "same k_edges")):
+        with pytest.raises(JobError, match=message):
+            hpcsep.limit([tmp_path / "a.ecsv", tmp_path / f"{other}.ecsv"], output=tmp_path, progress=False)
 
 
 def test_one_feed_has_no_cross_spectrum(blank):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 _POOL_ABOVE, _DROP_ABOVE = 0.1, 0.3  # fractional errors
+_AGREEMENT_SIGMAS = 2.5
 
 
 @dataclass(frozen=True)
@@ -27,15 +28,17 @@ class Losses:
     def pooled(self) -> "Losses":
         """Each noisy bin is averaged with its two neighbours along the line of sight, or four if that is not enough.
 
-        The bins at k∥ = 0, which lose the continuum, are unlike their neighbours and stay apart.
+        Only neighbours that agree with it count: the lowest k∥ lose the continuum, and are unlike the rest.
         """
-        measured = np.isfinite(self.kept + self.error)
-        values, variances = np.where(measured, self.kept, 0), np.where(measured, self.error, 0) ** 2
+        values, variances = np.nan_to_num(self.kept), np.nan_to_num(self.error) ** 2
         kept, error, column = self.kept.copy(), self.error.copy(), np.arange(self.kept.shape[1])
+        allowed = _AGREEMENT_SIGMAS * np.hypot(self.error[:, :, None], self.error[:, None])
+        alike = (np.abs(self.kept[:, :, None] - self.kept[:, None]) <= allowed) & np.equal.outer(column > 0, column > 0)
         for reach in (1, 2):
-            near = (np.abs(column[:, None] - column) <= reach) & ((column[:, None] > 0) == (column > 0))
-            count, noisy = np.maximum(measured @ near.astype(float), 1), measured & (error > _POOL_ABOVE * kept)
-            kept[noisy], error[noisy] = (values @ near / count)[noisy], (np.sqrt(variances @ near) / count)[noisy]
+            near, noisy = alike & (np.abs(column[:, None] - column) <= reach), error > _POOL_ABOVE * kept
+            count = np.maximum(near.sum(axis=2), 1)
+            kept[noisy] = (np.sum(near * values[:, None], axis=2) / count)[noisy]
+            error[noisy] = (np.sqrt(np.sum(near * variances[:, None], axis=2)) / count)[noisy]
         return Losses(self.edges_per_arcmin, self.edges_per_ghz, kept, error)
 
     def after(self, earlier: "Losses") -> "Losses":
