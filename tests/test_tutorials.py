@@ -13,7 +13,7 @@ import pytest
 
 from tests.support import ROOT, SHARED
 
-TUTORIALS = ["galactic.md", "lim.md", "own-telescope.md"]
+TUTORIALS = ["galactic.md", "lim.md", "lines.md", "own-telescope.md"]
 INTERPRETERS = {"sh": ["bash", "-euo", "pipefail", "-c"], "python": [sys.executable, "-c"]}
 
 

@@ -19,6 +19,7 @@ from hpcsep.simulation.housekeeping import level1_header
 from hpcsep.simulation.mishaps import as_recorded
 from hpcsep.simulation.observation import BLOCK_SAMPLES, FeedObservation
 from hpcsep.simulation.receiver import build_receiver
+from hpcsep.simulation.recombination import REST_GHZ
 from hpcsep.simulation.settings import Settings
 from hpcsep.simulation.sky import build_sky, placed_galaxies
 from hpcsep.simulation.telescope import Schedule, feed_offset_deg
@@ -113,7 +114,7 @@ def _prepare(simulated: Simulated, progress: Progress) -> None:
         raise write_error(directory, error) from error
     progress.say(f"Simulating {n_bytes / 1e9:.2f} GB of Level-1 data in {directory}")
     truth.save(directory / TRUTH_NAME)
-    write_text(simulated.job, _job_text(truth) + _beam_text(settings))
+    write_text(simulated.job, _job_text(truth) + _beam_text(settings) + _lines_text(settings))
     if sources := companions.source_list(truth):
         write_text(directory / companions.SOURCES_NAME, sources)
     if settings.outside_beam_arcmin:
@@ -133,6 +134,10 @@ def _earlier_files(simulated: Simulated) -> list[Path]:
     return []
 
 
+def _lines_text(settings: Settings) -> str:
+    return f"\n[lines]\nrest_ghz = {list(REST_GHZ)}\nvelocity_kms = [-100, 200]\n" * settings.for_lines
+
+
 def _beam_text(settings: Settings) -> str:
     keys = settings.model_dump(mode="json", include={"beam_profile", "beam_efficiency"}, exclude_none=True)
     lines = [f"{key} = {json.dumps(value, ensure_ascii=False)}\n" for key, value in keys.items()]
@@ -147,7 +152,7 @@ def _job_text(truth: Truth) -> str:
     beam = f"\n[instrument]\nbeam_arcmin = {table if settings.beam_index else settings.beam_arcmin}\n"
     return f"""\
 # Reduces the simulated files in this folder: hpcsep run job.toml
-science = "{"lim" if settings.for_lim else "galactic"}"
+science = "{"lines" if settings.for_lines else "lim" if settings.for_lim else "galactic"}"
 
 [input]
 level1 = ["level1"]

@@ -72,8 +72,11 @@ def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:
 
 
 def _label(planes: MapFile, group: range) -> str:
-    low, high = planes.frequency_ghz[[group[0], group[-1]]] + np.array([-0.5, 0.5]) * planes.width_ghz
+    low, high = np.sort(planes.frequency_ghz[[group[0], group[-1]]]) + np.array([-0.5, 0.5]) * planes.width_ghz
     which = f"Plane {group[0] + 1}" if len(group) == 1 else f"Planes {group[0] + 1}–{group[-1] + 1}"
+    if (header := planes.header).get("CTYPE3") == "VRAD":
+        first, last = (header["CRVAL3"] + header["CDELT3"] * np.array([group[0] - 0.5, group[-1] + 0.5])) / 1e3
+        return f"{which} of {planes.frequency_ghz.size}: {first:.4g} to {last:.4g} km/s"
     return f"{which} of {planes.frequency_ghz.size}: {low:.5g}–{high:.5g} GHz"
 
 

@@ -19,8 +19,9 @@ from hpcsep.simulation.receiver import (
     radiometer_sigma,
     shaped_drifts,
 )
+from hpcsep.simulation.recombination import lsrk_per_received
 from hpcsep.simulation.sky import build_sky, sky_terms
-from hpcsep.simulation.telescope import Schedule, feed_offset_deg
+from hpcsep.simulation.telescope import Schedule, feed_offset_deg, target_deg
 
 BLOCK_SAMPLES = 4000
 
@@ -78,6 +79,12 @@ class FeedObservation:
         delays = mishaps.delays(self.schedule)
         return [(self._beam_deg(delay) if delay else self.true_pointing_deg, share) for delay, share in delays]
 
+    @cached_property
+    def _doppler(self) -> tuple[np.ndarray, np.ndarray]:
+        """Times, and at each the LSRK frequency of the target over that received."""
+        mjd = np.linspace(self.mjd[0], self.mjd[-1], 8)
+        return mjd, lsrk_per_received(*np.broadcast_arrays(*target_deg(self.settings, mjd), mjd))
+
     def scan_samples(self, scan: int) -> slice:
         """Of the scan with this number, counted from 1."""
         return slice(*np.searchsorted(self.seconds, self.schedule.scans_s[scan - 1]).tolist())
@@ -89,6 +96,9 @@ class FeedObservation:
     def sky_k(self, sideband: int, samples: slice) -> np.ndarray:
         """(channel, sample): the sky as this feed sees it, with ground and standing waves."""
         ghz, half_width = self.frequency_ghz[sideband], SIDEBAND_GHZ / self.settings.channels / 2
+        if self.settings.is_lsrk:
+            factor = float(np.interp(self.mjd[samples].mean(), *self._doppler))
+            ghz, half_width = ghz * factor, half_width * factor
         bands_ghz, parts = (ghz - half_width, ghz + half_width), []
         for (ra, dec), share in self._looks:
             spectra, images = sky_terms(self._sky, bands_ghz, ra[samples], dec[samples], self.mjd[samples])

@@ -35,10 +35,15 @@ class Settings(Section):
 
     seed: Annotated[Integer, Field(ge=0)] = Field(1, description="of the noise, the weather and the scans' phases")
     sky_seed: Annotated[Integer, Field(ge=0)] | None = Field(None, description="of the sky; by default `seed`")
-    science: Choice[Literal["galactic", "lim"]] | None = Field(None, description="for job.toml; by default as the sky")
+    science: Choice[Literal["galactic", "lim", "lines"]] | None = Field(
+        None, description="for job.toml; by default as the sky"
+    )
 
-    sky: Choice[Literal["galactic", "lim", "empty"]] | None = Field(
+    sky: Choice[Literal["galactic", "lim", "lines", "empty"]] | None = Field(
         None, description="ready-made sources; by default galactic, unless another sky is given"
+    )
+    sky_frame: Choice[Literal["topocentric", "lsrk"]] | None = Field(
+        None, description="of the sky's frequencies; lsrk, the default for lines, adds the telescope's Doppler shift"
     )
     source: str = Field("field1", description="the field's name; TauA, CasA, CygA or jupiter observes that calibrator")
     center_deg: tuple[Number, Latitude] = Field((83.0, 12.5), description="ICRS; a calibrator brings its own")
@@ -148,6 +153,14 @@ class Settings(Section):
     def fwhm_arcmin(self, frequency_ghz: float) -> float:
         """The beam's FWHM at this frequency."""
         return float(self.beam_arcmin * (frequency_ghz / 30) ** self.beam_index)
+
+    @property
+    def is_lsrk(self) -> bool:
+        return self.sky_frame == "lsrk" if self.sky_frame else self.sky == "lines"
+
+    @property
+    def for_lines(self) -> bool:
+        return (self.science or self.sky) == "lines"
 
     @property
     def for_lim(self) -> bool:

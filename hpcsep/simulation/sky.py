@@ -18,6 +18,7 @@ from hpcsep.simulation.draws import generator
 from hpcsep.simulation.fields import REFERENCE_GHZ, band_mean
 from hpcsep.simulation.galaxies import Galaxies
 from hpcsep.simulation.optics import Optics
+from hpcsep.simulation.recombination import hii_region
 from hpcsep.simulation.settings import Settings, Source
 from hpcsep.simulation.telescope import Schedule, target_deg
 
@@ -104,7 +105,7 @@ def _ready_made(settings: Settings) -> list[Source]:
         return [scattered(1.2), scattered(0.6, index=-2.7), *clouds]
     if kind == "lim":
         return [scattered(1.5), *(scattered(0.6, line_ghz=ghz + rng.uniform(-0.6, 0.6)) for ghz in (27, 29, 31, 33))]
-    return []
+    return hii_region() if kind == "lines" else []
 
 
 def placed_sources(settings: Settings) -> list[PlacedSource]:

@@ -44,6 +44,7 @@ class ComapFeed(FeedData):
             self.frequency_ghz = file.frequency_ghz
             self._reader = power_reader(file, feed, buffers)
         self.channel_hz = 1e9 * channel_widths_ghz(self.frequency_ghz, telescope.SIDEBAND_GHZ)
+        self.channels_averaged = max(telescope.NATIVE_CHANNELS / observation.n_channels, 1)
         aliased_share = job.flagging.aliased_share * (observation.obsid < telescope.NEW_CLOCK_OBSID)
         self.channel_flags = np.tile(fixed_cuts(observation.n_channels, aliased_share), (observation.n_sidebands, 1))
         database = job.calibration.database

@@ -22,12 +22,20 @@ def summarise(path: Path) -> list[str]:
         f"Source {header['OBJECT'] or 'not stated'}" + (f"; it holds {header['HOLDS']}" if "HOLDS" in header else ""),
         f"Observed from {utc_text(header['FIRSTMJD'])} to {utc_text(header['LASTMJD'])} UTC",
         _grid(header) + f"; beam {60 * header['BMAJ']:.3g}′",
-        f"{n_planes} planes of {1e3 * planes.width_ghz:g} MHz; extensions {', '.join(planes.layers)}",
+        f"{n_planes} planes of {_plane_width(planes)}; extensions {', '.join(planes.layers)}",
         f"The destriper {verdict}: {header['NITER']} iterations, residual {header['RESIDUAL']:.2g}, "
         f'stopped as "{header["STOPWHY"]}"',
     ]
     lines += table(["Plane", "GHz", "pixels", "hits", "lowest", "highest", "rms", "noise"], rows)
     return lines + [f"({len(shown)} of the {n_planes} planes)"] * (len(shown) < n_planes)
+
+
+def _plane_width(planes: MapFile) -> str:
+    header = planes.header
+    if header.get("CTYPE3") == "VRAD":
+        first = f"{header['CRVAL3'] / 1e3:g} km/s ({header['SPECSYS']}) at {header['RESTFRQ'] / 1e9:.6f} GHz"
+        return f"{header['CDELT3'] / 1e3:.4g} km/s, from {first}"
+    return f"{1e3 * planes.width_ghz:g} MHz"
 
 
 def _grid(header: Any) -> str:
