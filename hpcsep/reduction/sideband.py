@@ -115,7 +115,7 @@ def summarise_sideband(
     median = job.calibration.normalisation == "median"
     level = blocks.level(used, median)
     if job.flagging.enabled:
-        flags |= channels.noise_flags(blocks, level, used, job.flagging.noise_ratio)
+        flags |= framed.sparing_bursts(channels.noise_flags(blocks, level, used, job.flagging.noise_ratio))
         used = _require_channels(flags)
     tsys, model = calibrate(np.where(used, level, np.nan)), spectral_model(job)
     flags[used & (tsys.kelvin == 0)] = ChannelFlag.NO_CALIBRATION

@@ -1,11 +1,12 @@
 """One unit's channels as they lie on the job's spectral axis, with the telescope's motion taken out."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hpcsep.calibration.bands import FEWEST_FREE_CHANNELS, Binning, centres_from_edges_ghz, line_channels
 from hpcsep.job import Job
+from hpcsep.model.flags import ChannelFlag
 from hpcsep.model.spectral_axis import LIGHT_KMS, SpectralAxis
 from hpcsep.reduction.feed import FeedData
 from hpcsep.separation.shapes import SpectralShapes
@@ -21,11 +22,22 @@ class FramedChannels:
     axis: SpectralAxis
     frequency_ghz: np.ndarray  # (channel,), in the axis's frame
     channel_ghz: float
+    notes: list[str] = field(default_factory=list)  # of the unit, which its sidebands share
 
     @property
     def in_lines(self) -> np.ndarray:
         """(channel,): those that may hold a line that is to be mapped."""
         return line_channels(self.axis, self.frequency_ghz, self.channel_ghz)
+
+    def sparing_bursts(self, flags: np.ndarray) -> np.ndarray:
+        """These flags (channel,) less those for bursts at a line, which are noted: a bright source makes them too."""
+        spared = self.in_lines & (flags == ChannelFlag.INTERFERENCE)
+        if spared.any():
+            self.notes.append(
+                f"{spared.sum()} channels from {self.frequency_ghz[spared].min():.6f} GHz vary in bursts and are kept, "
+                "since a bright line does so; if it is interference, the splits will disagree"
+            )
+        return np.where(spared, 0, flags)
 
     def sparing_lines(
         self, templates: SpectralShapes, tsys_k: np.ndarray, received_ghz: np.ndarray, tsys_noise: float
@@ -51,7 +63,7 @@ def channel_centres_ghz(job: Job, feed: FeedData) -> np.ndarray:
 def framed_channels(
     job: Job, feed: FeedData, mjd: np.ndarray, angles_deg: dict[str, np.ndarray]
 ) -> tuple[list[FramedChannels], list[str]]:
-    """Each sideband's channels, shifted by the scan's mean Doppler factor; and a note if one factor is too few."""
+    """Each sideband's channels, shifted by the scan's mean Doppler factor; and the notes that they will share."""
     axis, factor, notes = job.bands.axis, 1.0, []
     if axis.frame != "topocentric":
         from hpcsep.numerics.doppler import doppler_factor
@@ -68,4 +80,4 @@ def framed_channels(
             )
     widths_ghz = feed.channel_hz / 1e9 * factor
     sidebands = zip(feed.frequency_ghz * factor, widths_ghz.tolist(), strict=True)
-    return [FramedChannels(axis, ghz, width_ghz) for ghz, width_ghz in sidebands], notes
+    return [FramedChannels(axis, ghz, width_ghz, notes) for ghz, width_ghz in sidebands], notes

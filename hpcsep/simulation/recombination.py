@@ -33,12 +33,9 @@ def lsrk_per_received(ra_deg: np.ndarray, dec_deg: np.ndarray, mjd: np.ndarray) 
     from astropy.coordinates import LSRK, SkyCoord
     from astropy.time import Time
 
-    still = {"pm_ra_cosdec": 0 * units.mas / units.yr, "pm_dec": 0 * units.mas / units.yr}
-    at_rest = SkyCoord(
-        ra_deg * units.deg, dec_deg * units.deg, distance=1 * units.kpc, radial_velocity=0 * units.km / units.s, **still
-    )
+    ra, dec, still = ra_deg * units.deg, dec_deg * units.deg, np.zeros(ra_deg.shape)
+    turning, receding = still * units.mas / units.yr, still * units.km / units.s
+    at_rest = SkyCoord(ra, dec, 1 * units.kpc, pm_ra_cosdec=turning, pm_dec=turning, radial_velocity=receding)
     approach = at_rest.transform_to(LSRK()).radial_velocity
-    approach += SkyCoord(ra_deg, dec_deg, unit="deg").radial_velocity_correction(
-        obstime=Time(mjd, format="mjd"), location=site
-    )
+    approach += SkyCoord(ra, dec).radial_velocity_correction(obstime=Time(mjd, format="mjd"), location=site)
     return 1 / (1 + approach.to_value("km/s") / LIGHT_KMS)

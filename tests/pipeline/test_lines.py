@@ -49,13 +49,13 @@ def scan(index, frequency_ghz, spectrum_k, days=0, dead=slice(0)):
     return replace(base, mjd=mjd, frequency_ghz=frequency_ghz, power=power[None].astype("f4"), calibration=calibration)
 
 
-def lines_k(ghz):
+def lines_k(ghz, line_k=LINE_K):
     lines = sum(gaussian(LIGHT_KMS * (1 - ghz / rest) - VELOCITY_KMS, WIDTH_KMS) for rest in REST_GHZ)
-    return LINE_K * lines + 5 * (ghz / 20) ** -2.1
+    return line_k * lines + 5 * (ghz / 20) ** -2.1
 
 
-def season(folder, **options):
-    return write(folder, *(scan(i, FREQUENCY_GHZ, lines_k, days, **options) for i, days in enumerate((-100, 90))))
+def season(folder, spectrum_k=lines_k, **options):
+    return write(folder, *(scan(i, FREQUENCY_GHZ, spectrum_k, days, **options) for i, days in enumerate((-100, 90))))
 
 
 def run(job_file, *overrides):
@@ -127,9 +127,10 @@ def test_frequencies_taken_as_edges_move_the_sidebands_opposite_ways(tmp_path):
 
 def test_a_lim_cube_can_be_lsrk_and_names_its_line(tmp_path):
     bands = ["bands.start_ghz=20.02", "bands.stop_ghz=20.032", "bands.width_ghz=0.0004", "bands.frame=lsrk"]
-    cube = run(season(tmp_path), "science=lim", *bands, f"spectrum.rest_ghz={REST_GHZ[0]}", "pca.enabled=false").map
+    job = season(tmp_path, lambda ghz: lines_k(ghz, 2.0))
+    cube = run(job, "science=lim", *bands, f"spectrum.rest_ghz={REST_GHZ[0]}", "pca.enabled=false").map
     assert (cube.header["CTYPE3"], cube.header["SPECSYS"], cube.header["RESTFRQ"]) == ("FREQ", "LSRK", 20.028e9)
-    line = spectrum(cube)[0].clip(1) - 1
+    line = spectrum(cube)[0].clip(0.1) - 0.1
     assert np.average(cube.velocity_kms, weights=line) == pytest.approx(VELOCITY_KMS, abs=0.5)
 
 
@@ -151,7 +152,7 @@ def test_a_wrong_job_is_refused(result, change, message):
 
 def steep(folder, **options):
     ghz = 20 + np.arange(2)[:, None] + (np.arange(32) + 0.5) / 32
-    return write(folder, *(scan(index, ghz, lambda ghz: 4 * (ghz / 20) ** -3, **options) for index in range(2)))
+    return write(folder, *(scan(index, ghz, lambda ghz: 10 * (ghz / 20) ** -3, **options) for index in range(2)))
 
 
 def test_a_band_that_has_lost_most_channels_holds_the_sky_at_its_centre(tmp_path):
