@@ -6,13 +6,13 @@ from pathlib import Path
 
 from hpcsep.parallel import threads
 
-PARTS = ("reduce", "destripe", "full-size")
+PARTS = ("reduce", "map", "destripe", "full-size")
 
 
 def table(rows):
     lines = ["| Work | Beside | Ours | Theirs | Ratio | Target |", "|---|---|---|---|---|---|"]
     for work, beside, ours, theirs, target, unit in rows:
-        ratio, limit = (f"1/{1 / x:.0f}" if x < 0.1 else f"{x:.2f}" for x in (ours / theirs, target))
+        ratio, limit = (f"1/{1 / x:,.0f}" if 0 < x < 0.1 else f"{x:.2f}" for x in (ours / theirs, target))
         verdict = "" if ours / theirs <= target else ", **missed**"
         lines.append(f"| {work} | {beside} | {ours:.3g} {unit} | {theirs:.3g} {unit} | {ratio} | {limit}{verdict} |")
     return "\n".join(lines)
@@ -40,12 +40,14 @@ def main():
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"{', '.join(unknown)} is not one of {', '.join(PARTS)}")
     threads.limit_threads()
-    from benchmarks import destriper, reduction
+    from benchmarks import destriper, mapping, reduction
 
     rows, parts = [], arguments.parts or PARTS
     with tempfile.TemporaryDirectory() as scratch:
         if "reduce" in parts:
             rows += reduction.rows(Path(scratch))
+        if "map" in parts:
+            rows += mapping.rows(Path(scratch))
         if "destripe" in parts:
             rows += destriper.rows()
         if "full-size" in parts:

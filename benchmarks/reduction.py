@@ -1,16 +1,20 @@
-"""`separate`, `reduce` and `map` beside plain reads, on simulated files with the default settings."""
+"""`separate` and `reduce` beside plain reads, on simulated files with the default settings."""
 
-import json
 import shutil
 import subprocess
 import sys
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import h5py
+import numpy as np
 
-from benchmarks.timing import Row, best_of, one_core, seconds
+from benchmarks.timing import Row, best_of, cpu_seconds, one_core, seconds
 from hpcsep import GainPrior, separate
+from hpcsep.io.map_reader import read_map
 from hpcsep.job import load_job
+from hpcsep.model.scan import ARRAYS
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
@@ -21,6 +25,7 @@ from hpcsep.store.usage import read_usage
 
 DATA = {"observations": 1, "scans": 2, "scan_seconds": 300, "feeds": [1, 2, 5, 9]}
 REPEATS = 5
+RELEASED = Path(__file__).parents[1] / "tests/released"
 HPCSEP = [sys.executable, "-m", "hpcsep"]
 
 
@@ -30,28 +35,39 @@ def simulated(folder, **settings):
 
 
 def read_seconds(paths):
-    """h5py reading the scans that `reduce` reads, a unit at a time."""
-    units = [(path, describe(path).observation) for path in paths]
+    """h5py reading the scans that `reduce` reads, a unit at a time, into one buffer that has been used before."""
+    observations = [(path, describe(path).observation) for path in paths]
+    longest = max(each.unit_bytes(scan) for _, each in observations for scan in each.scans)
+    buffer = np.ones(longest // 4, np.float32)
 
     def read():
-        for path, observation in units:
+        for path, observation in observations:
             with h5py.File(path, "r") as file:
-                for row in range(len(observation.feeds)):
-                    for scan in observation.scans:
-                        file["spectrometer/tod"][row, :, :, scan.start : scan.stop]
+                power = file["spectrometer/tod"]
+                for row, scan in product(range(len(observation.feeds)), observation.scans):
+                    shape = *power.shape[1:3], scan.n_samples
+                    power.read_direct(buffer[: np.prod(shape)].reshape(shape), np.s_[row, :, :, scan.start : scan.stop])
 
-    return seconds(read)
+    return cpu_seconds(read)
+
+
+def whole_read_seconds(path):
+    """Feed by feed into one buffer, so that HDF5 inflates each chunk exactly once."""
+    with h5py.File(path, "r") as file:
+        power = file["spectrometer/tod"]
+        buffer = np.ones(power.shape[1:], np.float32)
+        return cpu_seconds(lambda: [power.read_direct(buffer, np.s_[row]) for row in range(len(power))])
 
 
 def reduce_seconds(job):
     """Everything from an empty output folder: metadata, priors, reduction and writing."""
     shutil.rmtree(job.output.directory, ignore_errors=True)
-    return seconds(lambda: stages.reduce(job, Team(), Progress()))
+    return cpu_seconds(lambda: stages.reduce(job, Team(), Progress()))
 
 
 def map_seconds(job):
     shutil.rmtree(job.output.directory / "maps", ignore_errors=True)
-    return seconds(lambda: stages.make_maps(job, Team(), Progress()))
+    return cpu_seconds(lambda: stages.make_maps(job, Team(), Progress()))
 
 
 def separate_row(path):
@@ -65,23 +81,30 @@ def separate_row(path):
     data -= 1
     tsys, prior = 285 / (hot / level - 1), GainPrior(2.5e-5, -1.0, 50.0)
     tsys[:, [0, 1, 512]] = 0
-    measures = lambda: seconds(lambda: separate(data, tsys, ghz, 50.0, prior)), lambda: seconds(data.sum)
-    return Row("`separate` with the prior, 4 × 1024 × 15,000", "`np.sum`", *best_of(4 * REPEATS, *measures), 2)
+    fit = partial(separate, data, tsys, ghz, 50.0, prior)
+    times = best_of(4 * REPEATS, lambda: cpu_seconds(fit), lambda: cpu_seconds(data.sum))
+    return Row("`separate` with the prior, 4 × 1024 × 15,000", "`np.sum`", *times, 2)
 
 
-def lim_rows(job, paths):
-    pca = []
-
-    def without_pca():
-        total = reduce_seconds(job)
-        pca.append(read_usage(job.output.directory)["reduce"]["step_seconds"]["filters"])
-        return total - pca[-1]
-
-    rest, read, mapping = best_of(REPEATS, without_pca, lambda: read_seconds(paths), lambda: map_seconds(job))
+def level2_rows(job_file, science, name):
+    """Level 2's size, and what its packing adds to the map's noise."""
+    maps = {}
+    for lossless in ("true", "false"):
+        job = load_job(job_file, [f"science={science}", f"level2.lossless={lossless}"])
+        reduce_seconds(job)
+        map_seconds(job)
+        maps[lossless] = read_map(job.output.directory / "maps" / f"{job.goal.product}.fits")
+    files, released = list(job.output.directory.glob("level2/*/*.h5")), 0
+    with h5py.File(next(RELEASED.rglob("scan*.h5"))) as example:
+        for path in files:
+            with h5py.File(path) as file:
+                released += sum(file[each].size * example[each].dtype.itemsize for each in example if each in ARRAYS)
+    size = sum(path.stat().st_size for path in files)
+    exact, packed = maps.values()
+    added_variance = np.nanmean(((packed.map - exact.map) ** 2 * exact.weight)[exact.weight > 0])
     return [
-        Row("`reduce`, LIM, PCA apart", "h5py reading the same data", rest, read, 4),
-        Row("LIM's PCA", "the rest of LIM's `reduce`", min(pca), rest, 1),
-        Row("`map` of the 256-plane cube", "`reduce` of the same data", mapping, rest + min(pca), 1),
+        Row(f"Level 2, {name}", "its arrays in release 0.1.0", size / 1e6, released / 1e6, 0.5, "MB"),
+        Row(f"noise that packing adds, {name}", "0.1%", 100 * (np.sqrt(1 + added_variance) - 1), 0.1, 1, "%"),
     ]
 
 
@@ -96,19 +119,6 @@ def memory_row(job_file, paths, work, *overrides):
     allowed = 1.5 * max(map(observation.unit_bytes, observation.scans)) + 400e6
     peak = read_usage(directory)["reduce"]["peak_memory_bytes"]
     return Row(f"peak memory in `reduce`, {work}", "1.5 × a unit + 400 MB", peak / 1e6, allowed / 1e6, 1, "MB")
-
-
-def on_ranks(n_ranks, job_file, stage):
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    command = [mpiexec, "-n", str(n_ranks), sys.executable, "-m", "benchmarks.ranks", job_file, stage]
-    return json.loads(subprocess.run(command, check=True, capture_output=True, text=True).stdout)
-
-
-def rank_row(job_file, stage, say):
-    one, two = on_ranks(1, job_file, stage), on_ranks(2, job_file, stage)
-    stage_share, bandwidth, arithmetic = one[0] / two[0] / 2, one[1] / two[1], one[2] / two[2]
-    say(f"Efficiency on 2 ranks: {stage} {stage_share:.0%}; copying memory {bandwidth:.0%}; FFTs {arithmetic:.0%}.")
-    return Row(f"`{stage}` on 2 ranks", "1 rank", two[0], one[0], 1 / (2 * min(0.85, bandwidth)))
 
 
 def start_up_rows(folder):
@@ -132,39 +142,26 @@ def start_up_rows(folder):
     ]
 
 
-def rows(scratch, say=print):
+def rows(scratch):
     job_file, paths = simulated(scratch / "plain")
-    job = load_job(job_file)
     with one_core():
         found = [separate_row(paths[0])]
-        times = best_of(REPEATS, lambda: reduce_seconds(job), lambda: read_seconds(paths))
-        found.append(Row("`reduce`, Galactic", "h5py reading the same data", *times, 3))
-        found += lim_rows(load_job(job_file, ["science=lim"]), paths)
-    found.append(rank_row(job_file, "reduce", say))
+        for science, name, target in (("galactic", "Galactic", 5), ("lim", "LIM", 6)):
+            job = load_job(job_file, [f"science={science}"])
+            times = best_of(REPEATS, partial(reduce_seconds, job), partial(read_seconds, paths))
+            found.append(Row(f"`reduce`, {name}", "h5py reading into one warm buffer", *times, target))
+            found += level2_rows(job_file, science, name)
     found.append(memory_row(job_file, paths, "Galactic"))
     shutil.rmtree(scratch / "plain")
-
-    # The map does not see the channels, so few of them give it a load of some size quickly.
-    job_file, _ = simulated(scratch / "deep", observations=4, feeds=list(range(1, 20)), channels=16)
-    reduce_seconds(load_job(job_file))
-    found.append(rank_row(job_file, "map", say))
-    shutil.rmtree(scratch / "deep")
 
     job_file, paths = simulated(scratch / "packed", compress=True, feeds=[1, 2])
     job = load_job(job_file)
     with one_core():
         times = best_of(3, lambda: reduce_seconds(job), lambda: whole_read_seconds(paths[0]))
-    found.append(Row("`reduce`, archive compression", "h5py reading that file", *times, 0.6))
+    found.append(Row("`reduce`, archive compression", "h5py reading that file likewise", *times, 0.4))
     found.append(memory_row(job_file, paths, "compressed LIM", "science=lim"))
     shutil.rmtree(scratch / "packed")
     return found + start_up_rows(scratch / "tiny")
-
-
-def whole_read_seconds(path):
-    """Feed by feed, so that HDF5 inflates each chunk exactly once."""
-    with h5py.File(path, "r") as file:
-        power = file["spectrometer/tod"]
-        return seconds(lambda: [power[row].shape for row in range(len(power))])
 
 
 def full_size_rows(scratch, say=print):
@@ -180,6 +177,8 @@ def full_size_rows(scratch, say=print):
             f"Full size, {name}: {recorded:.0f} s of data take {reducing:.1f} s to reduce and {mapping:.1f} s to map, "
             f"{recorded / (reducing + mapping):.0f} times faster than real time on one core."
         )
+        if science == "galactic":
+            found.append(Row("`map` of 19 feeds in four bands", "`reduce` at 1024 channels", mapping, reducing, 0.5))
         found.append(memory_row(job_file, paths, f"19 feeds, {name}", f"science={science}"))
     shutil.rmtree(scratch / "full")
     return found

@@ -22,6 +22,13 @@ def seconds(function: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
+def cpu_seconds(function: Callable[[], object]) -> float:
+    """Of this process and the children that it waits for. The page cache and other jobs disturb it least."""
+    started = sum(os.times()[2:4]) + time.process_time()
+    function()
+    return sum(os.times()[2:4]) + time.process_time() - started
+
+
 def best_of(repeats: int, *measures: Callable[[], float]) -> list[float]:
     """Each measure's least value. They take turns, so that the machine's moods fall on all alike."""
     rounds = [[measure() for measure in measures] for _ in range(repeats)]
