@@ -1,7 +1,7 @@
 """Scans that keep seeing something on the sky which the other scans do not, as in a sidelobe of the Sun.
 
 Such a pattern is too smooth for the search for outliers, and is not noise either: it is there each time the scan comes
-back. So what the map leaves of a scan is binned twice, from alternate stretches of time, and the two are multiplied.
+back. So what the map leaves of a scan is binned for each stretch of time, and the stretches are multiplied in pairs.
 """
 
 from dataclasses import dataclass
@@ -14,10 +14,11 @@ from hpcsep.parallel.team import Team
 
 CELL_BEAMS = 1.5
 _STEP_SECONDS = 0.1  # Samples are first averaged over this long.
-_STRETCH_SECONDS = 12.0  # Each has its own level, and the air has changed by the next.
+_STRETCH_SECONDS = 3.0  # Each has its own level.
+_MOST_STRETCHES = 64  # Later ones are added to these.
 _GROUND_BINS = 24
-_FEWEST_CELLS = 30
-_SIGMAS = 5.0
+_FEWEST_CELLS = 12
+_SIGMAS = 4.0
 _TIMES_USUAL = 3.0  # Of three scans, a stray one leaves four times the others' power. Two cannot be told apart.
 _MOST_DISTRUST = 1e4
 _STEEP_SHARE = 0.1  # of a sample's variance: where structure within a pixel gives more, a pointing error would show
@@ -40,7 +41,9 @@ def scan_distrust(streams: Streams, plane: PlaneData, found: MapSoFar, team: Tea
     members = np.split(np.argsort(scan_of, kind="stable"), np.cumsum(np.bincount(scan_of))[:-1])[: seeds.size]
     power, sigmas, noise = np.reshape([_lasting_power(streams, plane, found, each) for each in members], (-1, 3)).T
     judged = noise > 0
-    places = np.searchsorted(_LOG_POWERS, np.log10(np.maximum(power[judged], 1e-30))).clip(max=_LOG_POWERS.size - 1)
+    places = np.searchsorted(_LOG_POWERS, np.log10(np.maximum(np.abs(power[judged]), 1e-30))).clip(
+        max=_LOG_POWERS.size - 1
+    )
     counts = np.cumsum(team.reduce(np.bincount(places, minlength=_LOG_POWERS.size).astype(float)))
     usual = 10 ** _LOG_POWERS[np.argmax(counts > counts[-1] / 2)]
     is_stray = judged & (sigmas > _SIGMAS) & (power > np.maximum(_TIMES_USUAL * usual, noise))
@@ -52,21 +55,26 @@ def _lasting_power(streams: Streams, plane: PlaneData, found: MapSoFar, members:
     pieces = [_left_over(streams, plane, found, stream) for stream in members if plane.variance[stream]]
     if not pieces:
         return [0.0, 0.0, 0.0]
-    left, weight, cell, half, azimuth = map(np.concatenate, zip(*pieces, strict=True))
+    left, weight, cell, stretch, azimuth = map(np.concatenate, zip(*pieces, strict=True))
     if found.has_ground:
         left = _less_means(left, weight, azimuth.astype(int) * _GROUND_BINS // AZIMUTH_BINS)
     cells, place = np.unique(cell, return_inverse=True)
-    sums, weights = (np.bincount(2 * place + half, each, 2 * cells.size).reshape(-1, 2) for each in (weight * left, weight))
-    both = weights.all(axis=1)
-    if both.sum() < _FEWEST_CELLS:
+    if cells.size < _FEWEST_CELLS:
         return [0.0, 0.0, 0.0]
-    joint = 1 / np.sum(1 / weights[both], axis=1)
-    products = joint * np.prod(sums[both] / weights[both], axis=1)
-    return [products.sum() / joint.sum(), products.sum() / max(np.linalg.norm(products), 1e-300), both.sum() / weights[both].sum()]
+    sums, weights = (
+        np.bincount(place * _MOST_STRETCHES + stretch, each, cells.size * _MOST_STRETCHES).reshape(cells.size, -1)
+        for each in (weight * left, weight)
+    )
+    total = weights.sum(axis=1, keepdims=True)
+    # Neighbours in time share their air. Noise gives any other product either sign, whatever its shape on the sky.
+    products, overlaps = (np.triu(each.T @ (each / total), 2) for each in (sums, weights))
+    if not products.any():
+        return [0.0, 0.0, 0.0]
+    return [products.sum() / overlaps.sum(), products.sum() / np.linalg.norm(products), cells.size / total.sum()]
 
 
 def _left_over(streams: Streams, plane: PlaneData, found: MapSoFar, stream: int) -> tuple[np.ndarray, ...]:
-    """A stream less the sky, in steps: its value, weight, cell, half (0 or 1) and azimuth."""
+    """A stream less the sky, in steps: its value, weight, cell, stretch and azimuth."""
     span, rate_hz = streams.samples(stream), streams.sample_rate_hz[stream]
     step = max(round(_STEP_SECONDS * rate_hz), 1)
     span = slice(span.start, span.stop - (span.stop - span.start) % step)
@@ -76,7 +84,9 @@ def _left_over(streams: Streams, plane: PlaneData, found: MapSoFar, stream: int)
     middles = span.start + steps * step + step // 2
     smooth = found.roughness[streams.pixel[middles]] < _STEEP_SHARE * plane.variance[stream]
     steps, middles = steps[smooth], middles[smooth]
-    values, sky = ((each.reshape(-1, step) @ mean)[steps].astype(float) for each in (plane.values[span], found.sky[pixel]))
+    values, sky = (
+        (each.reshape(-1, step) @ mean)[steps].astype(float) for each in (plane.values[span], found.sky[pixel])
+    )
 
     stretch = (steps * (step / rate_hz / _STRETCH_SECONDS)).astype(int)
     level = stretch + np.searchsorted(streams.breaks[stream], steps * step, "right")
@@ -87,7 +97,7 @@ def _left_over(streams: Streams, plane: PlaneData, found: MapSoFar, stream: int)
     design *= inverse(np.linalg.norm(design, axis=1))[:, None]
     left -= np.linalg.lstsq(design @ design.T, design @ left, rcond=1e-8)[0] @ design
     weight = np.full(steps.size, step / plane.variance[stream])
-    return left, weight, found.cell[streams.pixel[middles]], stretch % 2, streams.azimuth[middles]
+    return left, weight, found.cell[streams.pixel[middles]], stretch % _MOST_STRETCHES, streams.azimuth[middles]
 
 
 def _less_means(values: np.ndarray, weight: np.ndarray, group: np.ndarray) -> np.ndarray:

@@ -28,7 +28,9 @@ class PlaneNulls:
         self._exchange, self._feeds, self._every = exchange, feeds, max(job.bands.count // _FILTERED_DRAWS, 1)
         self._positions = grid.positions(exchange.root_pixels)
         self._extent = np.ptp(self._positions, axis=1) if exchange.root_pixels.size else np.zeros(2)
-        self._filters = TimeFilters(job.calibration.highpass_hz * (job.calibration.normalisation == "highpass"))
+        fitted = (job.azimuth.order, job.azimuth.each_direction, job.azimuth.airmass) if job.filters_azimuth else ()
+        is_highpassed = job.calibration.normalisation == "highpass"
+        self._filters = TimeFilters(job.calibration.highpass_hz * is_highpassed, *fitted)
 
     def begin(self, plane: int, whole: FinishedPlane, streams: Streams, data: PlaneData) -> None:
         self._whole, self._filtered = whole, None

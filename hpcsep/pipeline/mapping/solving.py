@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +10,12 @@ import numpy as np
 from hpcsep.job import Job
 from hpcsep.mapmaking.finishing import FinishedPlane, Finisher
 from hpcsep.mapmaking.grid import Grid
-from hpcsep.mapmaking.plane import PlaneSettings, solve_plane
+from hpcsep.mapmaking.plane import PlaneSettings, SolvedPlane, solve_plane
 from hpcsep.mapmaking.streams import PlaneData, Streams
 from hpcsep.numerics.cg import SolverReport
 from hpcsep.parallel.pixels import PixelExchange
 from hpcsep.pipeline.mapping.null_tests import PlaneNulls
+from hpcsep.pipeline.mapping.scan_weights import solve_with_weights
 from hpcsep.pipeline.mapping.splits import Split
 from hpcsep.store.checkpoints import Checkpointer, PlaneStore
 
@@ -57,14 +59,20 @@ class PlaneSolver:
 
         `goes_right` tells whether the azimuth rises at each sample, for the splits that ask.
         """
-        self._nulls, self._goes_right = nulls, goes_right
+        self._grid, self._nulls, self._goes_right = grid, nulls, goes_right
         self._streams, self._exchange, self._finisher = streams, exchange, Finisher(exchange, grid)
         self._feeds, self._store, self._checkpointer = feeds, store, checkpointer
 
     def solve(self, product: str, plane: int, data: PlaneData, settings: PlaneSettings, splits: list[Split]) -> None:
         """Every rank of the exchange must call this. Each split's `unit_part` runs over this rank's streams."""
         step = plane_name(product, plane)
-        full, outliers = self._solve(step, self._streams, data, settings, is_part=False)
+        solve = partial(self._solve, step, self._streams, settings=settings)
+        solved, data, weights = solve_with_weights(
+            solve, self._streams, data, settings, self._grid, self._exchange.team
+        )
+        full, outliers = self._finish(step, solved, settings, is_part=False), solved.outliers
+        del solved
+        full.figures["scan_weights"] = weights
         full.figures["outlier_seconds"] = {} if full.figures["binned"] else self._seconds_by_feed(outliers)
         # The parts lose the samples that the whole map lost, which has more streams to judge them by.
         streams = self._streams.without(outliers) if splits else self._streams
@@ -80,7 +88,7 @@ class PlaneSolver:
                 name = part_name(product, split.name, part)
                 names.append(plane_name(name, plane))
                 its_data = self._part(streams, data, split, index)
-                finished, _ = self._solve(names[-1], *its_data, settings, True)
+                finished = self._finish(names[-1], self._solve(names[-1], *its_data, settings), settings, is_part=True)
                 reports[name] = vars(finished.report)
                 self._nulls.add(finished, *its_data)
             nulls[split.name] = self._nulls.result()
@@ -94,16 +102,15 @@ class PlaneSolver:
             streams = streams.without(np.flatnonzero(self._goes_right == leftwards.any()))
         return streams, data.only(leftwards | rightwards)
 
-    def _solve(
-        self, name: str, streams: Streams, data: PlaneData, settings: PlaneSettings, is_part: bool
-    ) -> tuple[FinishedPlane, np.ndarray]:
-        """The plane, and the samples that were left out of it."""
+    def _solve(self, name: str, streams: Streams, data: PlaneData, settings: PlaneSettings) -> SolvedPlane:
         self._checkpointer.scope = name
-        solved = solve_plane(streams, data, self._exchange, settings, self._checkpointer)
+        return solve_plane(streams, data, self._exchange, settings, self._checkpointer)
+
+    def _finish(self, name: str, solved: SolvedPlane, settings: PlaneSettings, is_part: bool) -> FinishedPlane:
         finished = self._finisher.finish(solved, with_noise_power=not is_part, n_draws=settings.noise_draws)
         finished.figures["history"] = _thinned(solved.history)
         self._keep(name, finished.pixels)
-        return finished, solved.outliers
+        return finished
 
     def _keep(self, name: str, pixels: np.ndarray) -> None:
         if self._store:

@@ -9,6 +9,7 @@ from hpcsep.pipeline.mapping.hours import OUTLIERS, USED, Hours
 from hpcsep.pipeline.mapping.loading import OFF_GRID
 from hpcsep.pipeline.mapping.null_tests import failure_warning, null_test
 from hpcsep.pipeline.mapping.products import Product
+from hpcsep.pipeline.mapping.scan_weights import downweighted_scans, downweighting_warnings
 from hpcsep.pipeline.mapping.selection import MappedUnits
 from hpcsep.pipeline.mapping.solving import worst_report
 from hpcsep.pipeline.mapping.splits import Split
@@ -46,6 +47,7 @@ def summarise(
         "grid": _describe(grid) | {"track": field.target},
         "solver": vars(report) | {"converged": report.converged, "history": slowest["history"]},
         "hours": hours.to_json(),
+        "downweighted": downweighted_scans(steps, selection),
         "unset_cuts": selection.unset_cuts,
         "unreadable": {"count": len(unreadable), "files": [{"level2": name, "reason": why} for name, why in listed]},
         "depth_k": _median(steps, "depth_k"),
@@ -117,6 +119,7 @@ def _warnings(summary: dict[str, Any], hours: Hours) -> list[str]:
             f"{share:.0%} of the good samples disagree with the other scans and were left out. If the sky itself "
             "moves or varies, set map.track, or destriper.reject_outliers = false."
         )
+    warnings += downweighting_warnings(summary["downweighted"])
     if hours.of(FROZEN):
         warnings.append(
             f"The recorded pointing froze for {3600 * hours.of(FROZEN):.3g} feed-seconds, which are left out."
