@@ -19,9 +19,14 @@ needs_shared = pytest.mark.skipif(
 )
 
 
+def program(name):
+    """The path of a program, beside this Python or on the PATH. Without it, the test is skipped."""
+    found = shutil.which(name, path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    return found or pytest.skip(f"needs {name}, which is not installed")
+
+
 def python_command(*arguments, ranks=1):
-    mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
-    launcher = [mpiexec, "-n", str(ranks)] if ranks > 1 else []
+    launcher = [program("mpiexec"), "-n", str(ranks)] if ranks > 1 else []
     return [*launcher, sys.executable, *map(str, arguments)]
 
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT, SHARED
+from tests.support import ROOT, SHARED, program
 
 TUTORIALS = ["galactic.md", "lim.md", "lines.md", "own-telescope.md"]
 INTERPRETERS = {"sh": ["bash", "-euo", "pipefail", "-c"], "python": [sys.executable, "-c"]}
@@ -25,7 +25,9 @@ def follow(text, folder):
         if name:
             (folder / name).write_text(body)
         elif language in INTERPRETERS:
-            command = [*INTERPRETERS[language], body]
+            if "mpiexec" in body:
+                program("mpiexec")
+            command = [program(INTERPRETERS[language][0]), *INTERPRETERS[language][1:], body]
             done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=900)
             assert done.returncode == 0, f"{body}\nexit {done.returncode}\n{done.stdout}\n{done.stderr}"
             printed.append(done.stdout)

@@ -51,6 +51,8 @@ def on_ranks(
             progress = Progress() if not team.is_root else ConsoleProgress() if progress else WarningsOnly()
         if comm is None and launched_tasks() > 1:
             progress.warn("Without `comm`, each process works alone. Pass MPI.COMM_WORLD to share the work.")
+        if team.is_root and not team.allows_threads:
+            progress.warn("MPI was started below MPI_THREAD_SERIALIZED, so rank 0 only deals tasks to the others.")
         stack.enter_context(registered(instrument))
         yield team, progress
 

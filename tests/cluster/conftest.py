@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, program
 
 _UNAVAILABLE = 77
 _ENDED = {"COMPLETED", "FAILED", "CANCELLED", "TIMEOUT"}
@@ -56,7 +56,7 @@ class Cluster:
 @pytest.fixture(scope="session")
 def cluster():
     # The cluster lasts until its input closes, so it ends with this process however that ends.
-    command = ["bash", ROOT / "tests/slurm/cluster.sh", "sh", "-c", "echo $SLURM_CONF; cat"]
+    command = [program("bash"), ROOT / "tests/slurm/cluster.sh", "sh", "-c", "echo $SLURM_CONF; cat"]
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     with subprocess.Popen(command, text=True, **pipes) as process:
         if not (configuration := process.stdout.readline().strip()):

@@ -16,7 +16,7 @@ from hpcsep.errors import JobError
 from hpcsep.job import load_job
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
-from tests.support import ROOT
+from tests.support import ROOT, program
 
 AWKWARD = "a b'c\"d $(touch oops) `touch oops` ;\\ #\n#SBATCH --time=1\t\udcff"
 # Stand-ins for srun. Each says when it is ready for the signal.
@@ -47,7 +47,7 @@ def start(folder, script, srun, **variables):
         (folder / "bin" / name).chmod(0o755)
     (folder / "script").write_text(script)
     variables = os.environ | {"PATH": f"{folder}/bin:{os.environ['PATH']}", "SLURM_JOB_ID": "7"} | variables
-    return subprocess.Popen(["bash", "script"], cwd=folder, env=variables)
+    return subprocess.Popen([program("bash"), "script"], cwd=folder, env=variables)
 
 
 def arguments(folder, name):
