@@ -19,6 +19,8 @@ _SIZES = {
     "k": (1e-15, 1e6),
     "k_per_ghz": (1e-15, 1e6),
     "index": (1e-12, 30),
+    "tsys_drift": (1e-12, 100),
+    "vane_error": (1e-12, 100),
     "samples": (1, 1e7),
     "ranks": (1, 1e7),
     "nodes": (1, 1e6),

@@ -35,8 +35,11 @@ def _lack(kind: str, named: Iterable[int], present: Collection[int]) -> str:
 
 
 def _exclusion_lack(exclusion: Exclusion, covered: list[Observation]) -> str:
-    return _lack("feed", exclusion.feeds, _feeds(covered) if exclusion.feeds else ()) or _lack(
-        "sideband", exclusion.sidebands, _sidebands(covered)
+    scans = {scan.number for each in covered for scan in each.scans} if exclusion.scans else ()
+    return (
+        _lack("feed", exclusion.feeds, _feeds(covered) if exclusion.feeds else ())
+        or _lack("sideband", exclusion.sidebands, _sidebands(covered))
+        or _lack("scan", exclusion.scans, scans)
     )
 
 

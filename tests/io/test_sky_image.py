@@ -10,6 +10,8 @@ from astropy.wcs import WCS
 
 from hpcsep.errors import JobError
 from hpcsep.io.sky_image import read_sky_image
+from tests.pipeline.reducing import reduce
+from tests.simulated import simulate
 
 PEAK = SkyCoord(82.95, 12.35, unit="deg")
 _DRAWS = np.random.default_rng(0).uniform(-1, 1, (2, 3000))
@@ -234,3 +236,14 @@ def test_smoothing_is_round_on_the_sky(read):
 def test_what_cannot_be_placed_is_refused_by_name(read, shape, header, cause):
     with pytest.raises(JobError, match=rf"sky\.fits.*{cause}"):
         read(np.ones(shape), header)
+
+
+def test_a_healpix_sky_is_smoothed_and_injected(tmp_path):
+    fits.HDUList(partial_healpix(blob)).writeto(tmp_path / "sky.fits")
+    job = simulate(tmp_path, sky="empty", center_deg=[82.95, 12.35], scans=1, feeds=[1], channels=16).job
+    plain = ["separation.model=none", "instrument.beam_arcmin=11.7741"]  # Its σ is 5′.
+    (before,) = reduce(job, *plain).scans
+    (after,) = reduce(job, *plain, "injection.file=sky.fits", "injection.smooth=true", "injection.scale=0.1").scans
+    arcmin = SkyCoord(after.ra_deg[0], after.dec_deg[0], unit="deg").separation(PEAK).arcmin
+    added_k = (after.data_k - before.data_k)[0].mean(axis=0)
+    assert np.polyfit(0.08 * np.exp(-0.5 * arcmin**2 / 125), added_k, 1)[0] == pytest.approx(1, abs=0.02)

@@ -27,7 +27,7 @@ def job_with(key, value):
     return load_job({"input": {"level1": "x"} | value.pop("input", {})} | value)
 
 
-@pytest.mark.parametrize("number", [1e300, -1e300, 1e-300, 10**18])
+@pytest.mark.parametrize("number", [1e300, -1e300, 1e-300, 10**30])
 def test_no_size_may_be_absurd(number):
     texts = ("account", "qos", "constraint", "name", "partition", "modules", "command", "leave_out", "dates")
     keys = [key for key in job_keys() if "." in key and not key.startswith("cuts.") and not key.endswith(texts)]

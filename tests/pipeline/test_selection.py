@@ -131,8 +131,9 @@ def test_a_file_system_without_locks_is_read_without_them(simulation, monkeypatc
         ("input.exclude=bad.txt", "100\n1010 # slip", "leave nothing out: line 2 ('1010')"),
         ("input.exclude=bad.txt", "101 feeds=2,3", "line 1 ('101 feeds=2,3'): there is no feed 3"),
         ("input.exclude=bad.txt", "* sidebands=4", "no sideband 4"),
+        ("input.exclude=bad.txt", "102 scans=3", "no scan 3"),
         ("input.exclude=bad.txt", "# 101", "holds no exclusion"),
-        ("input.exclude=bad.txt", "90-100 feeds=5 sidebands=3", ""),
+        ("input.exclude=bad.txt", "90-100 feeds=5 sidebands=3 scans=2", ""),
     ],
 )
 def test_what_names_nothing_is_told(season, tmp_path, override, exclusions, words):
