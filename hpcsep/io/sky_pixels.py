@@ -82,13 +82,17 @@ class ProjectedPixels:
             x, y = np.where(np.hypot(*(bent - plain)) < max(self._shape) / 4, bent, np.nan)
         else:
             x, y = self._wcs.wcs_world2pix(*world, 0)
+        return self._turned_towards(x, y, (np.array(self._shape[::-1]) - 1) / 2)
+
+    def _turned_towards(self, x: np.ndarray, y: np.ndarray, pixel: np.ndarray) -> Pair:
+        """Of the places, whole turns apart, where a cylindrical projection puts each point: the nearest to `pixel`."""
         if (turn := self._turn) is None:
             return x, y
-        along = (x - (self._shape[1] - 1) / 2) * turn[0] + (y - (self._shape[0] - 1) / 2) * turn[1]
-        turns = np.round(along / (turn @ turn))
+        turns = np.round(((x - pixel[0]) * turn[0] + (y - pixel[1]) * turn[1]) / (turn @ turn))
         return x - turns * turn[0], y - turns * turn[1]
 
     def to_icrs(self, x: np.ndarray, y: np.ndarray) -> Pair:
+        x, y = self._turned_towards(x, y, self._wcs.wcs.crpix - 1)
         return _to_icrs(self._frame, *self._wcs.all_pix2world(x, y, 0)[:: -1 if self._wcs.wcs.lng else 1])
 
     def neighbours(self, ra_deg: np.ndarray, dec_deg: np.ndarray) -> Pair:
