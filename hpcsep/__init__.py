@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from hpcsep.api.products import calibrate, export, photometry, spectrum, transfer
     from hpcsep.api.result import Result
     from hpcsep.api.stages import clean, map, priors, reduce, report, run, status
+    from hpcsep.api.systematics import nulls, statistics
     from hpcsep.errors import DataError, HpcsepError, JobError
     from hpcsep.instruments.base import Instrument
     from hpcsep.instruments.recording import Diode, KnownGain, KnownTsys, Recording, Vane
@@ -42,6 +43,7 @@ _EXPORTS = {
     "api.products": "calibrate export photometry spectrum transfer",
     "api.result": "Result",
     "api.stages": "clean map priors reduce report run status",
+    "api.systematics": "nulls statistics",
     "errors": "DataError HpcsepError JobError",
     "instruments.base": "Instrument",
     "instruments.recording": "Diode KnownGain KnownTsys Recording Vane",
@@ -58,7 +60,7 @@ _EXPORTS = {
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 
 # A star import leaves the stages out, because `map`, `reduce` and `inspect` would hide Python's own.
-_STAGES = ("api.cluster", "api.files", "api.limits", "api.products", "api.stages")
+_STAGES = ("api.cluster", "api.files", "api.limits", "api.products", "api.stages", "api.systematics")
 __all__ = ["__version__", *(name for name, module in _HOMES.items() if module not in _STAGES)]
 
 _released.install()

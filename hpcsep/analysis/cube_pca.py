@@ -13,6 +13,7 @@ from scipy import linalg, ndimage, special
 
 FEWEST_PLANES = 16
 _SKY_MARGIN = 4.0  # a mode must exceed the noise by this many times what the modes around it do
+_GAP = 2.0  # and it, or a weaker mode that goes too, by this many times what the next mode does
 _LINE_PLANES, _LINE_POWER = 1 / 16, 0.6  # a mode with this much of its power in so few of the planes is a line
 _FIT_ROUNDS = 4
 _DEGREES = (2, 5, 10, 20)  # of the smooth patterns on the sky in which ripples are sought, besides all patterns
@@ -95,8 +96,13 @@ def _leading_spectrum(values: np.ndarray, weight: np.ndarray, most_modes: int, t
     n_modes = min(max(most_modes, 8), n_live // 4, n_pixels // 4) + 1
     powers, vectors = linalg.eigh(whitened @ whitened.T, subset_by_index=(n_planes - n_modes, n_planes - 1))
     noise = (np.sqrt(n_pixels) + np.sqrt(n_live)) ** 2
-    least = threshold**2 * noise + _SKY_MARGIN * max(powers[0] - noise, 0)
-    for vector in vectors.T[powers > least][::-1]:
+    # The eigenvalues of noise lie below its edge as the zeros of Airy's function do, on Tracy and Widom's scale.
+    spacing = np.sqrt(noise) * (n_pixels**-0.5 + n_live**-0.5) ** (1 / 3)
+    excess = np.maximum(powers - noise + spacing * (1.5 * np.pi * (np.arange(n_modes, 0, -1) - 0.25)) ** (2 / 3), 0)
+    above_a_gap = np.logical_or.accumulate(
+        np.append(False, excess[1:] > _GAP * excess[:-1]) & (powers > threshold**2 * noise + _SKY_MARGIN * excess[0])
+    )
+    for vector in vectors.T[above_a_gap][::-1]:
         if np.sort(vector**2)[-round(_LINE_PLANES * n_planes) :].sum() < _LINE_POWER:
             root = np.sqrt(weight.mean(axis=1))
             return np.where(root > 0, vector / np.where(root > 0, root, 1), 0).astype(np.float32)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcsep.analysis import crossing
+from hpcsep.analysis.cleaned_parts import Cleaner
 from hpcsep.analysis.sky_response import survey_of
 from hpcsep.analysis.spectra.beam import Beam
 from hpcsep.analysis.spectra.cross import NoOverlapError
@@ -76,7 +77,11 @@ def spectrum_tables(
     job: Job, split: str, transfer: Results | None, beam: Beam | None = None, warnings: Sequence[str] = ()
 ) -> list[Table]:
     """The spherical, the cylindrical and the pairs' spectrum of the job's finished cube. `warnings` go into each."""
-    with crossing.open_parts(job.output.directory, split, job.spectrum.leave_out) as parts:
+    cleaner = Cleaner(job)
+    with (
+        crossing.open_parts(job.output.directory, split, job.spectrum.leave_out) as solved,
+        cleaner.cleaned(solved) as parts,
+    ):
         cubes = parts.cubes(crossing.chosen_planes(job), parts.box)
         try:
             spectrum = job_spectrum(job, *cubes, parts.pairs, parts.whole.pixel_arcmin, transfer, beam)
@@ -87,6 +92,7 @@ def spectrum_tables(
     meta = vars(crossing.scales_of(job)) | {"split": split, "maps": header["DIGEST"]}
     meta |= {"transfer": transfer.meta["digest"] if transfer else None, "field": parts.footprint()}
     meta |= {"beam": beam and {"fwhm_arcmin": beam.fwhm_arcmin, "integral": beam.efficiency}}
+    meta["cube_pca"] = cleaner.account()
     meta["warnings"] = [*warnings, *tables[0][1]["warnings"]]
     return [(columns, own | meta) for columns, own in tables]
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcsep.analysis import crossing
+from hpcsep.analysis.cleaned_parts import Cleaner
 from hpcsep.analysis.flat_map import Box, FlatMap, main_map
 from hpcsep.analysis.injected_sky import IdealMap
 from hpcsep.analysis.spectra.binning import Cylinder
@@ -60,8 +61,8 @@ def map_table(plain: Job, injected: list[Job]) -> tuple[Columns, dict[str, Any]]
     return columns | _ratio_columns("amplitude", sums, label, _AMPLITUDE), {}
 
 
-def _compare_cubes(run: Job, before: crossing.Parts, box: Box) -> tuple[Cells, RatioSums, RatioSums]:
-    with crossing.open_parts(run.output.directory, before.split) as after:
+def _compare_cubes(run: Job, before: crossing.Parts, box: Box, cleaner: Cleaner) -> tuple[Cells, RatioSums, RatioSums]:
+    with crossing.open_parts(run.output.directory, before.split) as solved, cleaner.cleaned(solved, before) as after:
         ideal, planes = (
             lru_cache(maxsize=1)(_ideal(run, before.whole, after.whole, box).plane),
             crossing.chosen_planes(run),
@@ -80,9 +81,10 @@ def _compare_cubes(run: Job, before: crossing.Parts, box: Box) -> tuple[Cells, R
 
 def cube_table(plain: Job, injected: list[Job]) -> tuple[Columns, dict[str, Any]]:
     """A row for each bin of k across and along the line of sight."""
-    with crossing.open_parts(plain.output.directory, plain.map.splits[0]) as before:
+    cleaner = Cleaner(plain)
+    with crossing.open_parts(plain.output.directory, plain.map.splits[0]) as solved, cleaner.cleaned(solved) as before:
         box = before.whole.observed_box()
-        cells, power, amplitude = zip(*(_compare_cubes(run, before, box) for run in injected), strict=True)
+        cells, power, amplitude = zip(*(_compare_cubes(run, before, box, cleaner) for run in injected), strict=True)
     bins, scales = Cylinder.of(cells[0], plain.spectrum.bins), crossing.scales_of(plain)
     columns = edge_columns("k_perp", scales.across(bins.per_arcmin), "1/Mpc", "wavenumber on the sky")
     columns |= edge_columns("k_par", scales.along(bins.per_ghz), "1/Mpc", "wavenumber along the line of sight")

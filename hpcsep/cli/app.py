@@ -6,7 +6,7 @@ import typer
 
 import hpcsep
 from hpcsep.api.console import show
-from hpcsep.cli import cluster, products, seeing, signal, simulate, stages, studies
+from hpcsep.cli import cluster, products, seeing, signal, simulate, stages, studies, systematics
 
 app = typer.Typer(
     help="From the raw data of a total-power spectrometer to maps. New here? Try `hpcsep demo`.\n\n"
@@ -45,6 +45,8 @@ app.command("clean")(stages.clean)
 app.command("keys")(stages.keys)
 app.command("transfer")(signal.transfer)
 app.command("spectrum")(signal.spectrum)
+app.command("statistics")(systematics.statistics)
+app.command("nulls")(systematics.nulls)
 app.command("limit")(signal.limit)
 app.command("stack")(signal.stack)
 app.command("plan")(cluster.plan)

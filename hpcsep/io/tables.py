@@ -16,6 +16,7 @@ from hpcsep.model.provenance import digest
 
 FORMAT_VERSION = 2  # version 1 has no checksum
 TRANSFER, SPECTRUM, STACK = "hpcsep-transfer", "hpcsep-spectrum", "hpcsep-stack"
+NULLS = "hpcsep-nulls"
 
 Columns = dict[str, tuple[np.ndarray, str, str]]  # values, unit and meaning, by name
 

@@ -6,16 +6,15 @@ again from Level 2, never resampled, and the job's own are left as they are.
 
 import re
 import shutil
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from hpcsep.errors import HpcsepError, JobError
 from hpcsep.instruments.comap import manchester_map, oslo_cube, telescope
 from hpcsep.job import Job
+from hpcsep.job.variables import FEED_VARIABLES, variables_of
 from hpcsep.model.provenance import digest, versions
 from hpcsep.model.records import ScanRecord
 from hpcsep.parallel.progress import Progress
@@ -26,7 +25,6 @@ from hpcsep.pipeline.season import Season, survey
 from hpcsep.store.lease import leased
 
 FORMATS = ("oslo", "manchester")
-_OSLO_SPLITS = {"half": "half", "odd-even": "odde", "elevation": "elev", "day-night": "dayn"}
 # One offset for each stream, and nothing else.
 _NAIVE = {"baseline_seconds": 86400.0, "offset_prior": False, "airmass": False, "ground": "off", "noise_draws": 0}
 
@@ -42,7 +40,6 @@ def export(job: Job, layout: str, team: Team, progress: Progress, name: str | No
         paths = (_oslo if layout == "oslo" else _manchester)(mapper, name)
         team.on_root(lambda: shutil.rmtree(mapper.scratch, ignore_errors=True))
     progress.say(f"Exported: {paths[0]}" + f" and {len(paths) - 1} more beside it" * (len(paths) > 1))
-    progress.say(f"This follows {layout.capitalize()}'s format as described; it was not run through that pipeline.")
     return paths
 
 
@@ -143,20 +140,18 @@ class _Mapper:
         stated = {"center_deg": tuple(grid["center_deg"]), "size_deg": size_deg, "track": grid["track"] or "none"}
         return _changed(wanted, map=stated | {"splits": splits}), maps
 
-    def make(self, what: str, job: Job, level2: Collection[str] | None = None) -> _Maps:
-        """Of the scans with these Level-2 files, or of all."""
+    def make(self, what: str, job: Job) -> _Maps:
         home, directory = self.job.output.directory, self.scratch / _plain(what)
 
         def records() -> Iterator[ScanRecord]:
             for record in self.season.records():
-                if level2 is None or record.level2 in level2:
-                    yield replace(record, level2=str(home / record.level2))
+                yield replace(record, level2=str(home / record.level2))
 
         self.progress.say(f"Mapping {what}.")
         extras = {"terms": False, "spectral_index": False, "smooth_arcmin": None}
         job = _changed(job, output={"directory": directory}, map=extras)
         summary = mapping.make_maps(job, records, digest([self._digest, what]), self.team, _Counting(self.progress))
-        for warning in summary["warnings"] if level2 is None and job.destriper == self.job.destriper else ():
+        for warning in summary["warnings"] if job.destriper == self.job.destriper else ():
             self.progress.warn(warning)
         return _Maps(directory, summary)
 
@@ -168,30 +163,25 @@ class _Counting(Progress):
         self.counting = shown.counting  # type: ignore[method-assign]
 
 
-def _scans_by_part(job: Job, season: Season) -> dict[str, list[set[str]]]:
-    """The Level-2 files in each part of the job's splits, by Oslo's names. Every part keeps its feeds apart anyway."""
-    names = dict.fromkeys(name.removeprefix("feed-") for name in job.map.splits if name != "feed")
-    selection = select(_changed(job, map={"splits": tuple(names)}), season.records())
-    return {
-        _OSLO_SPLITS[split.name]: [
-            {selection.level2[scan] for scan in np.unique(selection.unit_scan[split.unit_part == part])}
-            for part in range(len(split.parts))
-        ]
-        for split in selection.splits
-    }
-
-
 def _oslo(mapper: _Mapper, name: str | None) -> list[Path]:
-    job, maps = mapper.on_car_grid("icrs", ("feed",))
-    splits: dict[str, list[oslo_cube.FeedMaps]] = {}
-    for split, parts in mapper.team.on_root(lambda: _scans_by_part(mapper.job, mapper.season)).items():
-        made = (scans and mapper.make(f"the feeds of {split}{index}", job, scans) for index, scans in enumerate(parts))
-        splits[split] = [each.by_feed if each else {} for each in made]
+    nests = {tuple(oslo_cube.scan_variables(split)) for split in mapper.job.map.splits} - {()}
+    by_feed = {"feed-half" if nest == ("half",) else "+".join(("feed", *nest)): nest for nest in sorted(nests)}
+    job, maps = mapper.on_car_grid("icrs", ("feed", *by_feed))
+    codes = oslo_cube.split_codes({variable for nest in nests for variable in nest})
+    splits: dict[str, dict[str, dict[int, Path]]] = {}
+    for entry in maps.summary["files"]:
+        if nest := by_feed.get(entry.get("split", "")):
+            part = "".join(oslo_cube.part_code(codes[variable], entry["labels"][variable]) for variable in nest)
+            feeds = splits.setdefault(codes[nest[0]], {}).setdefault(part, {})
+            feeds[int(entry["labels"]["feed"])] = maps.directory / entry["path"]
     settings = {"science": job.science, "hpcsep_version": versions()["hpcsep"]}
     for table, keys in _changed(job, map={"splits": mapper.job.map.splits}).resolved().items():
         settings |= {f"{table}.{key}": value for key, value in keys.items()} if isinstance(keys, dict) else {}
+    settings |= {f"split_{code}": variable for variable, code in codes.items()}
     path = mapper.folder / f"{maps.field}_{name or 'hpcsep'}.h5"
-    mapper.team.on_root(lambda: oslo_cube.write_cube(path, maps.whole, maps.by_feed, splits, settings))
+    mapper.team.on_root(
+        lambda: oslo_cube.write_cube(path, maps.whole, maps.by_feed, splits, settings, bool(job.injection.file))
+    )
     return [path]
 
 
@@ -201,7 +191,11 @@ def _manchester(mapper: _Mapper, name: str | None) -> list[Path]:
             f"Manchester's bands are 8 of 1 GHz, and this job has {bands.count} of {bands.width_ghz:g} GHz, so the "
             "band numbers mean other frequencies. Each file's FREQ tells; bands.width_ghz = 1 gives Manchester's."
         )
-    splits = tuple(split for split in mapper.job.map.splits if split in ("feed", *_OSLO_SPLITS))
+    splits = tuple(
+        split
+        for split in mapper.job.map.splits
+        if split == "feed" or set(FEED_VARIABLES).isdisjoint(variables_of(split))
+    )
     job, maps = mapper.on_car_grid("galactic", splits)
     naive = mapper.make(
         "without destriping", _changed(job, destriper=_NAIVE | {"subpixel": False, "reject_outliers": False})

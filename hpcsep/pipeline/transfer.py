@@ -68,6 +68,7 @@ def filter_settings(job: Job, reduction: dict[str, Any] | None = None) -> dict[s
     if job.goal.is_spectral:
         planes = crossing.chosen_planes(job)
         settings["spectrum.range_ghz"] = [planes.start, planes.stop]
+        settings |= {f"cube_pca.{key}": value for key, value in job.cube_pca.model_dump(exclude_defaults=True).items()}
     return settings
 
 

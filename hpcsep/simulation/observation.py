@@ -20,6 +20,7 @@ from hpcsep.simulation.receiver import (
     shaped_drifts,
 )
 from hpcsep.simulation.recombination import lsrk_per_received
+from hpcsep.simulation.ripple import azimuth_ripple
 from hpcsep.simulation.sky import build_sky, sky_terms
 from hpcsep.simulation.telescope import Schedule, feed_offset_deg, target_deg
 
@@ -48,6 +49,7 @@ class FeedObservation:
         self.ra_deg, self.dec_deg = horizontal_to_icrs(self.az_deg, self.el_deg, self.mjd, SITE)
         self._air = list(environment.atmosphere(schedule, self.frequency_ghz, self.el_deg))
         self._pick_up = list(environment.pick_up(schedule, feed, self.frequency_ghz, self.az_deg))
+        self._pick_up += azimuth_ripple(schedule, feed, self.frequency_ghz, self.az_deg)
 
     @cached_property
     def gain(self) -> np.ndarray:

@@ -132,6 +132,14 @@ class Settings(Section):
     standing_wave_k: NonNegative = Field(0.0, description="rms of a ripple that all feeds see come and go together")
     feed_standing_wave_k: NonNegative = Field(0.0, description="rms of a ripple of each feed's own")
     standing_wave_ghz: Positive = Field(0.3, description="the common ripple's period; a feed's own is near it")
+    ripple_k: Number = Field(0.0, description="rms of a ripple that follows the sweep, 0.5° of azimuth from its middle")
+    ripple_ghz: Positive = Field(0.3, description="that ripple's period")
+    ripple_shape: Choice[Literal["linear", "quadratic", "sine"]] = Field(
+        "linear", description="its amplitude against azimuth; the sine has a period of 1° and a peak of `ripple_k`"
+    )
+    ripple_by_feed: bool = Field(False, description="give each feed's a period and a phase of its own")
+    ripple_leftward: Number = Field(1.0, description="a factor on it while azimuth falls")
+    ripple_observations: Many[Count] = Field((), description="those that have it, counted from 1; else all")
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

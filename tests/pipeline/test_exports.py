@@ -9,6 +9,7 @@ import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 
+import hpcsep
 from hpcsep.errors import HpcsepError, JobError
 from hpcsep.job import load_job
 from hpcsep.parallel.progress import Progress
@@ -63,6 +64,25 @@ def test_feeds_saddlebags_and_splits_add_up(cube):
     assert np.array_equal(file["map_saddlebag"][1], file["map"][5], equal_nan=True)
 
 
+def test_nested_splits_and_saddlebags_have_oslos_names_and_meanings(tmp_path):
+    made = simulate(tmp_path, science="lim", observations=2, days_apart=183, scan_seconds=25, feeds=[1, 4])
+    splits = 'map.splits=["odd-even", "day-night", "saddlebag+odd-even+half"]'
+    (path,) = exported(made, "oslo", *SMALL_CUBE, splits, "bands.width_ghz=2")
+    table = hpcsep.statistics(made.job, overrides=[*SMALL_CUBE, "bands.width_ghz=2"])
+    odd_is_day = table["sun_el_deg"][table["obsid"] % 2 == 1][0] > 0
+    with h5py.File(path) as file:
+        assert not file["is_sim"][()] and not file["is_simcube"][()]
+        hits = {
+            name[5:]: each[()]
+            for group in file["multisplits"].values()
+            for name, each in group.items()
+            if name[:4] == "nhit"
+        }
+    assert hits["dayn0"].any() and np.array_equal(hits["dayn1"], hits["odde1" if odd_is_day else "odde0"])
+    assert hits["odde1half0"].any() and np.array_equal(hits["odde1half0"] + hits["odde1half1"], hits["odde1"])
+    assert np.array_equal(hits["saddlebag_odde1half0"][0], hits["odde1half0"].sum(axis=0))
+
+
 def test_a_line_lies_where_the_cubes_axes_say(cube):
     file = cube[2]
     significance = np.nan_to_num(file["map_coadd"][()] / file["sigma_wn_coadd"][()])
@@ -84,7 +104,7 @@ def bands(tmp_path_factory):
 
 def test_manchesters_bands_hold_the_sky_in_native_order(bands):
     made, paths = bands
-    assert [path.name for path in paths] == [f"a-b-c_band{band:02d}_feed1-2.fits" for band in range(8)]
+    assert [path.name for path in paths] == [f"a-b-c_band{band:02d}_feed01-02.fits" for band in range(8)]
     for path, ghz in zip(paths, (27.5, 26.5, 28.5, 29.5, 31.5, 30.5, 32.5, 33.5), strict=True):
         with fits.open(path) as hdus:
             header, sky = hdus[0].header, hdus[0].data

@@ -1,4 +1,4 @@
-"""Maps in the FITS layout of COMAP's Manchester pipeline, as its code describes it. None was run through it."""
+"""Maps in the FITS layout of COMAP's Manchester pipeline."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -27,7 +27,7 @@ def write_bands(folder: Path, name: str, feeds: Iterable[int], destriped: Path, 
     """One file for each plane. Both maps are in K, on one Galactic CAR grid."""
     from astropy.io import fits
 
-    paths, feed_list = [], "-".join(map(str, sorted(feeds)))
+    paths, feed_list = [], "-".join(f"{feed:02d}" for feed in sorted(feeds))
     with open_map(destriped) as solved, open_map(naive) as binned:
         for band, plane in enumerate(native_order(solved.frequency_ghz)):
             header = fits.Header(

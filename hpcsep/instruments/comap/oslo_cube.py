@@ -1,9 +1,12 @@
-"""Cubes in the HDF5 layout of COMAP's Oslo pipeline, as its code describes it. None was run through that pipeline."""
+"""Cubes in the HDF5 layout of COMAP's Oslo pipeline."""
 
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from contextlib import ExitStack
+from itertools import chain, product
 from pathlib import Path
+from string import ascii_lowercase
 from typing import Any
 
 import h5py
@@ -12,40 +15,86 @@ import numpy as np
 from hpcsep.instruments.comap.telescope import SADDLEBAGS
 from hpcsep.io.atomic import whole_file
 from hpcsep.io.map_reader import MapFile, open_map
+from hpcsep.job.variables import FEED_VARIABLES, variables_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 has the day in dayn0, and alternate scans in odde
 N_SIDEBANDS = 4
 _N_FEEDS = 20
+_CODES = {
+    "half": "half",
+    "obsid-parity": "odde",
+    "elevation": "elev",
+    "day-night": "dayn",
+    "tsys_k": "tsys",
+    "sidereal_hours": "sidr",
+    "sun_el_deg": "sune",
+}
 _WCS_KEYS = ("CTYPE", "CUNIT", "CRVAL", "CRPIX", "CDELT", "NAXIS")
 
 FeedMaps = Mapping[int, Path]
 
 
+def scan_variables(split: str) -> list[str]:
+    """Those of a split that Oslo's names spell out. Its rows keep the feeds apart, and its `odde` goes by obsid."""
+    names = ("obsid-parity" if name == "odd-even" else name for name in variables_of(split))
+    return [name for name in dict.fromkeys(names) if name not in FEED_VARIABLES]
+
+
+def split_codes(variables: Collection[str]) -> dict[str, str]:
+    """Four letters for each variable: Oslo's own where it has that split, and else the first of its name."""
+    codes = {name: _CODES[name] for name in variables if name in _CODES}
+    for name in sorted(set(variables) - codes.keys()):
+        letters = re.sub("[^a-z]", "", name).ljust(4, "x")
+        spare = ("x" + "".join(each) for each in product(ascii_lowercase, repeat=3))
+        taken = {*_CODES.values(), *codes.values()}
+        # Oslo's readers tell the kind of a dataset by these words, wherever they stand in its name.
+        choices = chain([letters[:4], letters[:3] + letters[-1]], spare)
+        codes[name] = next(code for code in choices if code not in taken and not re.search("map|wcs|nhit", code))
+    return codes
+
+
+def part_code(code: str, label: str) -> str:
+    """Such as elev0 for the part a of the split by elevation. Oslo counts the night first."""
+    return f"{code}{('ba' if code == 'dayn' else 'ab').index(label)}"
+
+
 def write_cube(
-    path: Path, coadd: Path, feeds: FeedMaps, splits: Mapping[str, list[FeedMaps]], settings: dict[str, Any]
+    path: Path,
+    coadd: Path,
+    feeds: FeedMaps,
+    splits: Mapping[str, Mapping[str, FeedMaps] | list[FeedMaps]],
+    settings: dict[str, Any],
+    is_injected: bool = False,
 ) -> None:
-    """All the maps are in K, on one ICRS CAR grid. `splits` gives the parts of each, by its name of four letters."""
+    """All the maps are in K, on one ICRS CAR grid.
+
+    `splits` gives the parts of each by its code of four letters: in order, or by names such as elev0half1.
+    """
     with whole_file(path) as temporary, temporary.open("w+b") as stream, h5py.File(stream, "w") as file:
         file.attrs.update(format="hpcsep-oslo-cube", format_version=FORMAT_VERSION)
+        file["is_sim"], file["is_simcube"] = is_injected, False
         with open_map(coadd) as cube:
             _write_axes(file, cube)
             shape = N_SIDEBANDS, cube.frequency_ghz.size // N_SIDEBANDS, cube.header["NAXIS2"], cube.header["NAXIS1"]
         _write_rows(file, "_coadd", shape, {(): [coadd]})
-        _write_rows(file, "", (_N_FEEDS, *shape), _by_feed(feeds))
-        bags = {(row,): [feeds[feed] for feed in bag if feed in feeds] for row, bag in enumerate(SADDLEBAGS)}
-        _write_rows(file, "_saddlebag", (len(SADDLEBAGS), *shape), bags)
-        for name, parts in splits.items():
-            for index, part in enumerate(parts):
-                group = file.require_group(f"multisplits/{name}")
-                _write_rows(group, f"_{name}{index}", (_N_FEEDS, *shape), _by_feed(part))
+        _write_feeds(file, "", shape, feeds)
+        multisplits = file.create_group("multisplits")  # Oslo's readers need it even if it is empty.
+        for code, parts in splits.items():
+            named = (
+                parts if isinstance(parts, Mapping) else {f"{code}{index}": each for index, each in enumerate(parts)}
+            )
+            for name, part in named.items():
+                _write_feeds(multisplits.require_group(code), f"_{name}", shape, part)
         for key, value in settings.items():
             is_number = isinstance(value, int | float) and abs(value) < 2**63
             text = value if isinstance(value, str) and value.isascii() and value.isprintable() else json.dumps(value)
             file[f"params/{key}"] = value if is_number else text
 
 
-def _by_feed(feeds: FeedMaps) -> dict[tuple[int, ...], list[Path]]:
-    return {(feed - 1,): [path] for feed, path in feeds.items()}
+def _write_feeds(group: h5py.Group, suffix: str, shape: tuple[int, ...], feeds: FeedMaps) -> None:
+    _write_rows(group, suffix, (_N_FEEDS, *shape), {(feed - 1,): [path] for feed, path in feeds.items()})
+    bags = {(row,): [feeds[feed] for feed in bag if feed in feeds] for row, bag in enumerate(SADDLEBAGS)}
+    _write_rows(group, f"_saddlebag{suffix}", (len(SADDLEBAGS), *shape), bags)
 
 
 def _write_axes(file: h5py.File, cube: MapFile) -> None:

@@ -62,6 +62,7 @@ def forecast(
     memory = MemoryPlan.of(job, memory_budget_bytes(job, n_ranks), samples, observed, sampling or Sampling())
 
     n_files = 1 + settings.noise_maps + sum(most_parts(split, n_feeds) for split in settings.splits)
+    n_files += sum(most_parts(split.replace("saddlebag", "feed"), n_feeds) for split in job.splits_by_feed)
     n_files += (1 + settings.noise_maps) * bool(settings.smooth_arcmin)
     all_planes = n_files * n_planes + 4 * _TYPICAL_SIDEBANDS * settings.terms + settings.spectral_index
     disk = all_planes * (observed if settings.projection == "healpix" else n_pixels) * _PER_VOXEL_WRITTEN
