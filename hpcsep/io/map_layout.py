@@ -13,7 +13,8 @@ _WEIGHT_UNITS = {"K": "K-2", "Jy/beam": "beam2 Jy-2", "K/GHz": "GHz2 K-2"}
 
 def map_layers(unit: str) -> list[Layer]:
     per_variance = _WEIGHT_UNITS[unit]
-    return [Layer("MAP", unit, np.nan), Layer("WEIGHT", per_variance), HITS, Layer("WEIGHT_WHITE", per_variance)]
+    weight, white_weight = Layer("WEIGHT", per_variance), Layer("WEIGHT_WHITE", per_variance)
+    return [Layer("MAP", unit, np.nan), weight, HITS, white_weight, Layer("CROSSLINK", "", np.nan)]
 
 
 def map_cards(beam_arcmin: float, report: SolverReport) -> Cards:
@@ -50,6 +51,8 @@ def as_sky_map(axes: Axes, unit: str, planes: list[np.ndarray], cards: Cards) ->
         for image, plane in zip(arrays[-1], planes, strict=True):
             places = plane["pixel"] if pixels is None else np.searchsorted(pixels, plane["pixel"])
             image.flat[places] = plane[layer.name.lower()]
-    sky, weight, hits, white_weight = arrays
+    sky, weight, hits, white_weight, crosslink = arrays
     ghz, beam_arcmin = np.array(axes.frequency_ghz), np.full(len(planes), 60 * header["BMAJ"])
-    return SkyMap(sky, weight, white_weight, hits, ghz, unit, header, wcs, pixels, beam_arcmin=beam_arcmin)
+    return SkyMap(
+        sky, weight, white_weight, hits, ghz, unit, header, wcs, pixels, beam_arcmin=beam_arcmin, crosslink=crosslink
+    )

@@ -38,6 +38,7 @@ class SkyMap:
     wcs: WCS | None  # with three axes; None for HEALPix
     healpix_pixels: np.ndarray | None  # nested
     beam_arcmin: np.ndarray | None = field(default=None, kw_only=True)  # the FWHM in each plane
+    crosslink: np.ndarray | None = field(default=None, kw_only=True)  # 0 where scans are parallel, up to 1
 
     @property
     def effective_ghz(self) -> np.ndarray:
@@ -152,4 +153,14 @@ def read_map(path: str | Path) -> SkyMap:
         white_weight = file.planes("WEIGHT_WHITE") if "WEIGHT_WHITE" in file.layers else None
         layers = file.planes("MAP"), file.planes("WEIGHT"), white_weight, file.planes("HITS")
         wcs, pixels = (None, file.healpix_pixels()) if file.is_healpix else (WCS(file.header), None)
-        return SkyMap(*layers, file.frequency_ghz, file.unit, file.header, wcs, pixels, beam_arcmin=file.beam_arcmin)
+        crosslink = file.planes("CROSSLINK") if "CROSSLINK" in file.layers else None
+        return SkyMap(
+            *layers,
+            file.frequency_ghz,
+            file.unit,
+            file.header,
+            wcs,
+            pixels,
+            beam_arcmin=file.beam_arcmin,
+            crosslink=crosslink,
+        )

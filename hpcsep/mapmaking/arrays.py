@@ -72,10 +72,13 @@ def solve_planes(
     pointed: list[PointedStream], n_planes: int, grid: Grid, settings: PlaneSettings, team: Team
 ) -> Iterator[tuple[FinishedPlane, list[np.ndarray]]]:
     """Each plane, and for each of this rank's streams which samples went into it. Every rank must run through it."""
+    order = np.argsort([each.scan for each in pointed], kind="stable")  # so that a scan's streams lie together
+    pointed, places = [pointed[index] for index in order], np.argsort(order)
     builder = StreamsBuilder(grid, sum(each.segment.size for each in pointed))
     for each in pointed:
         flags = np.where(each.good, 0, ALL_FLAGGED)
-        builder.add(each.sky_deg, each.horizontal_deg, flags, each.segment, each.sample_rate_hz, each.seed)
+        timing = each.segment, each.sample_rate_hz, each.seed
+        builder.add(each.sky_deg, each.horizontal_deg, flags, *timing, shares_air=bool(each.scan))
     streams = builder.finish()
     exchange = PixelExchange(team, streams.pixels)
     finisher = Finisher(exchange, grid)
@@ -91,7 +94,7 @@ def solve_planes(
         data = PlaneData(np.nan_to_num(values, copy=False), np.ones(len(pointed), np.uint16), variance)
         solved = solve_plane(flagged, data, exchange, settings)
         used[solved.outliers] = False
-        yield finisher.finish(solved), [used[streams.samples(index)] for index in range(len(pointed))]
+        yield finisher.finish(solved), [used[streams.samples(index)] for index in places]
 
 
 def _white_variance(samples: np.ndarray) -> float:

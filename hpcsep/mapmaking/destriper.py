@@ -1,10 +1,12 @@
 """The destriping equations (Fᵀ N⁻¹ Z F + C⁻¹) a = Fᵀ N⁻¹ Z d, in which Z removes whatever a map can explain."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from hpcsep.mapmaking.offsets import OffsetPrior
+from hpcsep.mapmaking.slopes import Slopes
 from hpcsep.mapmaking.templates import Template
 from hpcsep.mapmaking.visits import Visits, inverse, sum_ranges
 from hpcsep.numerics.cg import Operator, SolverReport, conjugate_gradient
@@ -26,18 +28,21 @@ class Destriper:
         sum_maps: Operator,
         prior: OffsetPrior | None = None,
         templates: Sequence[Template] | None = None,
+        slopes: Slopes | None = None,
     ) -> None:
-        """`sum_maps` adds up a map over the ranks."""
+        """`sum_maps` adds up a map over the ranks. Without `slopes` the sky is flat within a pixel."""
         self.visits, self._templates = visits, list(templates or ())
         for template in self._templates:
             template.weigh(visits)
         self._template_starts = np.cumsum([visits.n_offsets, *(each.amplitudes.size for each in self._templates)])
-        self._team, self._sum_maps, self._prior = team, sum_maps, prior
+        self._team, self._sum_maps, self._prior, self._slopes = team, sum_maps, prior, slopes
         self.pixel_weight = sum_maps(visits.bin_offsets(np.ones(visits.n_offsets)))
         self._per_pixel_weight = inverse(self.pixel_weight)
         self._offset_weight = visits.sum_by_offset(visits.weight)
         diagonal = prior.chains.mean(self._offset_weight) + prior.precision if prior else self._offset_weight
         self._per_diagonal = inverse(diagonal)
+        couplings = (each.couple(self._per_diagonal) if prior else None for each in self._templates)
+        self._couplings = [None if each is None else (each, each.T) for each in couplings]
 
     def mean_map(self, values: np.ndarray) -> np.ndarray:
         """The weighted mean in each pixel of a value per visit; 0 where there is none."""
@@ -49,7 +54,8 @@ class Destriper:
 
     def by_template(self, solution: np.ndarray) -> list[tuple[Template, np.ndarray]]:
         """Each template, and a view of its amplitudes."""
-        return list(zip(self._templates, np.split(solution, self._template_starts)[1:-1], strict=True))
+        ranges = pairwise(self._template_starts)
+        return [(each, solution[start:stop]) for each, (start, stop) in zip(self._templates, ranges, strict=True)]
 
     def amplitudes(self, solution: np.ndarray) -> np.ndarray:
         """(stream, amplitude), for templates that all have amplitudes in each stream, the first of them one."""
@@ -77,10 +83,18 @@ class Destriper:
         max_iterations: int,
         start: np.ndarray | None = None,
         after_iteration: AfterIteration | None = None,
+        centres: Mapping[Template, np.ndarray] | None = None,
     ) -> tuple[np.ndarray, SolverReport]:
-        """Solve for data that have `values` as their mean in each visit."""
+        """Solve for data that have `values` as their mean in each visit.
+
+        `centres` holds the mean of the prior for any template where that is not zero.
+        """
+        rhs = self._project(values.astype(float))
+        for template, its in self.by_template(rhs):
+            if centres and template in centres:
+                its += template.prior(centres[template])
         sums = self.visits.sum_by_offset(self.visits.weight * np.abs(values))
-        return self._solve(self._project(values.astype(float)), sums, tolerance, max_iterations, start, after_iteration)
+        return self._solve(rhs, sums, tolerance, max_iterations, start, after_iteration)
 
     def solve_sums(
         self, by_offset: np.ndarray, sky: np.ndarray, tolerance: float, max_iterations: int
@@ -119,7 +133,10 @@ class Destriper:
 
     def _project(self, values: np.ndarray) -> np.ndarray:
         """Fᵀ N⁻¹ Z of a value per visit. It overwrites `values`."""
-        by_offset = self.visits.weigh_residual(values, self.mean_map(values))
+        if self._slopes:
+            by_offset = self._slopes.weigh_residual(values)
+        else:
+            by_offset = self.visits.weigh_residual(values, self.mean_map(values))
         return np.concatenate([self._to_unknowns(by_offset), *(each.project(values) for each in self._templates)])
 
     def _to_unknowns(self, by_offset: np.ndarray) -> np.ndarray:
@@ -127,9 +144,10 @@ class Destriper:
 
     def _apply(self, solution: np.ndarray) -> np.ndarray:
         n_offsets = self.visits.n_offsets
-        if self._templates:
+        if self._templates or self._slopes:
             image = self._project(self.expand(solution))
-            image[n_offsets:] += np.concatenate([each.prior(its) for each, its in self.by_template(solution)])
+            for (template, its), (_, out) in zip(self.by_template(solution), self.by_template(image), strict=True):
+                out += template.prior(its)
         else:
             offsets = self.offsets(solution)
             sky = self._sum_maps(self.visits.bin_offsets(offsets)) * self._per_pixel_weight
@@ -139,7 +157,11 @@ class Destriper:
         return image
 
     def _precondition(self, residual: np.ndarray) -> np.ndarray:
-        scaled = residual[: self.visits.n_offsets] * self._per_diagonal
-        if self._templates:
-            return np.concatenate([scaled, *(each.precondition(its) for each, its in self.by_template(residual))])
-        return scaled
+        """Block by block, with the offsets eliminated from the templates that are coupled to them."""
+        alone = residual[: self.visits.n_offsets] * self._per_diagonal
+        blocks = [alone]
+        for (template, its), coupling in zip(self.by_template(residual), self._couplings, strict=True):
+            blocks.append(template.precondition(its - coupling[1] @ alone if coupling else its))
+            if coupling:
+                blocks[0] = blocks[0] - coupling[0] @ blocks[-1] * self._per_diagonal
+        return np.concatenate(blocks) if self._templates else alone

@@ -6,13 +6,18 @@ from typing import Any
 import numpy as np
 
 from hpcsep.mapmaking import statistics
+from hpcsep.mapmaking.crossing import LEAST_CROSSLINK
 from hpcsep.mapmaking.grid import Grid
 from hpcsep.mapmaking.plane import PlaneMaps, SolvedPlane
 from hpcsep.numerics.cg import SolverReport
 from hpcsep.parallel.pixels import PixelExchange
 
 PIXEL = np.dtype(
-    [("pixel", "<i8"), *((name, "<f4") for name in ("map", "weight", "weight_white", "noise")), ("hits", "<i4")]
+    [
+        ("pixel", "<i8"),
+        *((name, "<f4") for name in ("map", "weight", "weight_white", "noise", "crosslink")),
+        ("hits", "<i4"),
+    ]
 )
 
 
@@ -56,6 +61,7 @@ class Finisher:
         pixels["pixel"], pixels["map"] = self._exchange.root_pixels[places], maps.sky
         pixels["weight"] = pixels["weight_white"] = maps.white_weight
         pixels["hits"] = np.minimum(maps.hits, 2e9)  # the most that the file holds
+        pixels["crosslink"] = maps.crosslink
         gradient_variance = 0.0
         if places.size and not solved.binned:
             for noise in maps.noise:
@@ -72,6 +78,8 @@ class Finisher:
             # These are the rms over the map, with each pixel counted by its weight.
             figures["depth_k"] = float(np.sqrt(places.size / pixels["weight"].sum(dtype=float)))
             figures["white_depth_k"] = float(np.sqrt(places.size / maps.white_weight.sum(dtype=float)))
+            uncrossed = maps.crosslink < LEAST_CROSSLINK
+            figures["uncrossed_share"] = float(np.average(uncrossed, weights=maps.white_weight))
             figures["gradient_error_k"] = gradient_variance**0.5
         if places.size and with_noise_power:
             figures["noise_power"] = statistics.noise_power(

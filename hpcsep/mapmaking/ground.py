@@ -34,7 +34,7 @@ class GroundTemplate(Template):
         self.amplitudes = np.zeros(variance.size)
 
     def weigh(self, visits: Visits) -> None:
-        by_bin = self._sum_by_bin(visits.weight)
+        by_bin = sum_by_bin(self._starts, self._by_visit, visits.weight)
         weight = by_bin.sum(axis=1, keepdims=True)
         self._mean = by_bin @ self._basis.T * inverse(weight)
         gram = np.tensordot(by_bin, self._basis[:, None] * self._basis, (1, 2))
@@ -44,10 +44,10 @@ class GroundTemplate(Template):
         self._inverse = np.linalg.inv(gram + self._precision[:, None] * np.eye(len(self._basis)))
 
     def expand(self, amplitudes: np.ndarray, values: np.ndarray) -> None:
-        _add_by_bin(self._starts, self._by_visit, self._pick_up(amplitudes, slice(None)), values)
+        add_by_bin(self._starts, self._by_visit, self._pick_up(amplitudes, slice(None)), values)
 
     def project(self, weighted: np.ndarray) -> np.ndarray:
-        by_bin = self._sum_by_bin(weighted)
+        by_bin = sum_by_bin(self._starts, self._by_visit, weighted)
         return (by_bin @ self._basis.T - by_bin.sum(axis=1, keepdims=True) * self._mean).ravel()
 
     def prior(self, amplitudes: np.ndarray) -> np.ndarray:
@@ -97,11 +97,6 @@ class GroundTemplate(Template):
         by_order = amplitudes.reshape(self._variance.shape)[streams]
         return by_order @ self._basis - np.sum(by_order * self._mean[streams], axis=-1, keepdims=True)
 
-    def _sum_by_bin(self, values: np.ndarray) -> np.ndarray:
-        sums = np.zeros((len(self._variance), AZIMUTH_BINS))
-        _sum_by_bin(self._starts, self._by_visit, values, sums)
-        return sums
-
 
 def airmass_and_ground(
     visits: Visits, stream_starts: np.ndarray, airmass: np.ndarray, azimuth: np.ndarray, ground_variance: np.ndarray
@@ -111,8 +106,15 @@ def airmass_and_ground(
     return [AirmassTemplate(firsts, airmass, airmass), GroundTemplate(firsts, azimuth, azimuth, ground_variance)]
 
 
+def sum_by_bin(stream_visits: np.ndarray, azimuth: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """(stream, bin of azimuth): the sums of a value per visit."""
+    sums = np.zeros((stream_visits.size - 1, AZIMUTH_BINS))
+    _sum_by_bin(stream_visits, azimuth, values, sums)
+    return sums
+
+
 @kernel
-def _add_by_bin(starts: np.ndarray, azimuth: np.ndarray, pick_up: np.ndarray, values: np.ndarray) -> None:
+def add_by_bin(starts: np.ndarray, azimuth: np.ndarray, pick_up: np.ndarray, values: np.ndarray) -> None:
     for stream in range(len(pick_up)):
         by_bin = pick_up[stream]
         for visit in range(starts[stream], starts[stream + 1]):

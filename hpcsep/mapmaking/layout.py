@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from hpcsep.mapmaking.offsets import Chains, chain_length
+from hpcsep.mapmaking.offsets import Chains, chain_length, offsets_in
 from hpcsep.mapmaking.streams import PlaneData, Streams
 from hpcsep.mapmaking.visits import Visits
 from hpcsep.numerics.jit import kernel
@@ -23,6 +23,7 @@ class Layout:
     stream_starts: np.ndarray  # (stream + 1,) each stream's first offset
     chains: Chains
     chain_stream: np.ndarray  # (chain,)
+    chain_spans_stream: np.ndarray  # (chain,) with empty offsets at its ends if need be, so that a scan's are alike
     starts: np.ndarray  # (offset + 1,) uint64: each offset's first visit
     first: np.ndarray  # (visit,) int64: its first sample
     count: np.ndarray  # (visit,) int32: its samples, which are consecutive
@@ -32,23 +33,29 @@ class Layout:
     @classmethod
     def plan(cls, streams: Streams, plane: PlaneData, baseline_seconds: float) -> "Layout":
         lengths = np.maximum(np.round(baseline_seconds * streams.sample_rate_hz), 1).astype(np.int64)
-        chain_stream, firsts, counts, visits_per_offset = [], [], [], []
+        chain_stream, firsts, counts, visits_per_offset, spans = [], [], [], [], []
         for stream in np.flatnonzero(plane.variance).tolist():
             rate_hz = streams.sample_rate_hz[stream]
-            for samples in _chains_of(streams, stream, plane.flag_bit[stream]):
+            span, its_chains = streams.samples(stream), _chains_of(streams, stream, plane.flag_bit[stream])
+            whole = offsets_in(span.stop - span.start, lengths[stream])
+            for samples in its_chains:
                 offset = _offsets_of(samples, lengths[stream], GAP_SECONDS * rate_hz)
+                before, after = samples[0] - span.start, span.stop - 1 - samples[-1]
+                lead, reach = before // lengths[stream], min(_CHAIN_GAP_SECONDS * rate_hz, samples.size / 4)
+                spans.append(len(its_chains) == 1 and max(before, after) < reach and offset[-1] + lead < whole)
+                n_offsets = whole if spans[-1] else chain_length(int(offset[-1]) + 1)
                 changes = (np.diff(streams.pixel[samples]) != 0) | (np.diff(offset) != 0) | (np.diff(samples) > 1)
                 entries = np.flatnonzero(np.append(True, changes))
                 chain_stream.append(stream)
                 firsts.append(samples[entries])
                 counts.append(np.diff(entries, append=samples.size).astype(np.int32))
-                visits_per_offset.append(np.bincount(offset[entries], minlength=chain_length(int(offset[-1]) + 1)))
+                visits_per_offset.append(np.bincount(offset[entries] + lead * spans[-1], minlength=n_offsets))
         chains = Chains(np.cumsum([0, *map(len, visits_per_offset)]))
         stream_starts = chains.starts[np.searchsorted(chain_stream, np.arange(len(streams) + 1))]
         starts = np.cumsum(np.concatenate([[0], *visits_per_offset])).astype(np.uint64)
         first, count = np.concatenate([np.empty(0, "i8"), *firsts]), np.concatenate([np.empty(0, "i4"), *counts])
         visits = starts, first, count, streams.pixel[first].astype(np.uint32), streams.pixels.size
-        return cls(lengths, stream_starts, chains, np.array(chain_stream, np.int64), *visits)
+        return cls(lengths, stream_starts, chains, np.array(chain_stream, np.int64), np.array(spans, bool), *visits)
 
     @property
     def stream_visits(self) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -17,12 +17,23 @@ _WHITE_FREQUENCY = 1.0  # the noise here stands for all that offsets are too slo
 _BLOCKS_PER_BASELINE = 10
 _LEAST_DRIFT = 1e-4  # of the white power: a prior that holds the offsets still
 _STEPS_MEASURED = 2000
+_LEAST_KEPT = 0.05
+_SHUFFLED = np.unique([0, *np.geomspace(1, 1024, 25).astype(int)])  # the first mode of each group
 
 
 @dataclass(frozen=True)
 class NoiseModel:
     white_variance: np.ndarray  # (stream,) per sample
     log_drift: np.ndarray  # (stream, bin): the log of the power above the white level
+
+    @classmethod
+    def white(cls, variance: np.ndarray) -> "NoiseModel":
+        return cls(variance, np.log(_LEAST_DRIFT * variance)[:, None] + np.zeros(_N_BINS))
+
+    def power(self, streams: np.ndarray, cycles_per_baseline: np.ndarray) -> np.ndarray:
+        """(stream, frequency), white noise included."""
+        bins = np.round(_bin_place(cycles_per_baseline)).astype(int)
+        return self.white_variance[streams, None] + np.exp(self.log_drift[streams][:, bins])
 
     @property
     def fast_excess(self) -> np.ndarray:
@@ -47,19 +58,53 @@ def step_variance(samples: np.ndarray) -> float:
     return robust_sigma(samples[1::stride] - samples[:-1:stride]) ** 2 / 2
 
 
+class Spectra:
+    """Each stream's power in bins of frequency, gathered chain by chain."""
+
+    def __init__(self, baseline_length: np.ndarray) -> None:
+        self.baseline_length, self.block = baseline_length, np.maximum(baseline_length // _BLOCKS_PER_BASELINE, 1)
+        self.power, self.n_modes = np.zeros((2, baseline_length.size, _N_BINS))
+
+    def add(self, stream: int, series: np.ndarray, kept: tuple[np.ndarray, np.ndarray] | None = None) -> None:
+        """`kept` is a table of cycles per baseline, and the share of the power that a fit has left in the series."""
+        from scipy.fft import dct, prev_fast_len
+
+        block = self.block[stream]
+        if series.size < 2 * block:
+            return
+        n_blocks = prev_fast_len(int(series.size // block))
+        means = series[: n_blocks * block].reshape(n_blocks, block) @ np.full(block, 1 / block, series.dtype)
+        bins, n_modes = _mode_bins(n_blocks, float(self.baseline_length[stream] / block))
+        power = np.bincount(bins, block * dct(means.astype(float), norm="ortho")[1:] ** 2, _N_BINS)
+        if kept:
+            power = power / np.maximum(np.interp(_BIN_CENTRES, np.log2(kept[0]), kept[1]), _LEAST_KEPT)
+        self.power[stream] += power
+        self.n_modes[stream] += n_modes
+
+
+@lru_cache(maxsize=8)
+def _mode_bins(n_blocks: int, blocks_per_baseline: float) -> tuple[np.ndarray, np.ndarray]:
+    bins = np.round(_bin_place(np.arange(1, n_blocks) * (blocks_per_baseline / (2 * n_blocks)))).astype(int)
+    return bins, np.bincount(bins, minlength=_N_BINS)
+
+
 def fit_noise(
     chains: Iterable[tuple[int, np.ndarray]], baseline_length: np.ndarray, least_variance: np.ndarray
 ) -> NoiseModel:
-    """Fit white noise and a power law to each stream, from the (stream, series) of its chains.
+    """`fit_spectra` for the (stream, series) of some chains."""
+    spectra = Spectra(baseline_length)
+    for stream, series in chains:
+        spectra.add(stream, series)
+    return fit_spectra(spectra, least_variance)
+
+
+def fit_spectra(spectra: Spectra, least_variance: np.ndarray) -> NoiseModel:
+    """Fit white noise and a power law to each stream.
 
     The model is the average of a grid of knees and slopes, weighted by Whittle's likelihood, so it changes smoothly
     with the data.
     """
-    block = np.maximum(baseline_length // _BLOCKS_PER_BASELINE, 1)
-    power, n_modes = np.zeros((2, block.size, _N_BINS))
-    for stream, series in chains:
-        _add_spectrum(series, block[stream], baseline_length[stream], power[stream], n_modes[stream])
-
+    power, n_modes, block, baseline_length = spectra.power, spectra.n_modes, spectra.block, spectra.baseline_length
     shapes, all_modes = _model_shapes(), n_modes.sum(axis=1, keepdims=True)
     log_level = np.log(np.maximum(power @ np.exp(-shapes).T / np.maximum(all_modes, 1), 1e-100))
     misfit = all_modes * log_level + n_modes @ shapes.T
@@ -80,28 +125,34 @@ def _model_shapes() -> np.ndarray:
     return np.log1p(2 ** (slope * (_BIN_CENTRES - knee)))
 
 
-def _add_spectrum(series: np.ndarray, block: int, baseline_length: int, power: np.ndarray, n_modes: np.ndarray) -> None:
-    from scipy.fft import dct, prev_fast_len
-
-    if series.size < 2 * block:
-        return
-    n_blocks = prev_fast_len(int(series.size // block))
-    means = series[: n_blocks * block].reshape(n_blocks, block) @ np.full(block, 1 / block)
-    bins = np.round(_bin_place(np.arange(1, n_blocks) * (baseline_length / (2 * n_blocks * block)))).astype(int)
-    power += np.bincount(bins, block * dct(means, norm="ortho")[1:] ** 2, _N_BINS)
-    n_modes += np.bincount(bins, minlength=_N_BINS)
-
-
-def surrogates(series: np.ndarray, n_draws: int, seed: int) -> Iterator[np.ndarray]:
-    """Noise with the spectrum of `series`: its cosine modes, with random signs.
-
-    Series of one length and seed get the same signs, so noise that feeds or bands share stays shared.
-    """
+def surrogates(
+    series: np.ndarray, draws: range, seed: int, padding: tuple[int, int] | None = None
+) -> Iterator[np.ndarray]:
+    """Noise with the spectrum of `series`, which is first mirrored for `padding` samples before and after."""
     from scipy.fft import dct, idct
 
-    padded = np.pad(series, (0, chain_length(series.size) - series.size), "symmetric")
-    modes = dct(padded, norm="ortho")
+    before, after = padding or (0, chain_length(series.size) - series.size)
+    modes = dct(np.pad(series, (before, after), "symmetric"), norm="ortho")
     modes[0] = 0
-    for draw in range(n_draws):
-        flipped = np.random.default_rng([seed, draw]).integers(2, size=modes.size, dtype=bool)
-        yield idct(np.where(flipped, -modes, modes), norm="ortho")[: series.size]
+    for draw in draws:
+        yield idct(scrambled(modes, seed, draw), norm="ortho", overwrite_x=True)[before : before + series.size]
+
+
+def scrambled(modes: np.ndarray, seed: int, draw: int) -> np.ndarray:
+    """Cosine modes (..., mode) with random signs, and the slow ones shuffled among their neighbours in frequency.
+
+    Series of one duration and seed are treated alike, so noise that feeds or bands share stays shared. The shuffle
+    refills the few modes, at the scan's own frequencies, whose noise the map and the templates have taken up.
+    """
+    order, signs = _scrambling(modes.shape[-1], seed, draw)
+    result = modes * signs
+    result[..., : order.size] = result[..., order]
+    return result
+
+
+@lru_cache(maxsize=32)
+def _scrambling(n_modes: int, seed: int, draw: int) -> tuple[np.ndarray, np.ndarray]:
+    rng, edges = np.random.default_rng([seed, draw]), _SHUFFLED[n_modes >= _SHUFFLED]
+    keys = rng.random(_SHUFFLED[-1])[: edges[-1]] + np.repeat(np.arange(edges.size - 1), np.diff(edges))
+    bits = np.unpackbits(np.frombuffer(rng.bytes(n_modes // 8 + 1), np.uint8), count=n_modes)
+    return np.argsort(keys), 1 - 2 * bits.astype(np.int8)

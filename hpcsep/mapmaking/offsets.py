@@ -17,6 +17,11 @@ def chain_length(n_offsets: int) -> int:
     return int(next_fast_len(n_offsets))
 
 
+def offsets_in(n_samples: int, baseline_length: int) -> int:
+    """The length of a chain that spans so many samples."""
+    return chain_length(int(-(-n_samples // baseline_length)))
+
+
 class Chains:
     """Transforms between offsets and modes. Both lie chain after chain, in arrays of one length."""
 

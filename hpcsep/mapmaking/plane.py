@@ -4,26 +4,35 @@ The noise can be measured only once the sky is out, and the sky found only with 
 each round measures the noise on what the last map leaves, solves for offsets and templates, and corrects the map.
 """
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import groupby
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from hpcsep.mapmaking import noise, outliers, subpixel
+from hpcsep.mapmaking.atmosphere import AtmosphereTemplate
+from hpcsep.mapmaking.crossing import crosslink
 from hpcsep.mapmaking.destriper import Destriper
+from hpcsep.mapmaking.draws import ErrorDraws
 from hpcsep.mapmaking.ground import GroundTemplate
-from hpcsep.mapmaking.layout import Layout, visit_means
+from hpcsep.mapmaking.horizon import HorizonTemplate
+from hpcsep.mapmaking.layout import Layout
+from hpcsep.mapmaking.offsets import OffsetPrior
 from hpcsep.mapmaking.residuals import Residuals
-from hpcsep.mapmaking.streams import PlaneData, Streams
-from hpcsep.mapmaking.templates import AirmassTemplate, SharedAirmassTemplate, Template
-from hpcsep.mapmaking.visits import inverse, sum_ranges
+from hpcsep.mapmaking.slopes import Slopes
+from hpcsep.mapmaking.streams import SUBPIXEL_STEPS, PlaneData, Streams
+from hpcsep.mapmaking.templates import AirmassTemplate, ScanAirmassTemplate, SharedAirmassTemplate, Template
+from hpcsep.mapmaking.visits import Visits, inverse, sum_ranges
 from hpcsep.mapmaking.white import bin_if_white
 from hpcsep.numerics.cg import SolverReport
 from hpcsep.parallel.pixels import PixelExchange
 from hpcsep.parallel.team import Team
 
 _ROUNDS = 3
+_DRAW_TOLERANCE = 1e-4
 _OUTLIER_SEARCHES = 3  # a strong fault can hide a weaker one until it is gone
 _FLOOR_SHARE = 0.7  # of the variance that the steps between samples imply
 _GROUND_ROUND = {"on": 1, "auto": 2, "off": None}
@@ -38,7 +47,7 @@ class PlaneSettings:
     ground: Literal["auto", "on", "off"] = "auto"
     ground_order: int = 12
     subpixel: bool = True
-    bin_white: bool = False  # test for white noise first, and then only bin
+    bin_white: bool = False  # test for white noise first, and then only bin, unless the ground is "on"
     reject_outliers: bool = True
     pixel_beams: float = np.inf  # a pixel's side over the beam's FWHM, which the search for outliers needs
     noise_draws: int = 4
@@ -64,6 +73,7 @@ class PlaneMaps(NamedTuple):
     sky: np.ndarray
     white_weight: np.ndarray
     hits: np.ndarray
+    crosslink: np.ndarray
     subpixel_variance: np.ndarray  # what structure within a pixel gives one visit
     noise: np.ndarray  # (draw, pixel): maps of noise alone
 
@@ -92,8 +102,10 @@ def solve_plane(
     watcher: SolveWatcher | None = None,
 ) -> SolvedPlane:
     """The plane's map and the maps of its noise. Every rank of the exchange must call this."""
-    if settings.bin_white and (rows := bin_if_white(streams, plane, exchange, settings.baseline_seconds)) is not None:
-        return SolvedPlane(PlaneMaps.from_rows(np.vstack([rows, np.zeros(exchange.size)])), binned=True)
+    may_bin = settings.bin_white and settings.ground != "on"
+    if may_bin and (rows := bin_if_white(streams, plane, exchange, settings.baseline_seconds)) is not None:
+        rows = np.vstack([rows, crosslink(streams, plane, exchange), np.zeros(exchange.size)])
+        return SolvedPlane(PlaneMaps.from_rows(rows), binned=True)
     left_out, watcher = np.empty(0, np.int64), watcher or SolveWatcher()
     may_search = settings.reject_outliers and settings.pixel_beams <= outliers.WIDEST_PIXEL_BEAMS
     attempt = 0
@@ -116,7 +128,8 @@ def first_templates(
         airmass, is_shared = layout.means(streams.airmass), layout.per_visit(streams.is_one_pass)
         n_own, n_shared = team.reduce(np.array([np.any(airmass[~is_shared]), np.any(airmass[is_shared])], float))
         if n_own:
-            templates.append(AirmassTemplate(layout.stream_visits, airmass * ~is_shared, streams.airmass))
+            own = layout.stream_visits, airmass * ~is_shared, streams.airmass
+            templates.append(ScanAirmassTemplate(streams.scan_starts, *own))
         if n_shared:
             each = AirmassTemplate(layout.stream_visits, airmass, streams.airmass)
             by_count = layout.visits(layout.count.astype(float))
@@ -138,28 +151,72 @@ class _PlaneFit:
         self._streams, self._plane, self._exchange = streams, plane, exchange
         self._settings, self._watcher = settings, watcher
         layout = self._layout = Layout.plan(streams, plane, settings.baseline_seconds)
-        self._ground: GroundTemplate | None = None
+        self._grounds: list[HorizonTemplate | GroundTemplate] = []
         self._data = self._less_sky = layout.means(plane.values)
         self._templates = first_templates(streams, layout, self._data, settings, exchange.team)
+        self._atmosphere: AtmosphereTemplate | None = None
+        if settings.offset_prior:
+            atmosphere = AtmosphereTemplate(streams, layout)
+            if exchange.team.total(atmosphere.amplitudes.size):
+                self._atmosphere = atmosphere
+                self._templates.append(atmosphere)
+        self._places = np.column_stack([layout.means(streams.x), layout.means(streams.y)]).astype(np.float32)
+        self._places /= SUBPIXEL_STEPS
         self._least_variance = np.array([self._noise_floor(stream) for stream in range(len(streams))], float)
         self.sky, self.white_weight = np.zeros((2, exchange.size))
         self.ground_rms: float | None = None
         self._offsets = np.zeros(layout.chains.starts[-1])
         no_fit = np.zeros(self._data.size), tuple(self._templates)
         self._left = Residuals(plane.values.copy(), *no_fit, self._least_variance, *np.zeros((2, exchange.size)))
+        self._noise = noise.NoiseModel.white(self._least_variance)
+        self._bin_first()
+
+    def _bin_first(self) -> None:
+        """Take a rough sky out of the data, so that the first noise model does not take it for drifts.
+
+        No pixel counts as steep yet: this map still holds the drifts and the faults.
+        """
+        self._weigh()
+        left = self._without_chain_means(self._data)
+        for template in self._templates:
+            if template is not self._atmosphere:
+                template.weigh(self._plain)
+                left = template.subtract_expected(left)
+                template.keep(template.precondition(template.project(self._plain.weight * left)))
+                template.expand(-template.amplitudes, left)
+        self._renew_sky(self._data - left)
+        levels = self._data - self._without_chain_means(self._data)
+        self._left = replace(self._left, drift=levels, per_pixel_weight=inverse(self.white_weight))
+
+    def _weigh(self) -> None:
+        self._plain = self._layout.visits(self._layout.count / self._layout.per_visit(self._noise.white_variance))
+        self.white_weight = self._exchange.total(self._plain.bin_offsets(np.ones(self._offsets.size)))
+
+    def _measure_noise(self) -> noise.NoiseModel:
+        """Each stream's own noise. What a scan's streams share goes into the atmosphere's prior."""
+        streams, layout, spectra = self._streams, self._layout, noise.Spectra(self._layout.baseline_length)
+        scan_of = np.repeat(np.arange(streams.scan_starts.size - 1), np.diff(streams.scan_starts))
+        for _, its_chains in groupby(self._left.chains(streams, layout), lambda chain: scan_of[chain[0]]):
+            chains = [(at, layout.first[its.start] - streams.starts[at], series) for at, its, series in its_chains]
+            if not (self._atmosphere and self._atmosphere.measure(chains, self._noise, spectra)):
+                for stream, _, series in chains:
+                    spectra.add(stream, series)
+        return noise.fit_spectra(spectra, self._least_variance)
 
     def converge(self, name: str) -> None:
         """Alternate between the noise and the map."""
         settings, done, needed = self._settings, 0, _ROUNDS
+        next_test = _GROUND_ROUND[settings.ground]
         while done < needed:
             done += 1
             tolerance = settings.tolerance if done == needed else max(settings.tolerance, _ROUGH_TOLERANCE)
             self._improve(f"{name} round-{done}", tolerance)
             # The first round's noise still holds the sky, and is too coarse a yardstick for the ground.
-            if self._ground:
-                self.ground_rms = self._ground.narrow_prior(self._exchange.team)
-            elif done == _GROUND_ROUND[settings.ground] and self._allow_for_ground():
+            if self._grounds:
+                self.ground_rms = math.hypot(*(each.narrow_prior(self._exchange.team) for each in self._grounds))
+            if done == next_test and self._allow_for_ground():
                 needed = done + _ROUNDS
+                next_test = needed - 1 if len(self._grounds) == 1 else None
 
     def outliers(self) -> np.ndarray:
         """The samples that the other streams contradict."""
@@ -172,16 +229,17 @@ class _PlaneFit:
     def _improve(self, name: str, tolerance: float) -> None:
         """One round."""
         layout, exchange, left = self._layout, self._exchange, self._left
-        chains = (each[::2] for each in left.chains(self._streams, layout))
-        model = self._noise = noise.fit_noise(chains, layout.baseline_length, self._least_variance)
-        visit_variance = layout.per_visit(model.white_variance) / layout.count
-        self._plain = layout.visits(1 / visit_variance)
-        self.white_weight = exchange.total(self._plain.bin_offsets(np.ones(self._offsets.size)))
+        model = self._noise = self._measure_noise()
+        self._weigh()
 
         # Steep pixels say little about the offsets, but count in full in the map.
-        guarded = layout.visits(1 / (visit_variance + left.unmodelled[layout.pixel]))
+        guarded = layout.visits(1 / (1 / self._plain.weight + left.unmodelled[layout.pixel]))
         prior = model.offset_prior(layout) if self._settings.offset_prior else None
-        destriper = self._destriper = Destriper(guarded, exchange.team, exchange.total, prior, self._templates)
+        slopes = (
+            Slopes(guarded, self._places, self._streams.neighbours, exchange.total) if self._settings.subpixel else None
+        )
+        self._fit_airmass_prior(guarded, prior)
+        destriper = self._destriper = Destriper(guarded, exchange.team, exchange.total, prior, self._templates, slopes)
         unexpected = self._less_sky
         for template in self._templates:
             unexpected = template.subtract_expected(unexpected)
@@ -199,19 +257,34 @@ class _PlaneFit:
         found = drift, tuple(self._templates)
         self._left = Residuals(left.samples, *found, model.white_variance, inverse(self.white_weight), unmodelled)
 
+    def _fit_airmass_prior(self, visits: Visits, prior: OffsetPrior | None) -> None:
+        for template in self._templates:
+            if isinstance(template, ScanAirmassTemplate) and self._atmosphere:
+                template.weigh(visits)
+                airmass = np.zeros(visits.weight.size)
+                template.expand(np.ones(template.amplitudes.size), airmass)
+                offsets_alone = Destriper(visits, Team(), lambda sums: sums, prior)
+                template.fit_prior(offsets_alone.leftover(airmass, self._layout.stream_starts))
+
     def _allow_for_ground(self) -> bool:
-        """Bring in the ground's template under a wide prior, if it is needed, and say whether it was."""
-        settings, team = self._settings, self._exchange.team
+        """Bring in more of the ground under a wide prior, if it is needed, and say whether it was.
+
+        First comes the function that all streams share, and then each stream's departure from it.
+        """
+        settings, team, streams, layout = self._settings, self._exchange.team, self._streams, self._layout
         data = self._without_chain_means(self._data)
         squares, n_visits = team.reduce(np.array([data @ data, data.size]))
-        wide = np.full((len(self._streams), settings.ground_order), max(squares / max(n_visits, 1), 1e-60))
-        layout, azimuth = self._layout, self._streams.azimuth
-        ground = GroundTemplate(layout.stream_visits, layout.means(azimuth), azimuth, wide)
+        wide, azimuth = max(squares / max(n_visits, 1), 1e-60), layout.means(streams.azimuth)
+        each = np.full((len(streams), settings.ground_order), wide)
+        own = GroundTemplate(layout.stream_visits, azimuth, streams.azimuth, each)
         evidence = self._less_sky - self._stripes, self._noise.fast_excess, layout.stream_starts
-        if settings.ground == "auto" and not ground.is_needed(self._destriper, *evidence, team):
+        if settings.ground == "auto" and not own.is_needed(self._destriper, *evidence, team):
             return False
-        self._ground = ground
-        self._templates.append(ground)
+        new: list[HorizonTemplate | GroundTemplate] = [own] if self._grounds or settings.ground == "on" else []
+        if not self._grounds:
+            new.append(HorizonTemplate(streams, layout.stream_visits, azimuth, settings.ground_order, wide, team))
+        self._grounds += new
+        self._templates += new
         return True
 
     def maps(self) -> PlaneMaps:
@@ -220,24 +293,27 @@ class _PlaneFit:
         unmodelled = self._mean_map(self._left.unmodelled[layout.pixel])  # known only to the ranks that visit a pixel
         left = self._left.samples, self._stripes, self._plain.weight, unmodelled
         sky = self.sky + subpixel.refit_steep_pixels(*left, self._streams, layout, exchange.team)
-        rows = [sky, self.white_weight, hits, unmodelled, *self._noise_maps()]
+        crossing = crosslink(self._streams, self._plane, exchange)
+        rows = [sky, self.white_weight, hits, crossing, unmodelled, *self._noise_maps()]
         return PlaneMaps.from_rows(np.array(rows, np.float32))
 
     def _noise_maps(self) -> Iterator[np.ndarray]:
-        """Maps that the last round's solver makes of noise like the measured one."""
-        layout, n_draws = self._layout, max(self._settings.noise_draws, self._settings.noise_maps)
-        draws = np.empty((n_draws, layout.first.size), np.float32)
-        for stream, visits, series in self._left.chains(self._streams, layout) if n_draws else ():
-            first = layout.first[visits] - layout.first[visits.start]
-            for draw, samples in enumerate(noise.surrogates(series, n_draws, self._streams.seed[stream])):
-                draws[draw, visits] = visit_means(samples, first, layout.count[visits])
         start = np.zeros(self._offsets.size + sum(template.amplitudes.size for template in self._templates))
-        for draw, values in enumerate(draws):
-            solution = self._solve(f"noise-{draw}", values.astype(float), _ROUGH_TOLERANCE, start)[0]
-            yield self._mean_map(values - self._destriper.expand(solution))
+
+        def solve(name: str, values: np.ndarray, centres: dict[Template, np.ndarray]) -> np.ndarray:
+            return self._solve(name, values, _DRAW_TOLERANCE, start, centres)[0]
+
+        fit = self._streams, self._layout, self._left, self._atmosphere, self._destriper
+        n_draws = max(self._settings.noise_draws, self._settings.noise_maps)
+        return ErrorDraws(*fit, solve, self._mean_map).maps(n_draws, self._exchange.team)
 
     def _solve(
-        self, name: str, values: np.ndarray, tolerance: float, start: np.ndarray
+        self,
+        name: str,
+        values: np.ndarray,
+        tolerance: float,
+        start: np.ndarray,
+        centres: dict[Template, np.ndarray] | None = None,
     ) -> tuple[np.ndarray, SolverReport, list[float]]:
         history = []
 
@@ -246,7 +322,7 @@ class _PlaneFit:
             self._watcher.iterated(name, iteration, solution)
 
         start = self._watcher.start(name, start)
-        return *self._destriper.solve(values, tolerance, self._settings.max_iterations, start, watch), history
+        return *self._destriper.solve(values, tolerance, self._settings.max_iterations, start, watch, centres), history
 
     def _mean_map(self, values: np.ndarray) -> np.ndarray:
         return self._exchange.total(self._plain.bin(values)) * inverse(self.white_weight)

@@ -24,6 +24,7 @@ class Residuals:
     white_variance: np.ndarray  # (stream,)
     per_pixel_weight: np.ndarray  # (pixel,) the inverse of the map's weight
     unmodelled: np.ndarray  # (pixel,) the variance that the sky's own structure gives a visit
+    taken_up: np.ndarray | None = None  # (visit,) a draw of the noise that the map took, if one has been made
 
     def less_templates(self, stream: int, samples: slice) -> np.ndarray:
         """Some of a stream's samples, less the sky and the templates."""
@@ -40,18 +41,29 @@ class Residuals:
             smooth = self.unmodelled[pixel] * count < variance
             smooth |= smooth.mean() < _LEAST_SMOOTH_SHARE
 
-            # A visit that has a share h of its pixel's weight has lost that share of its variance to the map. Scaling
-            # restores it; where h is near 1 there is nothing left to scale, and fresh noise stands in.
-            kept = np.clip(1 - count * self.per_pixel_weight[pixel] / variance, 0, 1)
-            boost = 1 / np.maximum(kept, 1 - _MOST_LEVERAGE)
-            fresh = np.sqrt(np.maximum(1 - kept * boost, 0) * variance / count) * rng.standard_normal(count.size)
-
             series = np.full(first[-1] + count[-1] - first[0], np.nan, np.float32)
             noise = self.less_templates(stream, slice(first[0], first[0] + series.size))
-            restoring = self.drift[visits], np.sqrt(boost), fresh
+            if self.taken_up is None:
+                restoring = self.drift[visits], *_restoring(self.per_pixel_weight[pixel], variance / count, rng)
+            else:
+                restoring = self.drift[visits], np.ones(count.size), self.taken_up[visits]
             _keep_noise(noise, first, count * smooth, *restoring, series)
             _fill_gaps(series, variance, layout.baseline_length[stream], rng)
             yield stream, visits, series
+
+
+def _restoring(
+    pixel_variance: np.ndarray, visit_variance: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """A factor on each visit's white noise, and noise to add to it.
+
+    A visit that has a share h of its pixel's weight has lost that share of its variance to the map. Scaling restores
+    it; where h is near 1 there is nothing left to scale, and fresh noise stands in.
+    """
+    kept = np.clip(1 - pixel_variance / visit_variance, 0, 1)
+    boost = 1 / np.maximum(kept, 1 - _MOST_LEVERAGE)
+    fresh = np.sqrt(np.maximum(1 - kept * boost, 0) * visit_variance) * rng.standard_normal(kept.size)
+    return np.sqrt(boost), fresh
 
 
 def _generator(streams: Streams, stream: int, sample: int) -> np.random.Generator:

@@ -8,12 +8,14 @@ from hpcsep.mapmaking.grid import Grid
 
 SUBPIXEL_STEPS = 254  # a sample's place in its pixel, from -127 to 127
 AZIMUTH_BINS = 256
+HEADINGS = 256
 FLAG_BITS = 16
 ALL_FLAGGED = 2**FLAG_BITS - 1
 _MIN_ELEVATION_RANGE_DEG = _MIN_AZIMUTH_RANGE_DEG = 0.05
 _LOWEST_ELEVATION_DEG = 3.0
 # Few points along a track are blind to its jitter, and uneven steps between them are not fooled by a periodic scan.
 _TRACK_POINTS = np.sort(np.arange(64) * (np.sqrt(5) - 1) / 2 % 1)
+_HEADING_SAMPLES = 2
 _MOST_DETOUR = 1.3  # of a single pass: its length over the distance between its ends
 
 
@@ -24,6 +26,10 @@ class Streams:
     starts: np.ndarray  # (stream + 1,)
     sample_rate_hz: np.ndarray  # (stream,)
     seed: np.ndarray  # (stream,) the same for streams that were taken together
+    scan_starts: np.ndarray  # (scan + 1,) the first of each run of streams that share their times and their atmosphere
+    direction: np.ndarray  # (stream, 3) its mean unit vector on the sky
+    sweep_deg: np.ndarray  # (stream, 2) the azimuths of its first bin and its last, which are equal if it has no sweep
+    elevation_deg: np.ndarray  # (stream,) the mean
     is_one_pass: np.ndarray  # (stream,) it crosses the sky once, as one row of a raster does
     breaks: list[np.ndarray]  # per stream, the samples that follow a jump or a gap in time
     pixel: np.ndarray  # (sample,) int32, -1 off the grid
@@ -32,6 +38,7 @@ class Streams:
     flags: np.ndarray  # (sample,) uint16: one bit for each group of planes
     airmass: np.ndarray  # (sample,) float32
     azimuth: np.ndarray  # (sample,) uint8
+    heading: np.ndarray  # (sample,) uint8: the angle of the scan's line on the sky, in HEADINGS steps of a half turn
     pixels: np.ndarray  # the grid's numbers of the pixels that are touched, and of their neighbours
     neighbours: np.ndarray  # (pixel, 4) int32: left, right, below and above, or -1
 
@@ -40,6 +47,11 @@ class Streams:
 
     def samples(self, stream: int) -> slice:
         return slice(self.starts[stream], self.starts[stream + 1])
+
+    def by_scan(self, per_stream: np.ndarray) -> np.ndarray:
+        """The mean over each stream's scan."""
+        sizes = np.diff(self.scan_starts)
+        return np.repeat(np.add.reduceat(per_stream, self.scan_starts[:-1]) / sizes, sizes)
 
     def without(self, samples: np.ndarray) -> "Streams":
         """A copy in which the listed samples are flagged."""
@@ -63,15 +75,18 @@ class PlaneData:
 
 
 class StreamsBuilder:
-    """Takes the streams one by one, and keeps 13 bytes of each sample."""
+    """Takes the streams one by one, and keeps 14 bytes of each sample."""
 
     def __init__(self, grid: Grid, most_samples: int) -> None:
         self._grid = grid
-        kinds = {"pixel": "i4", "x": "i1", "y": "i1", "flags": "u2", "airmass": "f4", "azimuth": "u1"}
+        kinds = {"pixel": "i4", "x": "i1", "y": "i1", "flags": "u2", "airmass": "f4", "azimuth": "u1", "heading": "u1"}
         self._arrays = {name: np.empty(most_samples, kind) for name, kind in kinds.items()}
         self._starts = [0]
         self._rates_hz: list[float] = []
         self._seeds: list[int] = []
+        self._scan_starts: list[int] = []
+        self._last_scan: tuple[int, int, float] | None = None
+        self._looks: list[list[float]] = []  # the direction, the sweep and the elevation
         self._is_one_pass: list[bool] = []
         self._breaks: list[np.ndarray] = []
         self._touched: list[np.ndarray] = []
@@ -84,11 +99,24 @@ class StreamsBuilder:
         segment: np.ndarray,
         sample_rate_hz: float,
         seed: int,
+        shares_air: bool = True,
     ) -> np.ndarray:
-        """Add a stream, and return which of its samples are on the grid. Positions are in the grid's frame."""
+        """Add a stream, and return which of its samples are on the grid. Positions are in the grid's frame.
+
+        Consecutive streams of one seed, length and rate are a scan's feeds, unless `shares_air` is false.
+        """
         pixel, x, y = self._grid.locate(*sky_deg)
         good = (flags != ALL_FLAGGED) & (pixel >= 0)
         self._is_one_pass.append(is_one_pass(*sky_deg, good))
+        scan = (seed, pixel.size, sample_rate_hz) if shares_air else None
+        if scan is None or scan != self._last_scan:
+            self._scan_starts.append(len(self._seeds))
+        self._last_scan = scan
+        azimuth, sweep_deg = _azimuth_sweep(horizontal_deg[0], good)
+        points = (_TRACK_POINTS * pixel.size).astype(int)[: _TRACK_POINTS.size * (pixel.size > 0)]
+        track = np.vstack([_unit_vectors(sky_deg[0][points], sky_deg[1][points]), horizontal_deg[1][points]])
+        *direction, elevation_deg = np.nan_to_num(track).sum(axis=1) / _TRACK_POINTS.size
+        self._looks.append([*direction, *sweep_deg, elevation_deg])
         entries = np.flatnonzero(np.diff(pixel, prepend=-2))
         touched, index = np.unique(pixel[entries], return_inverse=True)
         arrays = {
@@ -97,7 +125,8 @@ class StreamsBuilder:
             "y": np.round(y * SUBPIXEL_STEPS),
             "flags": flags,
             "airmass": relative_airmass(horizontal_deg[1], good, self._is_one_pass[-1]),
-            "azimuth": azimuth_bins(horizontal_deg[0], good),
+            "azimuth": azimuth,
+            "heading": headings(*sky_deg),
         }
         start = self._starts[-1]
         for name, values in arrays.items():
@@ -120,7 +149,12 @@ class StreamsBuilder:
             arrays["pixel"][start:stop] = _places(pixels, its_pixels)[arrays["pixel"][start:stop]]
         per_stream = np.array(self._starts), np.array(self._rates_hz, float), np.array(self._seeds, np.int64)
         one_pass = np.array(self._is_one_pass, bool)
-        return Streams(*per_stream, one_pass, self._breaks, **arrays, pixels=pixels, neighbours=neighbours)
+        scan_starts, looks = np.array([*self._scan_starts, one_pass.size]), np.reshape(self._looks, (-1, 6))
+        # A scan's feeds stay on one side of north.
+        first_deg = np.repeat(looks[scan_starts[:-1], 3], np.diff(scan_starts))
+        sweep_deg = looks[:, 3:5] - 360 * np.round((looks[:, 3] - first_deg) / 360)[:, None]
+        by_scan = scan_starts, looks[:, :3], sweep_deg, looks[:, 5]
+        return Streams(*per_stream, *by_scan, one_pass, self._breaks, **arrays, pixels=pixels, neighbours=neighbours)
 
 
 def relative_airmass(el_deg: np.ndarray, good: np.ndarray, is_shared: bool = False) -> np.ndarray:
@@ -140,20 +174,43 @@ def is_one_pass(lon_deg: np.ndarray, lat_deg: np.ndarray, good: np.ndarray) -> b
     if points.size < 2:
         return False
     points = points[(_TRACK_POINTS * points.size).astype(int)]
-    lon, lat = np.radians(lon_deg[points], dtype=float), np.radians(lat_deg[points], dtype=float)
-    track = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    track = _unit_vectors(lon_deg[points], lat_deg[points])
     length = np.linalg.norm(np.diff(track), axis=0).sum()
     return bool(length < _MOST_DETOUR * np.linalg.norm(track[:, -1] - track[:, 0]))
 
 
+def headings(lon_deg: np.ndarray, lat_deg: np.ndarray) -> np.ndarray:
+    """The line along which each sample moves, from east through north. A few samples each way smooth the jitter."""
+    lon, lat = (np.pad(each, _HEADING_SAMPLES, "edge") if each.size else each for each in (lon_deg, lat_deg))
+    east, north = ((each[2 * _HEADING_SAMPLES :] - each[: lon_deg.size]).astype(np.float32) for each in (lon, lat))
+    east = (east - 360 * np.round(east / 360)) * np.cos(np.radians(lat_deg, dtype=np.float32))
+    angle = np.nan_to_num(np.arctan2(north, east), copy=False)
+    return np.round(angle * (HEADINGS / np.pi)).astype(np.int16).astype(np.uint8)
+
+
 def azimuth_bins(az_deg: np.ndarray, good: np.ndarray) -> np.ndarray:
     """Where each sample lies in the stream's own sweep of azimuth, which may cross north. Zeros if it has none."""
-    bins = np.zeros(az_deg.size, np.uint8)
-    steps = np.diff(az_deg[good].astype(float), prepend=az_deg[good][:1])
+    return _azimuth_sweep(az_deg, good)[0]
+
+
+def _azimuth_sweep(az_deg: np.ndarray, good: np.ndarray) -> tuple[np.ndarray, tuple[float, float]]:
+    """The bins, and the azimuths of the first bin and the last."""
+    bins, seen = np.zeros(az_deg.size, np.uint8), az_deg[good].astype(float)
+    if not seen.size:
+        return bins, (0.0, 0.0)
+    steps = np.diff(seen, prepend=seen[0])
     swept = np.cumsum(steps - 360 * np.round(steps / 360))
-    if swept.size and np.ptp(swept) >= _MIN_AZIMUTH_RANGE_DEG:
-        bins[good] = np.round((swept - swept.min()) * ((AZIMUTH_BINS - 1) / np.ptp(swept)))
-    return bins
+    least, width = swept.min(), np.ptp(swept)
+    first = float(seen[0] + least) % 360
+    if width < _MIN_AZIMUTH_RANGE_DEG:
+        return bins, (first, first)
+    bins[good] = np.round((swept - least) * ((AZIMUTH_BINS - 1) / width))
+    return bins, (first, first + width)
+
+
+def _unit_vectors(lon_deg: np.ndarray, lat_deg: np.ndarray) -> np.ndarray:
+    lon, lat = np.radians(lon_deg, dtype=float), np.radians(lat_deg, dtype=float)
+    return np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
 
 
 def _distinct(pixels: np.ndarray) -> np.ndarray:

@@ -20,9 +20,14 @@ _SHAPE_PRIOR = 4.0  # the variance of a missed coefficient, over that of a visit
 _N_TERMS = 6
 
 
+def usable_neighbours(weight: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+    """(pixel, 4): whether each neighbour has a say in the pixel's shape."""
+    return np.asarray((neighbours >= 0) & (weight[neighbours] > _LEAST_NEIGHBOUR_WEIGHT * weight[:, None]))
+
+
 def shapes(sky: np.ndarray, weight: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
     """(pixel, 5): the mean, then the coefficients of x, x² − 1/12, y and y² − 1/12."""
-    usable = (neighbours >= 0) & (weight[neighbours] > _LEAST_NEIGHBOUR_WEIGHT * weight[:, None])
+    usable = usable_neighbours(weight, neighbours)
     rise = np.where(usable, sky[neighbours] - sky[:, None], 0.0)
     both = usable[:, ::2] & usable[:, 1::2]
     coefficients = np.empty((sky.size, 5), np.float32)

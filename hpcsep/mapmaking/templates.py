@@ -4,6 +4,7 @@ To solve for something new, write a `Template` and add it to the list in `hpcsep
 """
 
 from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +13,11 @@ from hpcsep.numerics.jit import kernel
 from hpcsep.numerics.series import robust_sigma
 from hpcsep.parallel.team import Team
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_ODD_FEED = 9.0  # the chi-square beyond which a feed's airmass amplitude goes its own way
+_LEAST_DEPARTURE = 0.03  # of the variance with which one stream measures it
 _INDEPENDENT_STRIPS = 10  # of a field: the sky's own ramps average down no further, however many rows cross it
 
 
@@ -47,6 +53,13 @@ class Template(ABC):
     def subtract_expected(self, values: np.ndarray) -> np.ndarray:
         """`values` (visit,) less the prior's mean, if it has one. Amplitudes are counted from that."""
         return values
+
+    def couple(self, per_diagonal: np.ndarray) -> "csr_array | None":
+        """Roughly Fᵀ N⁻¹ F between the offsets' modes and these amplitudes, if they can stand in for each other.
+
+        `precondition` must then allow for what the offsets take. `per_diagonal` is their own preconditioner.
+        """
+        return None
 
     @abstractmethod
     def precondition(self, residual: np.ndarray) -> np.ndarray:
@@ -89,6 +102,47 @@ class AirmassTemplate(Template):
 
     def at_samples(self, stream: int, samples: slice) -> np.ndarray:
         return self.amplitudes[stream] * self._by_sample[samples].astype(float)
+
+
+class ScanAirmassTemplate(AirmassTemplate):
+    """The feeds of a scan see one zenith brightness, as far as their gains agree.
+
+    The scan's mean amplitude is free, and the streams' departures from it have a prior that is fitted to them.
+    """
+
+    def __init__(
+        self, scan_starts: np.ndarray, stream_visits: np.ndarray, by_visit: np.ndarray, by_sample: np.ndarray
+    ) -> None:
+        """`scan_starts` holds each scan's first stream, and then their number."""
+        super().__init__(stream_visits, by_visit, by_sample)
+        self._scan_starts, self._precision = scan_starts, np.zeros(self.amplitudes.size)
+
+    def fit_prior(self, information: np.ndarray) -> None:
+        """`information` (stream,) is the inverse variance with which a stream alone fixes its amplitude."""
+        error = inverse(information) * (self.weight > 0)
+        if not self._precision.any():
+            self._precision = inverse(error)
+            return
+        # The last prior has shrunk each departure, and this undoes it.
+        squares = (self._departures(self.amplitudes) * (1 + self._precision * error)) ** 2 * (error > 0)
+        usual = self._by_scan(np.minimum(squares, _ODD_FEED * error) - error) * inverse(self._by_scan(error > 0))
+        variance = np.maximum(np.maximum(usual, squares - _ODD_FEED * error), _LEAST_DEPARTURE * error)
+        self._precision = inverse(variance) * (error > 0)
+
+    def prior(self, amplitudes: np.ndarray) -> np.ndarray:
+        return self._precision * self._departures(amplitudes)
+
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        per_diagonal = inverse(self.weight + self._precision)
+        tied = self._precision * per_diagonal
+        mean = self._by_scan(tied * residual) * inverse(self._by_scan(tied * self.weight))
+        return residual * per_diagonal + tied * mean
+
+    def _departures(self, amplitudes: np.ndarray) -> np.ndarray:
+        return amplitudes - self._by_scan(self._precision * amplitudes) * inverse(self._by_scan(self._precision))
+
+    def _by_scan(self, per_stream: np.ndarray) -> np.ndarray:
+        return np.repeat(sum_ranges(per_stream, self._scan_starts), np.diff(self._scan_starts))
 
 
 class SharedAirmassTemplate(Template):

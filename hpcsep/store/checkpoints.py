@@ -21,7 +21,7 @@ from hpcsep.mapmaking.plane import SolveWatcher
 from hpcsep.parallel import stop
 from hpcsep.parallel.team import Team
 
-_FORMAT = ("hpcsep-map-checkpoint", 1)
+_FORMAT = ("hpcsep-map-checkpoint", 2)
 _MOST_UNSAVED_BYTES = 64e6
 _ITERATIONS_PER_LOOK = 10
 

@@ -23,7 +23,8 @@ def centroid_arcmin(found, center_deg, plane=0):
     [
         ({"knee_hz": 0}, 0.9),
         ({}, 0.9),
-        ({"knee_hz": 0.4}, 1.3),
+        ({"knee_hz": 0.4}, 0.9),
+        ({"knee_hz": 0.4, "feeds": (1,)}, 1.3),
         ({"knee_hz": 5, "slope": -1, "shared_drift": False}, 1.5),
         ({"n_scans": 1, "feeds": (1,)}, 0.9),
     ],
@@ -44,7 +45,7 @@ def test_the_map_is_near_the_white_limit_and_its_noise_power_is_reported(tmp_pat
     ratio = np.array(power["power_k2_arcmin2"]) / power["white_k2_arcmin2"]
     assert ratio[power["scale_arcmin"].index(5)] == pytest.approx(1, abs=0.15)
 
-    power = run_maps(Season(knee_hz=0.6).write(tmp_path), inputs="stormy")["noise_power"]
+    power = run_maps(Season(knee_hz=0.6, feeds=(1,)).write(tmp_path), inputs="stormy")["noise_power"]
     assert power["power_k2_arcmin2"][power["scale_arcmin"].index(30)] > 4 * power["white_k2_arcmin2"][0]
 
 
@@ -71,7 +72,9 @@ def test_airmass_is_solved_with_the_map(tmp_path):
     truth = season.truth(found)
     assert fit(found, truth)[0] == pytest.approx(1, abs=0.03) and chi2(found, truth) < 1.3
     neither = "destriper.airmass=false", "destriper.ground=off"
-    assert rms_k(mapped(tmp_path / "without", season, *neither), truth) > 1.2 * rms_k(found, truth)
+    season = replace(season, feeds=(1,))  # Several feeds would take it out as shared atmosphere.
+    found, without = mapped(tmp_path / "alone", season), mapped(tmp_path / "without", season, *neither)
+    assert rms_k(without, season.truth(without)) > 1.2 * rms_k(found, season.truth(found))
 
 
 @pytest.mark.parametrize("noise", [{}, {"knee_hz": 0.6}, {"knee_hz": 5, "slope": -1}])

@@ -17,7 +17,7 @@ from hpcsep.pipeline.mapping.memory import MemoryPlan, Sampling, memory_budget_b
 MAX_VOXELS = 50_000_000_000  # in one file
 MAX_INDEX_PLANES = 64
 
-_PER_VOXEL_WRITTEN, _PER_VOXEL_SAVED = 16, 28
+_PER_VOXEL_WRITTEN, _PER_VOXEL_SAVED = 20, 32
 
 _FEW_SAMPLES = 1_000_000  # a rank holds these in about 50 MB
 _TYPICAL_FIELD_DEG2 = 4.0

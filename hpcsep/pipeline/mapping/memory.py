@@ -15,8 +15,8 @@ Value = TypeVar("Value")
 
 # Measured peaks, in bytes. A visit is a run of samples within one pixel and one offset.
 PROCESS_BYTES = 235e6  # Python and the libraries
-_PER_SAMPLE_BINNED = 17
-_PER_SAMPLE, _PER_VISIT, _PER_OFFSET = 27, 100, 100
+_PER_SAMPLE_BINNED = 18
+_PER_SAMPLE, _PER_VISIT, _PER_OFFSET = 28, 115, 130
 _PER_VISIT_AND_DRAW = 4
 _PER_PIXEL_TOUCHED = 200
 _PER_PIXEL_ANCHORED = 900  # its sparse matrices, which tie each pixel to about 20 nodes

@@ -53,10 +53,16 @@ class MappedUnits:
     def unit_samples(self) -> np.ndarray:
         return self.scans["n_samples"][self.unit_scan].astype(np.int64)
 
+    @property
+    def n_scans(self) -> int:
+        return int(np.unique(self.unit_scan).size)
+
     def unit_ranks(self, n_ranks: int) -> np.ndarray:
-        """Runs of units with about the same number of samples."""
-        samples = self.unit_samples + 1
-        return ((np.cumsum(samples) - samples / 2) * (n_ranks / samples.sum())).astype(np.int32)
+        """Runs of whole scans with about the same number of samples. A scan's feeds share their atmosphere."""
+        firsts = np.flatnonzero(np.diff(self.unit_scan, prepend=-1))
+        samples = np.add.reduceat(self.unit_samples + 1, firsts)
+        ranks = (np.cumsum(samples) - samples / 2) * (n_ranks / samples.sum())
+        return np.repeat(ranks.astype(np.int32), np.diff(firsts, append=self.unit_scan.size))
 
     def share(self, rank: int, n_ranks: int) -> list[ScanShare]:
         mine = np.flatnonzero(self.unit_ranks(n_ranks) == rank)

@@ -50,7 +50,7 @@ def make_maps(
         progress.say(f"The data exceed the memory budget, so each rank takes them in {memory.n_lanes} shares.")
     outcome: dict[str, Any] | HpcsepError = {}
     # Ranks that would get no work would only slow every sum, so they wait.
-    if workers := team.first(job.bands.count if by_planes else selection.unit_scan.size):
+    if workers := team.first(job.bands.count if by_planes else selection.n_scans):
         from hpcsep.pipeline.mapping.run import Run
 
         def work(lane: Team) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from hpcsep.store.checkpoints import PlaneStore
 _MOST_LISTED = 50
 _MOST_NAMED = 5
 _NOTABLE_OFF_GRID = 0.05
+_NOTABLE_UNCROSSED = 0.5
 _NOTABLE_OUTLIERS = 0.05
 
 
@@ -53,6 +54,7 @@ def summarise(
         "depth_k": _median(steps, "depth_k"),
         "white_depth_k": _median(steps, "white_depth_k"),
         "gradient_error_k": _median(steps, "gradient_error_k"),
+        "uncrossed_share": _median(steps, "uncrossed_share"),
         "planes": {"frequency_ghz": products[0].frequency_ghz.tolist()}
         | {key: [step.get(key) for step in steps] for key in ("depth_k", "pixels", "hits", "binned", "ground_rms_k")},
         "splits": {
@@ -136,6 +138,11 @@ def _warnings(summary: dict[str, Any], hours: Hours) -> list[str]:
         warnings.append(
             f"{cut['hours']:.3g} feed-hours in the map would fail the usual cut on {cut['cause']}. "
             f"Set {cut['key']} = {cut['usual']} to drop them."
+        )
+    if summary["uncrossed_share"] > _NOTABLE_UNCROSSED and not all(summary["planes"]["binned"]):
+        warnings.append(
+            f"The scans do not cross in {summary['uncrossed_share']:.0%} of the map (see CROSSLINK), so errors there "
+            "run along them in stripes. Take errors from map.noise_maps, or add scans at another angle."
         )
     if summary["gradient_error_k"] > summary["depth_k"]:
         warnings.append(

@@ -1,0 +1,280 @@
+"""The drifts that the feeds of a scan share, because they look through nearly the same air.
+
+They are a few shapes across the focal plane, each with a time series of its own. A series is solved as cosine modes,
+under a prior that is measured in each scan. Power is |DFT|² / N for one sample, as in `noise`.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hpcsep.mapmaking.layout import Layout
+from hpcsep.mapmaking.noise import NoiseModel, Spectra, scrambled
+from hpcsep.mapmaking.offsets import Chains, offsets_in
+from hpcsep.mapmaking.streams import Streams
+from hpcsep.mapmaking.templates import Template
+from hpcsep.mapmaking.visits import Visits, inverse, sum_ranges
+from hpcsep.numerics.jit import kernel
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+_STEPS_PER_BASELINE = 3  # many feeds measure the air far faster than one can measure its own drift
+_MOST_SHAPES = 3
+_FEEDS_FOR_TILT = 6
+_SAME_PLACE_RAD = 1e-5
+_FEWEST_MODES = 8
+_MODE_GROUPS = np.array([1, 3, 7, 14, *np.geomspace(24, 24 * 2**20, 41)], int)  # each group's power is measured
+_LEAST_POWER = 0.01  # of the noise with which the feeds measure it
+
+
+def focal_plane_shapes(directions: np.ndarray) -> np.ndarray:
+    """(feed, shape), each of unit rms: a level, and two tilts if there are enough feeds.
+
+    `directions` (feed, 3) are unit vectors. Shapes that these places cannot tell from earlier ones are left out.
+    """
+    n_feeds, terms = len(directions), [np.ones(len(directions))]
+    if n_feeds >= _FEEDS_FOR_TILT:
+        axes, extent, _ = np.linalg.svd(directions - directions.mean(axis=0), full_matrices=False)
+        x, y = (axes * (extent > max(_SAME_PLACE_RAD, 0.05 * extent[0]))).T[:2] * np.sqrt(n_feeds)
+        terms += [x, y]
+    shapes: list[np.ndarray] = []
+    for term in terms:
+        new = term - sum(shape * np.mean(shape * term) for shape in shapes)
+        if (rms := np.sqrt(np.mean(new**2))) > 0.1:
+            shapes.append(new / rms)
+    return np.transpose(shapes)
+
+
+@dataclass(frozen=True)
+class _Scan:
+    streams: np.ndarray  # those that have data
+    shapes: np.ndarray  # (stream, shape)
+    n_samples: int
+    baseline_length: int
+    steps_per_baseline: int
+    first: int  # its place among the amplitudes
+
+    @property
+    def n_steps(self) -> int:
+        return offsets_in(self.n_samples, self.baseline_length) * self.steps_per_baseline
+
+    def step(self, sample: np.ndarray) -> np.ndarray:
+        return sample * self.steps_per_baseline // self.baseline_length
+
+    def place(self, sample: np.ndarray) -> np.ndarray:
+        """In steps from the middle of the first. A series is linear between its steps' middles, and level beyond."""
+        return np.clip((sample + 0.5) * (self.steps_per_baseline / self.baseline_length) - 0.5, 0, self.n_steps - 1)
+
+    def rows(self, amplitudes: np.ndarray) -> np.ndarray:
+        """A view (shape, step) of its part of `amplitudes`."""
+        return amplitudes[self.first : self.first + self.shapes.shape[1] * self.n_steps].reshape(-1, self.n_steps)
+
+
+class AtmosphereTemplate(Template):
+    """The shared drifts of all this rank's scans that have two streams or more. It needs no other rank."""
+
+    def __init__(self, streams: Streams, layout: Layout) -> None:
+        self._streams, self._layout, self._visit_starts = streams, layout, layout.stream_visits.astype(np.uint64)
+        self._scans: list[_Scan] = []
+        self._scan_of: dict[int, _Scan] = {}
+        self._shapes = np.zeros((len(streams), _MOST_SHAPES))
+        self._places = np.zeros((len(streams), 3), np.int64)  # the first amplitude, the steps and the shapes
+        self._when = np.zeros(layout.first.size, np.float32)
+        lengths: list[int] = []
+        size, starts = 0, layout.stream_visits
+        for start, stop in pairwise(streams.scan_starts):
+            members = start + np.flatnonzero(np.diff(starts[start : stop + 1]))
+            n_samples, baseline = int(streams.starts[start + 1] - streams.starts[start]), layout.baseline_length[start]
+            if members.size < 2 or n_samples < _FEWEST_MODES * max(baseline // _STEPS_PER_BASELINE, 1):
+                continue
+            shapes = focal_plane_shapes(streams.direction[members])
+            scan = _Scan(members, shapes, n_samples, int(baseline), int(min(_STEPS_PER_BASELINE, baseline)), size)
+            self._scans.append(scan)
+            self._shapes[members, : shapes.shape[1]] = shapes
+            self._places[members] = size, scan.n_steps, shapes.shape[1]
+            for stream in members.tolist():
+                visits, self._scan_of[stream] = slice(starts[stream], starts[stream + 1]), scan
+                self._when[visits] = scan.place(
+                    layout.first[visits] - streams.starts[stream] + (layout.count[visits] - 1) / 2
+                )
+            lengths += [scan.n_steps] * shapes.shape[1]
+            size += scan.n_steps * shapes.shape[1]
+        self._chains = Chains(np.cumsum([0, *lengths]))
+        self._precision = np.zeros(size)
+        self.keep(np.zeros(size))
+
+    def measure(self, chains: list[tuple[int, int, np.ndarray]], last: NoiseModel, spectra: Spectra) -> bool:
+        """Set one scan's prior, and add to `spectra` the noise that its streams do not share.
+
+        `chains` holds the stream, the first sample and the noise of each of the scan's chains, less the last fit of
+        this template. The `last` model weighs the streams against each other. For a scan that shares nothing, the
+        result is false and nothing is done.
+        """
+        from scipy.fft import dct, idct
+        from scipy.ndimage import convolve1d
+
+        scan = self._scan_of.get(chains[0][0])
+        if scan is None:
+            return False
+        step = scan.step(np.arange(scan.n_samples))
+        firsts = np.flatnonzero(np.diff(step, prepend=-1))
+        per_step = scan.n_samples / firsts.size
+        means, present = np.zeros((2, scan.streams.size, firsts.size))
+        rows = np.searchsorted(scan.streams, [stream for stream, _, _ in chains])
+        for row, (_, first, series) in zip(rows, chains, strict=True):
+            steps = slice(step[first], step[first + series.size - 1] + 1)
+            sums = np.add.reduceat(series - series.mean(), np.maximum(firsts[steps] - first, 0))
+            means[row, steps] += sums / per_step
+            present[row, steps] = 1
+        before = convolve1d(scan.rows(self._series), [1 / 8, 6 / 8, 1 / 8])[:, : firsts.size]  # each step's mean
+        modes = dct(means + scan.shapes @ before, norm="ortho") * np.sqrt(per_step)
+
+        edges = np.append(_MODE_GROUPS[firsts.size > 1.2 * _MODE_GROUPS], firsts.size)
+        cycles = np.sqrt(edges[:-1] * (edges[1:] - 1)) * scan.baseline_length / (2 * scan.n_samples)
+        weight = present.mean(axis=1, keepdims=True) / last.power(scan.streams, cycles)
+        shared, power, leverage = _share_out(modes[:, 1:], scan.shapes, weight, edges - 1)
+        wanted = np.log(np.maximum(np.arange(scan.n_steps), 1) * scan.steps_per_baseline / (2 * scan.n_steps))
+        per_power = [np.exp(-np.interp(wanted, np.log(cycles), np.log(each))) for each in power]
+        scan.rows(self._precision)[:] = np.array(per_power) * per_step * present.any(axis=0).mean()
+
+        change = before - idct(np.pad(shared, ((0, 0), (1, 0))), norm="ortho") / np.sqrt(per_step)
+        for row, (stream, first, series) in zip(rows, chains, strict=True):
+            own = series + (scan.shapes[row] @ change).astype(np.float32)[step[first : first + series.size]]
+            spectra.add(stream, own, (cycles, 1 - leverage[row]))
+        return True
+
+    def draw(self, number: int) -> np.ndarray:
+        """Amplitudes like the last fit's, scrambled as the streams' own noise is in the draw of that number."""
+        amplitudes = np.empty_like(self.amplitudes)
+        for scan in self._scans:
+            seed = int(self._streams.seed[scan.streams[0]])
+            scan.rows(amplitudes)[:] = scrambled(scan.rows(self.amplitudes), seed, number)
+        return amplitudes
+
+    def weigh(self, visits: Visits) -> None:
+        self._stream_weight = sum_ranges(visits.weight, self._visit_starts)
+        self._diagonal = self._precision.copy()
+        for scan in self._scans:
+            rows = scan.rows(self._diagonal)
+            interpolated = (2 + np.cos(np.pi * np.arange(scan.n_steps) / scan.n_steps)) / (3 * scan.n_steps)
+            rows += np.outer(self._stream_weight[scan.streams] @ scan.shapes**2, interpolated)
+            rows[:, 0] = 0  # The mean belongs to the offsets, and is never stepped along.
+        self._per_diagonal = inverse(self._diagonal)
+
+    def couple(self, per_diagonal: np.ndarray) -> "csr_array":
+        """A chain that spans its scan has the same cosines as the scan's shared series, so the coupling is simple."""
+        from scipy.sparse import csr_array
+
+        layout, entries = self._layout, [np.empty((3, 0))]
+        for chain in np.flatnonzero(layout.chain_spans_stream):
+            stream = int(layout.chain_stream[chain])
+            if scan := self._scan_of.get(stream):
+                n_offsets, shapes = layout.chains.lengths[chain], self._shapes[stream, : scan.shapes.shape[1], None]
+                mode = np.arange(1, n_offsets)
+                mean = np.sinc(mode / (2 * n_offsets)) * np.sinc(mode / (2 * scan.n_steps)) ** 2
+                value = self._stream_weight[stream] / np.sqrt(n_offsets * scan.n_steps) * shapes * mean
+                column = scan.first + scan.n_steps * np.arange(shapes.size)[:, None] + mode
+                entries.append(
+                    np.reshape(np.broadcast_arrays(value, layout.chains.starts[chain] + mode, column), (3, -1))
+                )
+        value, *places = np.hstack(entries)
+        coupling = csr_array((value, np.array(places, np.int32)), (per_diagonal.size, self.amplitudes.size))
+        self._per_diagonal = inverse(self._diagonal - per_diagonal @ coupling.power(2))
+        return coupling
+
+    def keep(self, amplitudes: np.ndarray) -> None:
+        self.amplitudes, self._series = amplitudes, self._chains.to_offsets(amplitudes)
+
+    def expand(self, amplitudes: np.ndarray, values: np.ndarray) -> None:
+        series = self._chains.to_offsets(amplitudes)
+        _add_shared(self._visit_starts, self._places, self._shapes, self._when, series, values)
+
+    def project(self, weighted: np.ndarray) -> np.ndarray:
+        sums = np.zeros(self.amplitudes.size)
+        _sum_shared(self._visit_starts, self._places, self._shapes, self._when, weighted, sums)
+        return self._chains.to_modes(sums) * (self._diagonal > 0)
+
+    def prior(self, amplitudes: np.ndarray) -> np.ndarray:
+        return self._precision * amplitudes
+
+    def precondition(self, residual: np.ndarray) -> np.ndarray:
+        return residual * self._per_diagonal
+
+    def at_samples(self, stream: int, samples: slice) -> np.ndarray:
+        scan = self._scan_of.get(stream)
+        if scan is None:
+            return np.zeros(samples.stop - samples.start)
+        series = self._shapes[stream, : scan.shapes.shape[1]] @ scan.rows(self._series)
+        when = scan.place(np.arange(samples.start, samples.stop) - self._streams.starts[stream])
+        return np.interp(when, np.arange(series.size), series)
+
+
+def _share_out(
+    modes: np.ndarray, shapes: np.ndarray, weight: np.ndarray, edges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Divide the streams' `modes` (stream, mode) into a shared part and their own, in groups that begin at `edges`.
+
+    `weight` (stream, group) need be right only in proportion: the scatter among the streams gives its scale. Returns
+    the Wiener estimate of the shared part (shape, mode), its power (shape, group), and the share of each stream's own
+    power that the estimate takes with it (stream, group).
+    """
+    sizes = np.diff(edges)
+
+    def group_means(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, edges[:-1], axis=-1) / sizes
+
+    def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        return np.hstack([each @ vectors[:, a:b] for each, (a, b) in zip(matrices, pairwise(edges), strict=True)])
+
+    weighted = np.repeat(weight, sizes, axis=1) * modes
+    information = (shapes.T * weight.T[:, None]) @ shapes
+    overlap, covariance = shapes.T @ weighted, np.linalg.inv(information)
+    fitted = times(covariance, overlap)
+    scatter = group_means(np.sum(weighted * modes, axis=0) - np.sum(fitted * overlap, axis=0))
+    scale = np.maximum(scatter / (shapes.shape[0] - shapes.shape[1]), 1e-6)
+    noise = np.diagonal(covariance, axis1=1, axis2=2).T * scale
+    # Power that chance could have given is discounted, by one standard deviation.
+    power = np.maximum(group_means(fitted**2) - noise * (1 + np.sqrt(2 / sizes)), _LEAST_POWER * noise)
+    posterior = np.linalg.inv(information + (scale / power).T[:, None] * np.eye(shapes.shape[1]))
+    return times(posterior, overlap), power, weight * np.sum(shapes @ posterior * shapes, axis=2).T
+
+
+@kernel
+def _add_shared(
+    starts: np.ndarray, places: np.ndarray, shapes: np.ndarray, when: np.ndarray, series: np.ndarray, values: np.ndarray
+) -> None:
+    for stream in range(len(places)):
+        first, n_steps, n_shapes = places[stream]
+        if not n_shapes:
+            continue
+        seen = np.zeros(n_steps + 1)
+        for shape in range(n_shapes):
+            row, factor = series[first + shape * n_steps : first + (shape + 1) * n_steps], shapes[stream, shape]
+            for index in range(n_steps):
+                seen[index] += factor * row[index]
+        for visit in range(starts[stream], starts[stream + 1]):
+            step = np.uint32(when[visit])
+            values[visit] += seen[step] + (when[visit] - np.float32(step)) * (seen[step + np.uint32(1)] - seen[step])
+
+
+@kernel
+def _sum_shared(
+    starts: np.ndarray, places: np.ndarray, shapes: np.ndarray, when: np.ndarray, weighted: np.ndarray, sums: np.ndarray
+) -> None:
+    for stream in range(len(places)):
+        first, n_steps, n_shapes = places[stream]
+        if not n_shapes:
+            continue
+        seen = np.zeros(n_steps + 1)
+        for visit in range(starts[stream], starts[stream + 1]):
+            step = np.uint32(when[visit])
+            later = (when[visit] - np.float32(step)) * weighted[visit]
+            seen[step] += weighted[visit] - later
+            seen[step + np.uint32(1)] += later
+        for shape in range(n_shapes):
+            row, factor = sums[first + shape * n_steps : first + (shape + 1) * n_steps], shapes[stream, shape]
+            for index in range(n_steps):
+                row[index] += factor * seen[index]
