@@ -20,7 +20,7 @@ _WARNED_FLAGS = {
     "unobserved": "are not on the observed part of the map",
     "blended": "are within half a beam of another, so their fluxes include it",
     "unsettled": "have no Gaussian shape that fits near their listed place, so their fluxes are doubtful",
-    "misfit": "leave more than noise when fitted, so their errors are too small. List their neighbours too",
+    "misfit": "leave more than noise when fitted, and their errors are raised to match. List their neighbours too",
 }
 
 
@@ -34,7 +34,7 @@ def listed_sizes_arcmin(catalogue: SourceCatalogue) -> np.ndarray:
     return sizes
 
 
-def _planes(sky: SkyMap, noises: Sequence[SkyMap]) -> Planes:
+def _planes(sky: SkyMap, noises: Sequence[SkyMap], is_interpolated: bool) -> Planes:
     assert sky.beam_arcmin is not None
     n_bands, observed = len(sky.map), np.zeros(sky.map[0].size, bool)
     for weight in sky.weight:
@@ -49,7 +49,7 @@ def _planes(sky: SkyMap, noises: Sequence[SkyMap]) -> Planes:
         values = np.nan_to_num(np.array([each.reshape(n_bands, -1)[:, places[some]] for each in layers], float))
         return values[2:] / per_kelvin, values[0] * per_kelvin**2, values[1]
 
-    return Planes(PixelGeometry(sky.header, sky.map.shape[-1], pixels), sky.beam_arcmin, read)
+    return Planes(PixelGeometry(sky.header, sky.map.shape[-1], pixels), sky.beam_arcmin, read, is_interpolated)
 
 
 def _spectrum_columns(name: str, jansky: np.ndarray, frequency_ghz: np.ndarray, meaning: str) -> Columns:
@@ -72,10 +72,14 @@ def _spectrum_columns(name: str, jansky: np.ndarray, frequency_ghz: np.ndarray, 
 
 
 def flux_table(
-    sky: SkyMap, noises: Sequence[SkyMap], catalogue: SourceCatalogue, apertures: Apertures
+    sky: SkyMap,
+    noises: Sequence[SkyMap],
+    catalogue: SourceCatalogue,
+    apertures: Apertures,
+    is_interpolated: bool = True,
 ) -> tuple[Columns, dict[str, Any]]:
     """A row for each source of the catalogue, and the table's metadata, with its `warnings`."""
-    planes = _planes(sky, noises)
+    planes = _planes(sky, noises, is_interpolated)
     lon, lat = planes.where.from_icrs(catalogue.ra_deg, catalogue.dec_deg)
     listed = [Shape(*map(float, each)) for each in zip(lon, lat, listed_sizes_arcmin(catalogue), strict=True)]
     found = Photometer(planes, listed, apertures).measure()

@@ -19,20 +19,24 @@ _BLENDED, _MOST_SHIFT, _NEIGHBOUR_REACH = 0.5, 0.75, 1.2
 _MOST_SIZE_BEAMS = 4.0
 _SIGNIFICANCE_FOR_SHAPE, _SIGNIFICANCE_OF_SIZE = 10.0, 3.0
 _LEAST_SEEN, _WELL_SEEN = 0.5, 0.9  # shares of the flux that fall on observed pixels
-_MISFIT = 2.0
+_MISFIT, _MOST_CHI2 = 2.0, 1e12
 _FEWEST_PIXELS = 6
 # A pixel's samples do not lie evenly about its centre. This many of them make one independent position.
 _SAMPLES_PER_POSITION = 2.5
+_LEFT_BY_INTERPOLATION = 0.25  # of the error from that
 
 
 @dataclass(frozen=True)
 class Planes:
-    """A map's observed pixels. `read` gives, for places among them, (map or noise map, band, place) in K, and then
-    the weight and the hits, each (band, place)."""
+    """A map's observed pixels.
+
+    For places among them, `read` gives (map or noise map, band, place) in K, then weight and hits, (band, place).
+    """
 
     where: PixelGeometry
     beam_arcmin: np.ndarray  # (band,)
     read: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray, np.ndarray]]
+    is_interpolated: bool = True  # whether the map-maker modelled the sky within pixels
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,7 @@ class _Cutout:
         self.area = where.area_arcmin2[places]
         self._kelvin, self.weight, self._hits = planes.read(places)
         self.kelvin, self._seed = self._kelvin, seed
+        self._sampling_share = _LEFT_BY_INTERPOLATION if planes.is_interpolated else 1.0
 
     def _from(self, shape: Shape) -> np.ndarray:
         center = offsets_deg(shape.lon_deg, shape.lat_deg, self._center.lon_deg, self._center.lat_deg)
@@ -89,6 +94,10 @@ class _Cutout:
         variance = self._variance(shape)
         return np.exp(-0.5 * self.distance_arcmin(shape) ** 2 / variance) / (2 * np.pi * variance)
 
+    def seen_shares(self, shape: Shape) -> np.ndarray:
+        """(band,): how much of a source's flux falls on observed pixels."""
+        return np.sum(self.profile(shape) * self.area * (self.weight > 0), axis=1)
+
     def derivatives(self, shape: Shape) -> np.ndarray:
         """(band, pixel, 3): of the profile, by its place east and north and by its squared size."""
         (x, y), variance = self._from(shape), self._variance(shape)
@@ -100,7 +109,9 @@ class _Cutout:
         moves = np.random.default_rng(self._seed).standard_normal((len(self._kelvin), self.area.size, 2))
         moves[0] = 0
         spread = np.sqrt(self.area / 12 * np.minimum(_SAMPLES_PER_POSITION / np.maximum(self._hits, 1), 1))
-        slopes = self.derivatives(shape)[..., :2] * (flux[:, None] * spread)[..., None]
+        # A pixel beside a gap cannot be interpolated, and a source that is not well seen has few others.
+        share = np.interp(self.seen_shares(shape), [_WELL_SEEN, 1], [1, self._sampling_share])
+        slopes = self.derivatives(shape)[..., :2] * ((share * flux)[:, None] * spread)[..., None]
         self.kelvin = self._kelvin + np.einsum("bpi,mpi->mbp", slopes, moves)
 
     def tilts(self) -> np.ndarray:
@@ -211,13 +222,19 @@ class Photometer:
         cutout, neighbours, _ = self._surroundings(index, shape)
         shapes, radius = [shape, *neighbours], self._radii_arcmin(shape)[0]
         cutout.add_sampling_error(shape, _fit(cutout, shapes, radius, 0).fluxes[0, :, 0])
-        return cutout, shapes, _fit(cutout, shapes, radius, n_free)
+        fit = _fit(cutout, shapes, radius, n_free)
+        if fit.chi2 > 1:  # What the model leaves beyond the noise, such as the background's structure, counts as error.
+            for stack in (cutout.kelvin, fit.fluxes, fit.steps):
+                stack[1:] *= np.sqrt(min(fit.chi2, _MOST_CHI2))
+        return cutout, shapes, fit
 
     def _choose_shape(self, index: int, seen: np.ndarray) -> tuple[Shape, int, list[str]]:
         """A bright source's place is fitted, and its size too if that differs plainly from the listed one."""
         listed = self._listed[index]
-        fluxes = self._fitted(index, listed, 0)[2].fluxes[:, seen, 0]
-        if not self._apertures.fit_shape or abs(_significance(fluxes.sum(axis=1))) < _SIGNIFICANCE_FOR_SHAPE:
+        fit = self._fitted(index, listed, 0)[2]
+        # A wrong shape raises the errors, and is no reason to keep it.
+        significance = _significance(fit.fluxes[:, seen, 0].sum(axis=1)) * np.sqrt(max(fit.chi2, 1))
+        if not self._apertures.fit_shape or abs(significance) < _SIGNIFICANCE_FOR_SHAPE:
             return listed, 0, []
         if (moved := self._settled(index, listed, 2)) is None:
             return listed, 0, ["unsettled"]
@@ -231,7 +248,7 @@ class Photometer:
     def _measure(self, index: int) -> Measured:
         listed = self._listed[index]
         cutout, _, is_blended = self._surroundings(index, listed)
-        shares = np.sum(cutout.profile(listed) * cutout.area * (cutout.weight > 0), axis=1)
+        shares = cutout.seen_shares(listed)
         seen = (shares > _LEAST_SEEN) & (np.count_nonzero(cutout.weight, axis=1) >= _FEWEST_PIXELS)
         blank = np.full(cutout.kelvin.shape[:2], np.nan)
         if not seen.any():

@@ -8,8 +8,8 @@ from hpcsep.analysis.pixel_geometry import PixelGeometry, gaussian_weights, unit
 from hpcsep.mapmaking.grid import FlatGrid, Grid
 from hpcsep.model.constants import FWHM_PER_SIGMA
 
-_LEAST_SIGMA_PIXELS = 0.75  # A narrower Gaussian, sampled on the pixels, no longer has its own width.
-_SERIES_TERMS = 6
+_LEAST_SIGMA_PIXELS = 0.8  # A narrower Gaussian, sampled on the pixels, no longer has its own width.
+_SERIES_TERMS = 8
 
 Blur = Callable[[np.ndarray], np.ndarray]
 
@@ -23,9 +23,11 @@ class Smoother:
 
     def __init__(self, grid: Grid, pixels: np.ndarray, fwhm_arcmin: float) -> None:
         self._sigma = fwhm_arcmin / FWHM_PER_SIGMA / grid.pixel_arcmin
+        self._density: np.ndarray | float = 1.0  # of pixels on the sky, over that at the grid's centre
         if isinstance(grid, FlatGrid):
             step_sigma = max(self._sigma, _LEAST_SIGMA_PIXELS)
             self._blur = _flat_blur(grid, pixels, step_sigma)
+            self._density = _stretch(grid, pixels // grid.shape[1])
         else:
             step_sigma, where = _LEAST_SIGMA_PIXELS, PixelGeometry(grid.header(), 0, pixels)
             vectors = unit_vectors(where.lon_deg, where.lat_deg)
@@ -55,7 +57,15 @@ class Smoother:
         transfer = np.exp(-0.5 * (self._sigma * np.pi * (np.arange(4096) + 0.5) / 4096) ** 2)
         own, total = transfer.mean() ** 4, np.mean(transfer**2) ** 2
         nearby = self._step(variance) if self._power <= 1 else self(variance)
-        return (own * variance + (total - own) * nearby / self._coverage).astype(np.float32)
+        return (own * variance + (total - own) * nearby / self._coverage / self._density).astype(np.float32)
+
+
+def _stretch(grid: FlatGrid, rows: np.ndarray) -> np.ndarray:
+    """How many pixels of each row are as wide as one at the centre. CAR's narrow towards the poles."""
+    if grid.projection != "car":
+        return np.ones(rows.size)
+    lat_deg = grid.center_deg[1] + (rows - grid.center_pixel[1]) * grid.steps_deg[1]
+    return np.cos(np.radians(grid.center_deg[1])) / np.cos(np.radians(lat_deg)).clip(1e-2)
 
 
 def _flat_blur(grid: FlatGrid, pixels: np.ndarray, sigma_pixels: float) -> Blur:
@@ -63,11 +73,7 @@ def _flat_blur(grid: FlatGrid, pixels: np.ndarray, sigma_pixels: float) -> Blur:
 
     rows, columns = np.divmod(pixels, grid.shape[1])
     y, x = rows - rows.min(), columns - columns.min()
-    stretch = np.ones(y.max() + 1)
-    if grid.projection == "car":  # whose pixels narrow towards the poles
-        lat_deg = grid.center_deg[1] + (rows.min() + np.arange(stretch.size) - grid.center_pixel[1]) * grid.steps_deg[1]
-        stretch = np.cos(np.radians(grid.center_deg[1])) / np.cos(np.radians(lat_deg)).clip(1e-2)
-    stretch = np.exp(np.log(stretch).round(2))
+    stretch = np.exp(np.log(_stretch(grid, np.arange(rows.min(), rows.max() + 1))).round(2))
 
     def blur(values: np.ndarray) -> np.ndarray:
         image = np.zeros((stretch.size, x.max() + 1), np.float32)

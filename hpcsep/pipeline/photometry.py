@@ -77,7 +77,7 @@ def _write(
         raise HpcsepError(f"Another job has replaced the maps in {directory}. Run again.")
     settings = job.photometry
     apertures = Apertures(settings.aperture_arcmin, settings.annulus_arcmin, settings.fit_shape)
-    columns, meta = flux_table(sky, noises, catalogue, apertures)
+    columns, meta = flux_table(sky, noises, catalogue, apertures, job.destriper.subpixel)
     if set(columns["flags"][0]) == {"unobserved"}:
         grid = summary["grid"]
         raise HpcsepError(

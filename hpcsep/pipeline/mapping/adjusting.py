@@ -31,11 +31,16 @@ def read_anchor(job: Job) -> tuple[SkyImage, float]:
     """The job's outside map, and its FWHM in arcmin."""
     anchor = job.map.anchor
     assert anchor.file
-    image = read_sky_image(anchor.file, anchor.frequency_ghz, layer=anchor.layer, unit=anchor.unit, frame=anchor.frame)
+    try:
+        stated = {"layer": anchor.layer, "unit": anchor.unit, "frame": anchor.frame}
+        image = read_sky_image(anchor.file, anchor.frequency_ghz, **stated)
+    except JobError as error:
+        keys = "map.anchor.frequency_ghz, unit, layer and frame"
+        raise JobError(f"{error} If its header lacks something, {keys} in {job.path} can say it.") from None
     beam_arcmin = anchor.beam_arcmin or image.beam_arcmin
     lacking = {"unit": not image.unit, "frequency_ghz": image.frequency_ghz is None, "beam_arcmin": not beam_arcmin}
-    if keys := [f"map.anchor.{key}" for key, is_lacking in lacking.items() if is_lacking]:
-        raise JobError(f"The header of {anchor.file} does not say enough. Set {' and '.join(keys)} in {job.path}.")
+    if unknown := [f"map.anchor.{key}" for key, is_lacking in lacking.items() if is_lacking]:
+        raise JobError(f"The header of {anchor.file} does not say enough. Set {' and '.join(unknown)} in {job.path}.")
     assert beam_arcmin
     least = _LEAST_ANCHOR_BEAMS * max(job.instrument.fwhm_arcmin(job.bands.start_ghz), job.map.pixel_arcmin)
     if beam_arcmin < least:
