@@ -97,7 +97,7 @@ def anchor(folder: Path, seed: str = "1") -> None:
         result = hpcsep.map(job, overrides=overrides, **QUIET)
         sky, path = result.map, folder / "out" / "maps"
         error = sky.map - Truth.load(folder / "field0").on_map(path / "continuum.fits")
-        stack = np.nan_to_num([error, *(hpcsep.read_map(each).map for each in path.glob("noise/*.fits"))])
+        stack = 1e3 * np.nan_to_num([error, *(hpcsep.read_map(each).map for each in path.glob("noise/*.fits"))])
         weight, seen = sky.weight.astype(float), sky.weight > 0
         level = np.sum(stack * weight, axis=(2, 3)) / weight.sum(axis=(1, 2))
         # Wavelengths about 2°: the difference of two smoothings, whose response peaks there.
@@ -108,8 +108,8 @@ def anchor(folder: Path, seed: str = "1") -> None:
         )
         scales = np.sqrt(np.average((fine - coarse) ** 2, axis=1, weights=weight[seen]))
         print(
-            f"{name}: level {(1e3 * level[0]).round(2)} ± {(1e3 * np.sqrt(np.mean(level[1:] ** 2, axis=0))).round(2)} mK; "
-            f"2° scales {1e3 * scales[0]:.2f} mK, against {1e3 * scales[1:].mean():.2f} ± {1e3 * scales[1:].std():.2f}; "
+            f"{name}: level {level[0].round(2)} ± {np.sqrt(np.mean(level[1:] ** 2, axis=0)).round(2)} mK; "
+            f"2° scales {scales[0]:.2f} mK, against {scales[1:].mean():.2f} ± {scales[1:].std():.2f}; "
             f"chi-square per pixel {np.nanmean(error**2 * sky.weight):.2f}"
         )
         print(result.summary["zero_level"])
