@@ -18,6 +18,7 @@ from hpcsep.io.map_summary import summary_path, write_summary
 from hpcsep.job import Job
 from hpcsep.mapmaking import statistics
 from hpcsep.mapmaking.grid import FlatGrid, Grid
+from hpcsep.mapmaking.plane_noise import correlated
 from hpcsep.model.calibrators import beam_solid_angle_sr, jansky_per_kelvin
 from hpcsep.model.provenance import versions
 from hpcsep.numerics.cg import SolverReport
@@ -25,7 +26,7 @@ from hpcsep.pipeline.mapping.adjusting import SMOOTHED, AdjustedPlanes, common_b
 from hpcsep.pipeline.mapping.geometry import Field
 from hpcsep.pipeline.mapping.loading import BANDS, TERMS
 from hpcsep.pipeline.mapping.solving import noise_name, part_name, plane_name, worst_report
-from hpcsep.pipeline.mapping.spectral import Spectrum, correlated
+from hpcsep.pipeline.mapping.spectral import Spectrum
 from hpcsep.pipeline.mapping.splits import Split
 from hpcsep.store.checkpoints import PlaneStore
 
@@ -131,7 +132,8 @@ class Publisher:
         planes, spectrum = self._planes(name, product), product.spectrum
         if spectrum and spectrum.correlation.size:
             binned = [step["binned"] for step in product.steps(self._store)]
-            return lambda: correlated(planes(), spectrum, binned, name)
+            correlations = spectrum.correlation, spectrum.baseline_correlation
+            return lambda: correlated(planes, *correlations, binned, list(name.encode()))
         return planes
 
     def _noise_names(self, product: Product) -> list[str]:

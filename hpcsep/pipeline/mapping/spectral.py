@@ -1,6 +1,5 @@
 """What the planes' frequencies mean: where they really lie, and for lines their stack and their shared noise."""
 
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,7 +19,6 @@ _HARMFUL_OFFSET = 0.002  # of the frequency: a spectral index of −2.5 then mak
 _FEW_HITS = 0.6  # of those in a line's best plane
 _MOST_LAGS_IN_HEADER = 99
 _PHASES = 64
-_COMMON_DRAWS = 1_000_003  # a prime, so that no row of a large map repeats its neighbour
 
 
 class BandTally:
@@ -117,39 +115,6 @@ def plane_correlation(channel_planes: float, n_planes: int, n_free: float) -> tu
     covariance = np.mean(weight * weight[:, :1] * np.sum(shares * shares[:, :1], axis=2), axis=0)
     baseline = float(weight.mean()) / max(min(baseline_channels(n_planes / channel_planes), n_free), 1)
     return covariance[1:] / covariance[0] / (1 + baseline), baseline / (1 + baseline)
-
-
-def correlated(planes: Iterable[np.ndarray], spectrum: Spectrum, binned: list[bool], name: str) -> Iterator[np.ndarray]:
-    """Draws of each plane's noise, mixed so that they correlate as the map's planes do and keep their variance.
-
-    Only `binned` planes are drawn independently. The draws of destriped ones come from the data, and need no mixing.
-    The file's `name` seeds the draw of the baseline's noise.
-    """
-    from scipy.linalg import cholesky_banded
-
-    common = np.random.default_rng(list(name.encode())).standard_normal(_COMMON_DRAWS, np.float32)
-    own_share = 1 - spectrum.baseline_correlation
-    lags = np.append(1, spectrum.correlation / own_share)[: len(binned)]
-    # Planes much finer than the channels make the matrix singular, which a little independent noise mends.
-    lags[0] += 1e-3 + max(1 - 2 * np.fft.rfft(lags, 32 * lags.size).real.min(), 0)
-    factor = cholesky_banded(np.repeat(lags[::-1, None], len(binned), axis=1))
-    earlier = deque[tuple[np.ndarray, np.ndarray]](maxlen=lags.size)
-    for plane, pixels in enumerate(planes):
-        if not binned[plane]:
-            earlier.clear()
-            yield pixels
-            continue
-        earlier.appendleft((pixels["pixel"], pixels["map"] * np.sqrt(pixels["weight"])))
-        total, variance = np.zeros((2, pixels.size))
-        for share, (numbers, draw) in zip(factor[::-1, plane], earlier, strict=False):
-            _, here, there = np.intersect1d(pixels["pixel"], numbers, assume_unique=True, return_indices=True)
-            total[here] += share * draw[there]
-            variance[here] += share**2
-        mixed = pixels.copy()
-        total *= np.sqrt(own_share * inverse(variance))
-        total += np.sqrt(1 - own_share) * common[pixels["pixel"] % common.size]
-        mixed["map"] = total * np.sqrt(inverse(pixels["weight"]))
-        yield mixed
 
 
 def stacked(
