@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -84,10 +85,9 @@ def flux_table(
     listed = [Shape(*map(float, each)) for each in zip(lon, lat, listed_sizes_arcmin(catalogue), strict=True)]
     found = Photometer(planes, listed, apertures).measure()
 
-    labels = enumerate(sky.frequency_ghz, 1)
-    frequency_ghz = np.array([sky.header.get(f"EFRQ{plane}", 1e9 * ghz) / 1e9 for plane, ghz in labels])
+    frequency_ghz = sky.effective_ghz
     to_jansky = jansky_per_kelvin(frequency_ghz, ARCMIN_PER_RADIAN**-2)
-    fit_lon, fit_lat, size = np.transpose([list(vars(each.shape).values()) for each in found])
+    fit_lon, fit_lat, size = np.transpose([astuple(each.shape) for each in found])
     fit_ra, fit_dec = planes.where.to_icrs(fit_lon, fit_lat)
     glon, glat = icrs_to_galactic(catalogue.ra_deg, catalogue.dec_deg)
 

@@ -19,7 +19,7 @@ _BLENDED, _MOST_SHIFT, _NEIGHBOUR_REACH = 0.5, 0.75, 1.2
 _MOST_SIZE_BEAMS = 4.0
 _SIGNIFICANCE_FOR_SHAPE, _SIGNIFICANCE_OF_SIZE = 10.0, 3.0
 _LEAST_SEEN, _WELL_SEEN = 0.5, 0.9  # shares of the flux that fall on observed pixels
-_MISFIT, _MOST_CHI2 = 2.0, 1e12
+_MISFIT = 2.0
 _FEWEST_PIXELS = 6
 # A pixel's samples do not lie evenly about its centre. This many of them make one independent position.
 _SAMPLES_PER_POSITION = 2.5
@@ -208,13 +208,14 @@ class Photometer:
             width = self._width_arcmin(shape)
             step = np.zeros(3)
             step[:n_free] = _fit(cutout, [shape, *neighbours], self._radii_arcmin(shape)[0], n_free).steps[0]
-            step = width ** np.array([1, 1, 2]) * (scaled := (step / width ** np.array([1, 1, 2])).clip(-0.3, 0.3))
+            scales = np.array([width, width, width**2])
+            step = step.clip(-0.3 * scales, 0.3 * scales)
             lon, lat = displaced(shape.lon_deg, shape.lat_deg, step[0] / 60, step[1] / 60)
             shape = Shape(float(lon), float(lat), float(np.sqrt(max(shape.size_arcmin**2 + step[2], 0))))
             shift = 60 * np.hypot(*offsets_deg(lon, lat, listed.lon_deg, listed.lat_deg))
             if shift > _MOST_SHIFT * width or shape.size_arcmin > _MOST_SIZE_BEAMS * self._width_arcmin(listed):
                 return None
-            if np.abs(scaled[: n_free if shape.size_arcmin else 2]).max() < 0.005:
+            if np.abs((step / scales)[: n_free if shape.size_arcmin else 2]).max() < 0.005:
                 break
         return shape
 
@@ -225,7 +226,7 @@ class Photometer:
         fit = _fit(cutout, shapes, radius, n_free)
         if fit.chi2 > 1:  # What the model leaves beyond the noise, such as the background's structure, counts as error.
             for stack in (cutout.kelvin, fit.fluxes, fit.steps):
-                stack[1:] *= np.sqrt(min(fit.chi2, _MOST_CHI2))
+                stack[1:] *= np.sqrt(fit.chi2)
         return cutout, shapes, fit
 
     def _choose_shape(self, index: int, seen: np.ndarray) -> tuple[Shape, int, list[str]]:

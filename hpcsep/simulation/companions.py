@@ -18,7 +18,7 @@ def source_list(truth: Truth) -> str:
     rows = []
     for number, placed in enumerate(truth.sources, 1):
         source = placed.source
-        if source.line_ghz is None and not getattr(source, "rest_ghz", None):
+        if source.line_ghz is None:
             jansky = source.peak_k * jansky_per_kelvin(REFERENCE_GHZ, beam_solid_angle_sr(placed.fwhm_arcmin))
             place = f"{placed.ra_deg:.6f},{placed.dec_deg:.6f},{source.size_arcmin:g}"
             rows.append(f"source{number},{place},{jansky:.6g},{source.index + 2:g}\n")

@@ -148,3 +148,19 @@ def test_a_background_region_reads_zero(filled):
     assert np.nanmean(found.map[0, y - 2 : y + 3, x - 2 : x + 3]) == pytest.approx(0, abs=0.005)
     with pytest.raises(JobError, match="holds no observed pixel"):
         run_maps(job, "map.background_deg=[10, 10, 1]")
+
+
+def test_healpix_maps_are_anchored_and_measured_too(filled, tmp_path):
+    _, job = filled
+    summary = run_maps(job, *ANCHOR, "map.projection=healpix", "map.frame=galactic", "map.noise_maps=8")
+    assert summary["zero_level"]["disagreement"] == [None]
+    sky, noises = product(job), [product(job, f"noise/continuum-{number}") for number in range(1, 9)]
+    where = HEALPix(sky.header["NSIDE"], "nested").healpix_to_lonlat(sky.healpix_pixels)
+    east, north = offsets_deg(*galactic_to_icrs(where[0].deg, where[1].deg), *CENTER)
+    truth = sum(each(east, north, 30) for each in clouds(4.5))
+    assert np.average(sky.map[0] - truth, weights=sky.weight[0]) == pytest.approx(0, abs=0.005)
+
+    sky.map[0] += source(40, 0, 3, -12, 0)(east, north, 30)
+    (tmp_path / "list.csv").write_text("ra dec\n{} {}".format(*displaced(*CENTER, 0.05, -0.2)))
+    columns, _ = flux_table(sky, noises, read_catalogue(tmp_path / "list.csv"), Apertures())
+    assert columns["aperture_flux"][0][0, 0] == pytest.approx(40, rel=0.08)
