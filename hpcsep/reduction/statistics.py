@@ -67,7 +67,11 @@ def note_noise(scan: ReducedScan, row: int) -> None:
     two = two.clip(0)
     shape = {"band_chi2": two, "skewness": _ratio(three, two**1.5), "kurtosis": _ratio(four - 3 * two**2, two**2)}
     note(scan, row, **{name: _ratio(sideband_sums(scan, row, each), n_bands) for name, each in shape.items()})
-    raw, cleaned = (knee_hz(scan.spectrum_hz, each[row], white) for each in (scan.spectrum_before, scan.spectrum_after))
+    raw = knee_hz(scan.spectrum_hz, scan.spectrum_before[row], white)
+    # Subtracting the gain adds white noise, so from then on the level is that of the highest frequencies.
+    after = scan.spectrum_after[row]
+    highest = np.flatnonzero(after.any(axis=0))[-_FEWEST_BINS:]
+    cleaned = knee_hz(scan.spectrum_hz, after, after[:, highest].sum(axis=1) / max(highest.size, 1))
     note(scan, row, raw_knee_hz=raw, knee_hz=cleaned)
 
 
