@@ -39,10 +39,10 @@ from hpcsep.pipeline.season import Season, survey
 from hpcsep.store.lease import leased
 from hpcsep.store.usage import Usage
 
-USUAL_VARIABLES = (
-    *("half", "obsid-parity", "odd-even", "elevation", "day-night", "left-right", "rising", "sidereal_hours"),
-    *("sun_el_deg", "sun_distance_deg", "moon_el_deg", "moon_distance_deg", "weather_k", "vane_age_seconds"),
-    *("tsys_k", "noise_ratio", "fit_chi2", *MEASURED_STATISTICS),
+_USUAL_SPLITS = ("half", "obsid-parity", "odd-even", "elevation", "day-night", "left-right")
+_USUAL_COLUMNS = (
+    *("rising", "sidereal_hours", "sun_el_deg", "sun_distance_deg", "moon_el_deg", "moon_distance_deg"),
+    *("weather_k", "vane_age_seconds", "tsys_k", "noise_ratio", "fit_chi2", *MEASURED_STATISTICS),
 )
 
 
@@ -152,15 +152,14 @@ def _require_tests(job: Job, tests: list, skipped: dict[str, str]) -> None:
 
 
 def _usual_variables(season: Season) -> tuple[str, ...]:
-    """Those of `USUAL_VARIABLES` and of the user's own columns that have any value."""
-    table = UnitTable.of(season.job, season.records(), Hours(), columns_of(USUAL_VARIABLES))
-    names = [*USUAL_VARIABLES[:6], *(name for name in (table.own.texts if table.own else ()) if name not in STATISTICS)]
-    found = []
-    for name in dict.fromkeys([*names, *USUAL_VARIABLES]):
-        with suppress(JobError):  # a user's table may hold remarks too
-            if name.isidentifier() and columns_of([name]):
-                table.require(name, table.by_unit(name))
-            found += [name] * (name.isidentifier() or name in USUAL_VARIABLES)
+    """The usual splits, and those of the user's own and of the usual columns that have any value."""
+    table = UnitTable.of(season.job, season.records(), Hours(), _USUAL_COLUMNS)
+    own = [name for name in (table.own.texts if table.own else ()) if name.isidentifier() and name not in STATISTICS]
+    found = list(_USUAL_SPLITS)
+    for name in (*(name for name in own if name != "kept" and columns_of([name])), *_USUAL_COLUMNS):
+        with suppress(JobError):  # A user's table may hold remarks too, and a filter may be off.
+            table.require(name, table.by_unit(name))
+            found.append(name)
     return tuple(found)
 
 
@@ -184,7 +183,11 @@ def _tests(season: Season, plan: _Plan, cubes: np.ndarray, pixel_arcmin: float) 
         *outer, variable = variables_of(split.name)
         labels = [tuple(each.values())[:-1] for each in split.labels.values()][::2]
         maps, weights = cubes[:, start : start + len(labels)]
-        Cleaner(job).clean_parts(["".join(each) for each in labels], maps, weights)
+        names = ["".join(each) for each in labels]
+        for part, name in enumerate(names):
+            if not {name, *labels[part]}.isdisjoint(job.spectrum.leave_out):
+                weights[part] = 0
+        Cleaner(job).clean_parts(names, maps, weights)
         try:
             spectrum = job_spectrum(job, maps, weights, independent_pairs(labels), pixel_arcmin, None, beam)
         except NoOverlapError:

@@ -74,3 +74,12 @@ def test_an_excluded_scan_is_left_out(days):
 def test_a_wrong_null_suite_is_named(days, setting, message):
     with pytest.raises(JobError, match=message):
         hpcsep.nulls(days, overrides=[*CUBE, setting])
+
+
+def test_the_transfer_function_holds_what_the_cube_pca_removes(days):
+    """The injected sky is so bright that it would hide the ripple, were the modes not those of the run without it."""
+    settings = [*CUBE, "transfer.realisations=1", "transfer.rms_k=0.3", "spectrum.bins=64", "input.feeds=[1,2]"]
+    table = hpcsep.transfer(days, overrides=settings)
+    low, high = table.edges("cycles_per_ghz").T
+    at_ripple, beside = (np.nanmedian(table["power"][(low < cycles) & (cycles < high)]) for cycles in (3.4, 8))
+    assert at_ripple < 0.6 * beside
