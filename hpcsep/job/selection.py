@@ -19,7 +19,7 @@ class Input(Section):
     dates: Pair[date] | None = Field(None, description="first and last UTC day")
     feeds: Many[Feed] = Field((), description="feed numbers, each with all its polarisations; empty takes all")
     scan_types: Many[Choice[ScanType]] = Field((), description="empty takes all but sky dips")
-    exclude: JobPath | None = Field(None, description="a list of obsids, feeds and sidebands to leave out")
+    exclude: JobPath | None = Field(None, description="a list of obsids, scans, feeds and sidebands to leave out")
     runlist: JobPath | None = Field(None, description="an Oslo runlist; only its scans are taken")
     engineering: bool = Field(False, description="take engineering runs too")
     keep_archived: bool = Field(False, description="keep reduced observations that are no longer among the input files")

@@ -13,7 +13,7 @@ from hpcsep.model.records import ScanRecord
 from hpcsep.pipeline.mapping.cuts import apply_cuts
 from hpcsep.pipeline.mapping.geometry import Field, survey_field
 from hpcsep.pipeline.mapping.hours import Hours
-from hpcsep.pipeline.mapping.splits import Split, divide
+from hpcsep.pipeline.mapping.splits import Split, job_splits
 from hpcsep.pipeline.mapping.unit_table import UnitTable
 
 _NEIGHBOURHOOD_DEG = 5.0
@@ -97,6 +97,6 @@ def select(job: Job, records: Iterable[ScanRecord]) -> MappedUnits:
     neighbourhood[scan] = table.units["ra_deg"][kept] // _NEIGHBOURHOOD_DEG
     kept = kept[np.lexsort((feed, scan, table.scans["mjd_middle"][scan], neighbourhood[scan]))]
     by_unit = table.unit_scan[kept], table.unit_feed[kept], sidebands[kept]
-    splits = [divide(name, table, kept) for name in job.map.splits]
+    splits = job_splits(job, table, kept)
     field = survey_field(job, table, kept)
     return MappedUnits(table.level2, table.sites, table.scans, *by_unit, splits, field, hours, unset_cuts)
