@@ -1,7 +1,7 @@
 """A job's inputs and the state of their reduction, as rank 0 sees them."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from pathlib import Path
@@ -120,6 +120,10 @@ class Season:
         """Every finished scan, in order of time and one at a time: a season's records do not fit in memory."""
         for work in self.selection.work:
             yield from self.records_of(work)
+
+    def record_sources(self) -> list[Callable[[], Iterator[ScanRecord]]]:
+        """For each observation in order of time, a function that any rank can call to read its records."""
+        return [self.reductions[work.key].records for work in self.selection.work]
 
     def digest(self) -> str:
         """Changes whenever the Level 2 in use does."""

@@ -112,9 +112,8 @@ def _map(season: Season, team: Team, progress: Progress) -> None:
             progress.warn(warning)
         return season.digest()
 
-    if mapping.make_maps(season.job, season.records, team.on_root(inputs_digest), team, progress)["unreadable"][
-        "count"
-    ]:
+    summary = mapping.make_maps(season.job, season.record_sources(), team.on_root(inputs_digest), team, progress)
+    if summary["unreadable"]["count"]:
         season.refresh()  # the damage that the map found now counts as pending
 
 

@@ -81,8 +81,13 @@ def no_data(hours: Hours, remedy: str) -> HpcsepError:
 
 
 def select(job: Job, records: Iterable[ScanRecord]) -> MappedUnits:
+    """The units of these scans that pass the job's cuts."""
     hours = Hours()
-    table = UnitTable.of(job, records, hours)
+    return select_from(job, UnitTable.of(job, records, hours), hours)
+
+
+def select_from(job: Job, table: UnitTable, hours: Hours) -> MappedUnits:
+    """The units of the table that pass the job's cuts. The others are entered in `hours`."""
     if not table.level2:
         raise HpcsepError(f"There are no reduced scans to map in {job.output.directory}. Run `hpcsep reduce` first.")
     if not table.units.size:

@@ -1,8 +1,9 @@
 """The map stage's entry point: whether anything is to do, and which ranks do it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import hpcsep
@@ -12,26 +13,27 @@ from hpcsep.io.corrections import read_with_doubts
 from hpcsep.io.stamps import content_stamp
 from hpcsep.job import Job
 from hpcsep.model.provenance import digest
-from hpcsep.model.records import ScanRecord
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline.mapping import adjusting, budget
+from hpcsep.pipeline.mapping.gathering import Gathered, Records, gather
 from hpcsep.pipeline.mapping.hours import OUTLIERS
-from hpcsep.pipeline.mapping.memory import MemoryPlan, Sampling, within_budget
+from hpcsep.pipeline.mapping.memory import MemoryPlan, within_budget
 from hpcsep.pipeline.mapping.null_tests import passing_line
-from hpcsep.pipeline.mapping.selection import MappedUnits, select
+from hpcsep.pipeline.mapping.selection import MappedUnits, select_from
 from hpcsep.pipeline.mapping.timing import choose_timing, describe_timing
-from hpcsep.pipeline.mapping.unit_table import selection_files
+from hpcsep.pipeline.mapping.unit_table import selection_files, wanted_columns
 from hpcsep.store.maps import clear_state, current_summary
 from hpcsep.store.usage import Usage
 
 
 def make_maps(
-    job: Job, scans: Callable[[], Iterator[ScanRecord]], inputs_digest: str, team: Team, progress: Progress
+    job: Job, scans: Records | Sequence[Records], inputs_digest: str, team: Team, progress: Progress
 ) -> dict[str, Any]:
-    """Write the job's maps unless they are current, and return their summary. Collective.
+    """Write the job's maps unless they are current, and return their summary. All ranks call this together.
 
-    `scans` is called on rank 0 only. `inputs_digest` must change whenever the set of Level-2 files does.
+    `scans` yields the scans' records, and counts on rank 0 only. If it is a list, such as one for each observation, the
+    ranks share the reading. `inputs_digest` must change whenever the set of Level-2 files does.
     """
     usage, directory = Usage(team), job.output.directory
     corrections, doubts = team.on_root(lambda: _corrections(job))
@@ -43,7 +45,9 @@ def make_maps(
     team.on_root(lambda: budget.check_fits(job, team.size))
     team.on_root(lambda: adjusting.check_settings(job))
     with usage.step("select"):
-        selection, memory = team.on_root(lambda: _select(job, scans(), team.size))
+        gathered = gather([scans] if callable(scans) else scans, wanted_columns(job), team)
+        selection, memory = team.on_root(partial(_select, job, gathered, team.size))
+        del gathered
         corrections, timing = team.on_root(lambda: choose_timing(job, selection, corrections))
     by_planes = memory.n_lanes == 1 and budget.shares_planes(job, team.size, int(selection.unit_samples.sum()))
     if memory.scratch:
@@ -74,22 +78,13 @@ def make_maps(
     return _finish(job, outcome, team, progress)
 
 
-def _select(job: Job, records: Iterator[ScanRecord], n_ranks: int) -> tuple[MappedUnits, MemoryPlan]:
+def _select(job: Job, gathered: Gathered | None, n_ranks: int) -> tuple[MappedUnits, MemoryPlan]:
     """The units to map, and how a rank's memory is to hold its share of them."""
-    fastest = Sampling()
-
-    def watched() -> Iterator[ScanRecord]:
-        nonlocal fastest
-        for record in records:
-            fastest = fastest.including(
-                record.speed_deg_per_s, record.sample_rate_hz, record.n_samples * len(record.units)
-            )
-            yield record
-
-    selection = select(job, watched())
+    assert gathered
+    selection = select_from(job, gathered.table.for_job(job), gathered.hours)
     n_pixels = None if job.map.size_deg else round((60 * (selection.field.spread_deg + 2) / job.map.pixel_arcmin) ** 2)
     n_samples = int(selection.unit_samples.sum())
-    return selection, budget.forecast(job, n_ranks, n_samples, n_pixels=n_pixels, sampling=fastest).memory
+    return selection, budget.forecast(job, n_ranks, n_samples, n_pixels=n_pixels, sampling=gathered.sampling).memory
 
 
 def maps_digest(job: Job, inputs_digest: str) -> str:

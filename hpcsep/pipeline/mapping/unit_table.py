@@ -52,12 +52,15 @@ class UnitTable:
     @classmethod
     def of(cls, job: Job, records: Iterable[ScanRecord], hours: Hours, also: Collection[str] = ()) -> "UnitTable":
         """With the columns that the job cuts and splits on, those named in `also`, and the user's own."""
+        return cls.collect(records, hours, wanted_columns(job, also)).for_job(job, also)
+
+    def for_job(self, job: Job, also: Collection[str] = ()) -> "UnitTable":
+        """This table with the user's own columns and exclusions. Names of no column, here or there, are refused."""
         path = job.cuts.table
         own = parse_user_table(read_text(path, "table of statistics"), path) if path else None
-        names = {*job.cuts.min, *job.cuts.max, *columns_of(job.map.splits), *also}
-        if unknown := names.difference(STATISTICS, own.texts if own else ()):
+        if unknown := wanted_columns(job, also).difference(STATISTICS, own.texts if own else ()):
             raise JobError(f"{job.path}: {unknown_name(min(unknown), own.texts if own else ())}")
-        table = replace(cls.collect(records, hours, names), own=own)
+        table = replace(self, own=own)
         for exclusion in _exclusions_within_scans(job):
             table._exclude(exclusion)
         return table
@@ -199,6 +202,11 @@ class UnitTable:
             by_scan[:, there] = [np.interp(mjd, knots, angle) for angle in angles]
         ra, dec, elevation = by_scan[:, self.unit_scan]
         return ra, dec, elevation
+
+
+def wanted_columns(job: Job, also: Collection[str] = ()) -> set[str]:
+    """The columns that the job cuts and splits on, and those in `also`."""
+    return {*job.cuts.min, *job.cuts.max, *columns_of(job.map.splits), *also}
 
 
 def _exclusions_within_scans(job: Job) -> list[Exclusion]:
