@@ -1,5 +1,6 @@
 """Finishing a scan: its units are solved and merged into one Level-2 scan."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from hpcsep.reduction.filters import scan_filters
 from hpcsep.reduction.solution import FeedSolution
 from hpcsep.reduction.spectral_models import spectral_model
 from hpcsep.separation import trust
-from hpcsep.separation.harm import Outcome, weigh
+from hpcsep.separation.harm import Outcome, weigh, without_false_own_gain
 from hpcsep.separation.joint import Terms
 from hpcsep.separation.shapes import MIN_CHANNELS
 from hpcsep.separation.spectra import BIN_CENTRES_HZ, BIN_EDGES_HZ
@@ -67,6 +68,9 @@ def add_unit(job: Job, scan: ReducedScan, part: CondensedUnit, solution: FeedSol
     settings, shaped_k = job.separation, streams.shaped_k if streams.shaped_k.size else None
     limit, unproven = settings.fits_modes and settings.prior != "none", solution.prior is None
     terms = model.fit(summary, streams, solution)
+    if part.record.mode_rms and settings.gain_scope == "auto" and solution.prior:
+        pooled = replace(solution, prior=solution.prior.for_scope("feed"))
+        terms = without_false_own_gain(summary, terms, lambda: model.fit(summary, streams, pooled))
     terms, outcome = weigh(summary, terms, segment_slices(streams.segment), shaped_k, limit=limit, unproven=unproven)
     series = model.term_series(summary, streams, terms, solution.leak.share)
     scan.weight[row], scan.band_sideband[row], scan.effective_ghz[row] = cleaning.clean_bands(

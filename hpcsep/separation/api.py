@@ -11,7 +11,7 @@ from hpcsep.numerics.quantities import plain, plain_number
 from hpcsep.numerics.series import cheapest_cover
 from hpcsep.separation import atmosphere, trust
 from hpcsep.separation.atmosphere import AtmospherePrior
-from hpcsep.separation.harm import weigh
+from hpcsep.separation.harm import weigh, without_false_own_gain
 from hpcsep.separation.joint import Terms, expected_errors, fit_joint
 from hpcsep.separation.modes import remove_modes
 from hpcsep.separation.patterns import patterns_in, without_patterns
@@ -126,6 +126,10 @@ def separate(
     summary, modes = remove_modes(summary, templates, patterns, pattern_series, sigmas)
     feed_prior, leak = _prior_and_leak(summary, prior, gain_scope, self_calibrate)
     fitted, errors, sky_prior = _solve(summary, feed_prior, gain_scope, leak.share, sky)
+    if len(modes.series) and gain_scope == "auto" and feed_prior:
+        fitted = without_false_own_gain(
+            summary, fitted, lambda: _solve(summary, feed_prior, "feed", leak.share, sky)[0]
+        )
     unproven, shaped_k = prior == "fit" and feed_prior is None, plain_k - summary.blend_k if len(modes.series) else None
     terms, outcome = weigh(summary, fitted, [], shaped_k, limit=robust and prior is not None, unproven=unproven)
     fallback = trust.fallback(modes.contradicted, summary.informative, outcome, unproven)

@@ -3,6 +3,7 @@
 True gain is in the band's mean power as well as in y, so taking it out lowers that power. What is in y alone raises it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,8 @@ from hpcsep.separation.summary import Summary
 _LEAST_PER_OCTAVE = 8
 _HARMFUL_POWER = 1.15  # after the subtraction over before it
 _SIGNIFICANCE = 4.0
+_NOTABLE_OWN_SHARE = 0.003
+_LEAST_HELD = 0.8
 
 
 @dataclass(frozen=True)
@@ -87,6 +90,26 @@ def _helpful_shares(mean: np.ndarray, gain: np.ndarray, bands: list[slice], unpr
         unshown = held[:, octave].clip(max=1.5) - 2 * error[:, octave] < 0.5
         shares[:, octave] = np.minimum(shares[:, octave], np.where(unshown, shares[:, octave + 1], 1))
     return shares
+
+
+def without_false_own_gain(summary: Summary, terms: Terms, pooled: Callable[[], Terms]) -> Terms:
+    """The terms, moved towards the fit of one `pooled` gain as far as the sidebands' means lack their own gains.
+
+    What is left of modes that are too weak to find differs between the sidebands' y, and so passes for their own gain.
+    """
+    live = summary.informative
+    own = terms.gain[live] - terms.gain[live].mean(axis=0) if live.sum() > 1 else np.zeros((1, 1))
+    if own.var(axis=1).mean() <= _NOTABLE_OWN_SHARE * terms.gain.var(axis=1).mean():
+        return terms
+    mean, own = to_cosines(summary.blend[live] - summary.blend[live].mean(axis=0)), to_cosines(own)
+    bands = octaves(mean.shape[1], _LEAST_PER_OCTAVE)
+    total, crossed, power = (_octave_means(each, bands).sum(axis=0) for each in (mean * mean, mean * own, own * own))
+    weight = (live.sum() - 1) * np.array([band.stop - band.start for band in bands]) / total.clip(1e-60)
+    held, error = weight @ crossed / (weight @ power), (weight @ power) ** -0.5
+    if held + _SIGNIFICANCE * error > _LEAST_HELD:
+        return terms
+    one = pooled()
+    return Terms.given_gain(summary, one.gain + max(held, 0) * (terms.gain - one.gain), one.report)
 
 
 def weigh(

@@ -129,11 +129,21 @@ def _split_off_continuum(
     return slow - np.outer(sizes, factors) @ slow, True
 
 
-def _regress(spectra: _Octaves, filters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _presence(directions: np.ndarray, sideband: np.ndarray, n_fast: int, n_sidebands: int) -> np.ndarray:
+    """(direction, sideband): how much of each is seen in a sideband, with a mean of about 1.
+
+    A line has no part in the other sidebands, but a gain mode may have one where it is too smooth to be seen.
+    """
+    seen = n_sidebands * directions**2 @ (sideband[:, None] == np.arange(n_sidebands))
+    return seen + np.where(np.arange(len(directions)) < n_fast, 0.3, 0.003)[:, None]
+
+
+def _regress(spectra: _Octaves, filters: np.ndarray, presence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each filtered series' part in each term (series, term), and their covariance (series, term, series, term).
 
     This is generalised least squares under the cross-spectra of what is left, so the octaves that hold sky count for
-    little, and the gain that the sidebands share cancels.
+    little, and the gain that the sidebands share cancels. A part's prior variance is in proportion to the series'
+    `presence` (series, sideband), and its scale is fitted.
     """
     own, crossed = spectra.power(filters), filters @ spectra.crossed
     n_series, n_terms = crossed.shape[1:]
@@ -146,10 +156,10 @@ def _regress(spectra: _Octaves, filters: np.ndarray) -> tuple[np.ndarray, np.nda
         trust = (spectra.counts - n_terms / 2).clip(1)[:, None, None]
         weight = trust * (vectors / power.clip(1)[:, None]) @ vectors.swapaxes(1, 2)
         normal = np.tensordot(own, weight, (0, 0)).swapaxes(1, 2).reshape(parts.size, -1)
-        covariance = np.linalg.inv(normal + np.diag(1 / np.repeat(prior, n_terms // 3)))
+        covariance = np.linalg.inv(normal + np.diag(1 / (prior[..., None] * presence[:, None]).ravel()))
         parts = (covariance @ np.sum(crossed @ weight, axis=0).ravel()).reshape(parts.shape)
         squares = (parts**2 + np.diag(covariance).reshape(parts.shape)).reshape(n_series, 3, -1)
-        prior = squares.mean(axis=2) + 1e-3 * expected
+        prior = np.mean(squares / presence[:, None], axis=2) + 1e-3 * expected
     return parts, covariance.reshape(*parts.shape, *parts.shape)
 
 
@@ -239,7 +249,9 @@ def remove_modes(
         filters = np.concatenate([gain_filters, slow_filters], axis=1)
         if not filters.shape[1]:
             return summary, modes
-        parts, covariance = _regress(spectra, filters)
+        parts, covariance = _regress(
+            spectra, filters, _presence(np.vstack([fast, slow]), sideband, len(fast), n_sidebands)
+        )
         if len(fewer := _without_continuum(fast, parts, y_to_x)) == len(fast):
             break
         fast = fewer

@@ -129,8 +129,11 @@ class _WhitenedModel:
         scales = np.array([each.prior.power(np.array(rate_hz), rate_hz) for each in components])
         spectra = [_unit_spectra(each.prior.slope, n_samples) for each in components]
         self._toeplitz = scales[:, None] * np.array([exact for exact, _ in spectra])
-        self._edges, middles = _frequency_steps(self._toeplitz.shape[1])
-        power = scales * np.array([law[middles] for _, law in spectra]).T
+        # As for one series, the preconditioner needs little padding.
+        self._rough = fft.transform(n_samples + n_samples // 16)
+        self._edges, middles = _frequency_steps(self._rough.length // 2 + 1)
+        laws = [_smooth_law(each.prior.slope, self._rough.length, n_samples) for each in components]
+        power = scales * np.array([law[middles] for law in laws]).T
         self._inverse = np.linalg.inv((self.mixing * power[:, None]) @ self.mixing.T + np.eye(len(self.mixing)))
 
     def _component_modes(self, dual: np.ndarray) -> np.ndarray:
@@ -146,8 +149,8 @@ class _WhitenedModel:
         return dual + self._transform.inverse(modes.view(complex), self._n_samples)
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
-        modes = _mix_by_step(self._inverse, self._edges, self._transform.forward(residual).view(float))
-        return self._transform.inverse(modes.view(complex), self._n_samples)
+        modes = _mix_by_step(self._inverse, self._edges, self._rough.forward(residual).view(float))
+        return self._rough.inverse(modes.view(complex), self._n_samples)
 
 
 def wiener_filter(
