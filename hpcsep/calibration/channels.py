@@ -17,6 +17,7 @@ _WANDERING_SHARE = 0.3  # of the blocks, beyond 3.5σ; a line on the sky is cros
 _MOST_WITH_LINES, _MOST_WITHOUT = 0.1, 0.003
 _SPIKE_TRAVEL = 0.5  # in channels: a spike that wanders this far is still no fault
 _STEEP_FLANK = 5.0  # times the usual step in Tsys between channels
+_CLOSE_CORRELATION, _LEAST_PARTNER = 0.6, 0.25  # of another flank's course with a channel's, and its relative size
 _SKY_CELLS, _SKY_VISITS = 10, 40  # across a scan's extent; the stretches of time whose visits to a cell are compared
 _LEAST_REPEATING_SHARE = 0.3
 _ROUNDS = 6
@@ -58,7 +59,22 @@ def _spike_allowance(continuum_shape: np.ndarray) -> np.ndarray:
     """The fraction by which each channel's power changes as the spikes of Tsys slide, given 1/Tsys."""
     steps = np.abs(np.diff(np.log(np.abs(continuum_shape)), prepend=np.nan, append=np.nan))
     steps = np.where(steps > _STEEP_FLANK * median(steps[1:-1]), steps, 0)
-    return _SPIKE_TRAVEL * np.maximum(steps[1:], steps[:-1])
+    steps = np.maximum(steps[1:], steps[:-1])
+    return _SPIKE_TRAVEL * np.convolve(steps, np.ones(5), "same") / 2  # a spike's feet move too
+
+
+def _moves_with_spikes(residual: np.ndarray, continuum_shape: np.ndarray, suspects: np.ndarray) -> np.ndarray:
+    """Which `suspects` are on a spike, and move against its other flank or together with another spike.
+
+    `residual` is (channel, block). A faulty channel also moves the distant spikes, through the fit, but against itself.
+    """
+    allowed = _spike_allowance(continuum_shape)
+    flanks, rms = np.flatnonzero(allowed), np.sqrt(np.mean(residual**2, axis=1)) + 1e-30
+    correlation = residual[suspects] @ residual[flanks].T / residual.shape[1] / np.outer(rms[suspects], rms[flanks])
+    is_near = np.abs(suspects[:, None] - flanks) <= max(4, len(residual) // 40)
+    partners = np.where(is_near, -correlation, correlation) > _CLOSE_CORRELATION
+    partners &= rms[flanks] > _LEAST_PARTNER * rms[suspects, None]
+    return partners.any(axis=1) & (rms[suspects] < allowed[suspects])
 
 
 def follows_the_sky(power: np.ndarray, angles_deg: dict[str, np.ndarray], suspects: np.ndarray) -> np.ndarray:
@@ -103,17 +119,19 @@ def drift_flags(
     for _ in range(_ROUNDS if n_blocks > 7 else 0):
         if kept.size <= 2 * len(shapes):
             break
-        squares = np.square(_unexplained(blocks.means[kept] * scale[kept, None] - 1, shapes[:, kept]))
+        residual = _unexplained(blocks.means[kept] * scale[kept, None] - 1, shapes[:, kept])
+        squares = np.square(residual)
         some = kept[:: max(kept.size // 16, 1)]
         white = max(median(blocks.variances[some] * scale[some, None] ** 2) / blocks.length, 1e-14)
         power = squares.mean(axis=1)
         misfit = power.mean() * blocks.length * kept.size / (kept.size - len(shapes)) * n_blocks / (n_blocks - 4)
         usual = max(white, median(power))
-        allowed = _spike_allowance(shapes[1, kept]) ** 2
-        unusual = np.maximum(3.5**2 * usual, allowed).astype(np.float32)
-        wandering = np.count_nonzero(squares > unusual[:, None], axis=1) > _WANDERING_SHARE * n_blocks
+        wandering = np.count_nonzero(squares > 3.5**2 * usual, axis=1) > _WANDERING_SHARE * n_blocks
         most = max((_MOST_WITH_LINES if keep_lines else _MOST_WITHOUT) ** 2, 64 * usual)
-        strong = squares.max(axis=1) > np.maximum(most, allowed)
+        strong = squares.max(axis=1) > most
+        if (suspects := np.flatnonzero(wandering | strong)).size:
+            spared = suspects[_moves_with_spikes(residual, shapes[1, kept], suspects)]
+            wandering[spared] = strong[spared] = False
         if on_sky and (doubtful := np.flatnonzero(wandering & ~strong)).size:
             wandering[doubtful] = ~on_sky(kept[doubtful])
         if not (suspect := wandering | strong).any():

@@ -84,7 +84,7 @@ class UnitSummariser:
             cause = max(shares, key=shares.__getitem__)
             raise Unusable(cause, f"nearly every sample is flagged: {'; '.join(notes) or cause}")
 
-        summary, modes = self._summary(series, flags == 0, live)
+        summary, modes = self._summary(series, flags == 0, live, angles_deg)
         shaped_k = (series[:, 1] - summary.blend_k if len(modes.series) else np.zeros((0, 0))).astype(np.float32)
         _subtract_modes(modes, live, series[:, 3])
         record = self._record(live, angles_deg, summary)
@@ -166,7 +166,9 @@ class UnitSummariser:
             raise Unusable("out of band", f"no usable channel lies {where}")
         return live, lost
 
-    def _summary(self, series: np.ndarray, good: np.ndarray, live: dict[int, Sideband]) -> tuple[Summary, GainModes]:
+    def _summary(
+        self, series: np.ndarray, good: np.ndarray, live: dict[int, Sideband], angles_deg: dict[str, np.ndarray]
+    ) -> tuple[Summary, GainModes]:
         frequency_ghz = self._feed.frequency_ghz
         nothing = SpectralShapes.build(frequency_ghz[0], frequency_ghz[0], np.zeros(frequency_ghz.shape[1], bool))
         templates = [live[index].templates if index in live else nothing for index in range(len(series))]
@@ -174,7 +176,8 @@ class UnitSummariser:
         summary = Summary.build(series[:, :3], good, templates, sigma, frequency_ghz.mean(axis=1), self._rate_hz)
         patterns = [live[i].patterns if i in live else Patterns.none(nothing.used.size) for i in range(len(series))]
         seen = [live[index].pattern_series if index in live else np.zeros(0) for index in range(len(series))]
-        summary, modes = remove_modes(summary, templates, patterns, seen, sigma)
+        beam_samples = pointing.beam_samples(angles_deg["ra"], angles_deg["dec"], self._job.beam_arcmin)
+        summary, modes = remove_modes(summary, templates, patterns, seen, sigma, beam_samples)
         return summary.with_measured_noise(), modes
 
     def _record(self, live: dict[int, Sideband], angles_deg: dict[str, np.ndarray], summary: Summary) -> UnitRecord:

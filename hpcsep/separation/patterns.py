@@ -1,7 +1,7 @@
 """The spectral patterns that come and go in what the three-term fit leaves of one sideband.
 
 They are the singular vectors of the residual's block means that stand above white noise. A pattern may be shaped gain,
-a line, or continuum seen through a wrong Tsys; `hpcsep.separation.modes` tells which.
+a line, or continuum seen through a wrong Tsys; `hpcsep.separation.pattern_fit` tells which.
 """
 
 from collections.abc import Callable

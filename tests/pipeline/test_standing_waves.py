@@ -32,7 +32,13 @@ def test_without_waves_no_mode_is_removed(quiet):
 
 
 def test_waves_of_five_times_the_noise_go_far_below_it(rippled, quiet, tmp_path):
-    assert excess(reduce(rippled.job, "pca.enabled=false", f"output.directory={tmp_path}"), quiet).mean() > 4
+    assert (
+        excess(
+            reduce(rippled.job, "pca.enabled=false", "separation.gain_modes=none", f"output.directory={tmp_path}"),
+            quiet,
+        ).mean()
+        > 4
+    )
     cleaned = reduce(rippled.job)
     assert excess(cleaned, quiet).max() < 0.3
     assert all(scan.record.pca_modes for scan in cleaned.scans)

@@ -1,5 +1,6 @@
 """`hpcsep paper`: every experiment's trials, dealt to the ranks, and then the figures and the table."""
 
+import warnings
 from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
@@ -11,6 +12,7 @@ from hpcsep.instruments.comap.telescope import SKY_FEEDS
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.queue import deal
 from hpcsep.parallel.team import Team
+from hpcsep.separation.trust import SeparationWarning
 from hpcsep.studies.paper import (
     atmosphere,
     cmb,
@@ -59,8 +61,14 @@ def reproduce(bench: Bench, team: Team, progress: Progress, only: Sequence[str] 
 
         # Every experiment's first trials come first: the long ones have few, and so do not keep the others waiting.
         by_trial = sorted(tasks, key=lambda task: task[1])
-        deal(team, by_trial, lambda task: EXPERIMENTS[task[0]].measure(bench, task[1]), keep)
+        deal(team, by_trial, lambda task: _measure(bench, *task), keep)
     team.on_root(lambda: _conclude(bench, preface, results, progress))
+
+
+def _measure(bench: Bench, name: str, trial: int) -> Any:
+    # Several experiments break the model on purpose.
+    with warnings.catch_warnings(action="ignore", category=SeparationWarning):
+        return EXPERIMENTS[name].measure(bench, trial)
 
 
 def _prepare(bench: Bench) -> str:

@@ -1,13 +1,11 @@
 """Beyond the paper: gain that is not flat in frequency, and Tsys spikes that wander."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from hpcsep.report.figures import GREY, INK, RED, figure
 from hpcsep.separation.api import separate
-from hpcsep.separation.trust import SeparationWarning
 from hpcsep.simulation.receiver import channel_ghz, shaped_drifts
 from hpcsep.studies.paper.bench import Bench, response
 from hpcsep.studies.paper.top_hats import SAMPLE_RATE, TopHats
@@ -41,8 +39,7 @@ def measure(bench: Bench, trial: int) -> np.ndarray:
         spectra, series = shaped_drifts(settings, 0, trial + 1, tsys_k, hats.data.shape[-1], SAMPLE_RATE)
         data = hats.data + np.moveaxis(spectra, 0, -1).astype(np.float32) @ series.astype(np.float32)
         for column, (_, _, options) in enumerate(_METHODS.values()):
-            with warnings.catch_warnings(action="ignore", category=SeparationWarning):
-                continuum_k = separate(data, tsys_k, ghz, SAMPLE_RATE, "fit", **options).continuum
+            continuum_k = separate(data, tsys_k, ghz, SAMPLE_RATE, "fit", **options).continuum
             means_k = (continuum_k - hats.continuum_k).reshape(4, -1, _BLOCK_SAMPLES).mean(axis=2)
             found[row, column] = np.sqrt(means_k.var(axis=1).mean()), response(continuum_k, hats.continuum_k).mean()
     return found
