@@ -146,6 +146,14 @@ class AtmosphereTemplate(Template):
             spectra.add(stream, own, (cycles, 1 - leverage[row]))
         return True
 
+    @property
+    def amplitude_scan(self) -> np.ndarray:
+        """The scan of each amplitude, counted among all the rank's scans."""
+        firsts = np.array([scan.streams[0] for scan in self._scans], int)
+        return np.repeat(
+            self._streams.scan[firsts], np.diff([*(scan.first for scan in self._scans), self.amplitudes.size])
+        )
+
     def draw(self, number: int) -> np.ndarray:
         """Amplitudes like the last fit's, scrambled as the streams' own noise is in the draw of that number."""
         amplitudes = np.empty_like(self.amplitudes)

@@ -137,23 +137,29 @@ class Destriper:
             by_offset = self._slopes.weigh_residual(values)
         else:
             by_offset = self.visits.weigh_residual(values, self.mean_map(values))
-        return np.concatenate([self._to_unknowns(by_offset), *(each.project(values) for each in self._templates)])
+        return self._transposed(values, by_offset)
+
+    def _transposed(self, weighted: np.ndarray, by_offset: np.ndarray | None = None) -> np.ndarray:
+        """Fᵀ of a value per visit. `by_offset` are its sums, if they are known already."""
+        offsets = self._to_unknowns(self.visits.sum_by_offset(weighted) if by_offset is None else by_offset)
+        return np.concatenate([offsets, *(each.project(weighted) for each in self._templates)])
 
     def _to_unknowns(self, by_offset: np.ndarray) -> np.ndarray:
         return self._prior.chains.to_modes(by_offset) if self._prior else by_offset
 
     def _apply(self, solution: np.ndarray) -> np.ndarray:
-        n_offsets = self.visits.n_offsets
         if self._templates or self._slopes:
-            image = self._project(self.expand(solution))
-            for (template, its), (_, out) in zip(self.by_template(solution), self.by_template(image), strict=True):
-                out += template.prior(its)
-        else:
-            offsets = self.offsets(solution)
-            sky = self._sum_maps(self.visits.bin_offsets(offsets)) * self._per_pixel_weight
-            image = self._to_unknowns(self._offset_weight * offsets - self.visits.scan(sky))
+            return self._add_priors(solution, self._project(self.expand(solution)))
+        offsets = self.offsets(solution)
+        sky = self._sum_maps(self.visits.bin_offsets(offsets)) * self._per_pixel_weight
+        return self._add_priors(solution, self._to_unknowns(self._offset_weight * offsets - self.visits.scan(sky)))
+
+    def _add_priors(self, solution: np.ndarray, image: np.ndarray) -> np.ndarray:
+        """`image`, with C⁻¹ a added in place."""
         if self._prior:
-            image[:n_offsets] += self._prior.precision * solution[:n_offsets]
+            image[: self.visits.n_offsets] += self._prior.precision * solution[: self.visits.n_offsets]
+        for (template, amplitudes), (_, its) in zip(self.by_template(solution), self.by_template(image), strict=True):
+            its += template.prior(amplitudes)
         return image
 
     def _precondition(self, residual: np.ndarray) -> np.ndarray:

@@ -15,6 +15,7 @@ import numpy as np
 from hpcsep.mapmaking import noise, outliers, subpixel
 from hpcsep.mapmaking.atmosphere import AtmosphereTemplate
 from hpcsep.mapmaking.crossing import crosslink
+from hpcsep.mapmaking.deflation import DeflatedDestriper
 from hpcsep.mapmaking.destriper import Destriper
 from hpcsep.mapmaking.draws import ErrorDraws
 from hpcsep.mapmaking.ground import GroundTemplate
@@ -32,11 +33,10 @@ from hpcsep.parallel.pixels import PixelExchange
 from hpcsep.parallel.team import Team
 
 _ROUNDS = 3
-_DRAW_TOLERANCE = 1e-4
 _OUTLIER_SEARCHES = 3  # a strong fault can hide a weaker one until it is gone
 _FLOOR_SHARE = 0.7  # of the variance that the steps between samples imply
 _GROUND_ROUND = {"on": 1, "auto": 2, "off": None}
-_ROUGH_TOLERANCE = 1e-4  # for the solves that only lead to a noise level
+_ROUGH_TOLERANCE = 1e-3  # for the solves that only lead to a noise level
 
 
 @dataclass(frozen=True)
@@ -195,7 +195,7 @@ class _PlaneFit:
     def _measure_noise(self) -> noise.NoiseModel:
         """Each stream's own noise. What a scan's streams share goes into the atmosphere's prior."""
         streams, layout, spectra = self._streams, self._layout, noise.Spectra(self._layout.baseline_length)
-        scan_of = np.repeat(np.arange(streams.scan_starts.size - 1), np.diff(streams.scan_starts))
+        scan_of = streams.scan
         for _, its_chains in groupby(self._left.chains(streams, layout), lambda chain: scan_of[chain[0]]):
             chains = [(at, layout.first[its.start] - streams.starts[at], series) for at, its, series in its_chains]
             if not (self._atmosphere and self._atmosphere.measure(chains, self._noise, spectra)):
@@ -209,8 +209,7 @@ class _PlaneFit:
         next_test = _GROUND_ROUND[settings.ground]
         while done < needed:
             done += 1
-            tolerance = settings.tolerance if done == needed else max(settings.tolerance, _ROUGH_TOLERANCE)
-            self._improve(f"{name} round-{done}", tolerance)
+            self._improve(f"{name} round-{done}", is_last=done == needed)
             # The first round's noise still holds the sky, and is too coarse a yardstick for the ground.
             if self._grounds:
                 self.ground_rms = math.hypot(*(each.narrow_prior(self._exchange.team) for each in self._grounds))
@@ -226,7 +225,7 @@ class _PlaneFit:
         around = self._layout, self._streams.neighbours, self._exchange
         return self._layout.samples_of(outliers.find_outliers(misfit, *around, self._settings.pixel_beams))
 
-    def _improve(self, name: str, tolerance: float) -> None:
+    def _improve(self, name: str, is_last: bool) -> None:
         """One round."""
         layout, exchange, left = self._layout, self._exchange, self._left
         model = self._noise = self._measure_noise()
@@ -239,13 +238,18 @@ class _PlaneFit:
             Slopes(guarded, self._places, self._streams.neighbours, exchange.total) if self._settings.subpixel else None
         )
         self._fit_airmass_prior(guarded, prior)
-        destriper = self._destriper = Destriper(guarded, exchange.team, exchange.total, prior, self._templates, slopes)
+        destriper = self._destriper = DeflatedDestriper(
+            guarded, exchange.team, exchange.total, prior, self._templates, slopes
+        )
+        if is_last:
+            self._deflate(destriper)
         unexpected = self._less_sky
         for template in self._templates:
             unexpected = template.subtract_expected(unexpected)
         values = self._without_chain_means(unexpected)
         unknowns = prior.chains.to_modes(self._offsets) if prior else self._offsets
         start = np.concatenate([unknowns, *(template.amplitudes for template in self._templates)])
+        tolerance = max(self._settings.tolerance, 0 if is_last else _ROUGH_TOLERANCE)
         solution, self.report, self.history = self._solve(name, values, tolerance, start)
 
         self._offsets = destriper.offsets(solution)
@@ -256,6 +260,18 @@ class _PlaneFit:
         unmodelled = self._renew_sky(self._stripes)
         found = drift, tuple(self._templates)
         self._left = Residuals(left.samples, *found, model.white_variance, inverse(self.white_weight), unmodelled)
+
+    def _deflate(self, destriper: DeflatedDestriper) -> None:
+        streams, layout = self._streams, self._layout
+        for template in self._templates:
+            if isinstance(template, ScanAirmassTemplate):
+                scans: dict[Template, np.ndarray] = {template: streams.scan}
+                if self._atmosphere:
+                    scans[self._atmosphere] = self._atmosphere.amplitude_scan
+                destriper.deflate_scans(template, np.repeat(streams.scan, np.diff(layout.stream_starts)), scans)
+        gradients = [streams.positions[axis, layout.pixel] + self._places[:, axis].astype(float) for axis in (0, 1)]
+        *sums, n_visits = self._exchange.team.reduce(np.array([*map(np.sum, gradients), layout.pixel.size]))
+        destriper.deflate_skies([each - total / max(n_visits, 1) for each, total in zip(gradients, sums, strict=True)])
 
     def _fit_airmass_prior(self, visits: Visits, prior: OffsetPrior | None) -> None:
         for template in self._templates:
@@ -301,7 +317,7 @@ class _PlaneFit:
         start = np.zeros(self._offsets.size + sum(template.amplitudes.size for template in self._templates))
 
         def solve(name: str, values: np.ndarray, centres: dict[Template, np.ndarray]) -> np.ndarray:
-            return self._solve(name, values, _DRAW_TOLERANCE, start, centres)[0]
+            return self._solve(name, values, _ROUGH_TOLERANCE, start, centres)[0]
 
         fit = self._streams, self._layout, self._left, self._atmosphere, self._destriper
         n_draws = max(self._settings.noise_draws, self._settings.noise_maps)

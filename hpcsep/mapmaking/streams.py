@@ -41,12 +41,18 @@ class Streams:
     heading: np.ndarray  # (sample,) uint8: the angle of the scan's line on the sky, in HEADINGS steps of a half turn
     pixels: np.ndarray  # the grid's numbers of the pixels that are touched, and of their neighbours
     neighbours: np.ndarray  # (pixel, 4) int32: left, right, below and above, or -1
+    positions: np.ndarray  # (2, pixel) float32: x and y in a plane, in pixels
 
     def __len__(self) -> int:
         return self.starts.size - 1
 
     def samples(self, stream: int) -> slice:
         return slice(self.starts[stream], self.starts[stream + 1])
+
+    @property
+    def scan(self) -> np.ndarray:
+        """Each stream's scan."""
+        return np.repeat(np.arange(self.scan_starts.size - 1), np.diff(self.scan_starts))
 
     def by_scan(self, per_stream: np.ndarray) -> np.ndarray:
         """The mean over each stream's scan."""
@@ -154,7 +160,16 @@ class StreamsBuilder:
         first_deg = np.repeat(looks[scan_starts[:-1], 3], np.diff(scan_starts))
         sweep_deg = looks[:, 3:5] - 360 * np.round((looks[:, 3] - first_deg) / 360)[:, None]
         by_scan = scan_starts, looks[:, :3], sweep_deg, looks[:, 5]
-        return Streams(*per_stream, *by_scan, one_pass, self._breaks, **arrays, pixels=pixels, neighbours=neighbours)
+        return Streams(
+            *per_stream,
+            *by_scan,
+            one_pass,
+            self._breaks,
+            **arrays,
+            pixels=pixels,
+            neighbours=neighbours,
+            positions=self._grid.positions(pixels),
+        )
 
 
 def relative_airmass(el_deg: np.ndarray, good: np.ndarray, is_shared: bool = False) -> np.ndarray:

@@ -1,0 +1,70 @@
+"""The few combinations of unknowns that conjugate gradients would be slowest to find, handed to its preconditioner.
+
+A scan's airmass can trade places with its drifts, and all of them together with a gradient across the sky. The data
+barely object, so these hardly show in the residual, and a solve that stops early would leave them out of the errors.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from hpcsep.mapmaking.destriper import Destriper
+from hpcsep.mapmaking.templates import Template
+from hpcsep.mapmaking.visits import inverse
+from hpcsep.numerics.cg import Operator, conjugate_gradient
+
+_STEPS, _TOLERANCE = 12, 1e-3  # in which such a combination is sought; a rough one only helps less
+
+
+class DeflatedDestriper(Destriper):
+    """The same equations and the same solution, in fewer iterations. All ranks call each method together."""
+
+    _by_scan: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+    _smooth: tuple[np.ndarray, np.ndarray] | None = None
+
+    def deflate_scans(self, template: Template, offset_scan: np.ndarray, scans: Mapping[Template, np.ndarray]) -> None:
+        """Add each scan's trade between its drifts and a common amplitude of `template`.
+
+        `offset_scan` holds each offset's scan, and `scans` each amplitude's, for `template` and for the shared drifts.
+        """
+        common, is_drift = np.zeros((2, self._template_starts[-1]))
+        scan = np.zeros(common.size, np.intp)
+        is_drift[: offset_scan.size], scan[: offset_scan.size] = 1, offset_scan
+        for each, start in zip(self._templates, self._template_starts, strict=False):
+            if each in scans:
+                its = slice(start, start + each.amplitudes.size)
+                scan[its], (common if each is template else is_drift)[its] = scans[each], 1
+
+        def among_drifts(operator: Operator) -> Operator:
+            return lambda vector: operator(vector) * is_drift
+
+        rhs = self._apply_without_sky(common) * is_drift
+        trade = common - self._roughly(among_drifts(self._apply_without_sky), rhs, among_drifts(self._precondition))
+        self._by_scan = scan, trade, inverse(np.bincount(scan, trade * self._apply_without_sky(trade)))
+
+    def deflate_skies(self, skies: list[np.ndarray]) -> None:
+        """Add the offsets and amplitudes that best mimic each of some smooth `skies`, given at the visits."""
+        wanted = (self._transposed(self.visits.weight * sky) for sky in skies)
+        mimics = np.array([self._roughly(self._apply_without_sky, rhs, self._precondition) for rhs in wanted])
+        cost = self._team.reduce(np.array([mimics @ self._apply(each) for each in mimics]))
+        self._smooth = mimics, np.linalg.pinv(cost + cost.T, rcond=1e-9, hermitian=True) * 2
+
+    def _precondition(self, residual: np.ndarray) -> np.ndarray:
+        result = super()._precondition(residual)
+        if self._by_scan:
+            scan, trade, per_cost = self._by_scan
+            result += trade * (np.bincount(scan, trade * residual) * per_cost)[scan]
+        if self._smooth:
+            mimics, per_cost = self._smooth
+            result += per_cost @ self._team.reduce(mimics @ residual) @ mimics
+        return result
+
+    def _apply_without_sky(self, solution: np.ndarray) -> np.ndarray:
+        """(Fᵀ N⁻¹ F + C⁻¹) a."""
+        return self._add_priors(solution, self._transposed(self.visits.weight * self.expand(solution)))
+
+    def _roughly(self, matrix: Operator, rhs: np.ndarray, precondition: Operator) -> np.ndarray:
+        def dot(a: np.ndarray, b: np.ndarray) -> float:
+            return self._team.total(a @ b)
+
+        return conjugate_gradient(matrix, rhs, precondition, tolerance=_TOLERANCE, max_iterations=_STEPS, dot=dot)[0]
