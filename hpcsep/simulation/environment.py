@@ -13,6 +13,9 @@ REFERENCE_ELEVATION_DEG = 50.0
 KOLMOGOROV_SLOPE = -8 / 3
 _OUTER_SCALE_HZ = 1 / 600
 _TILT_PER_GHZ = 0.02
+_LAYER_HEIGHT_M, _WIND_M_PER_S = 1000.0, 8.0
+_BEAM_SIGMA_M = 3.5  # the layer is in the near field, where the beam is about as wide as the dish
+_WAVELENGTHS_M, _N_WAVES = (6.0, 3000.0), 300
 
 
 def air_k(schedule: Schedule) -> float:
@@ -37,6 +40,27 @@ def atmosphere(schedule: Schedule, ghz: np.ndarray, el_deg: np.ndarray) -> Itera
     if settings.clouds_k:  # droplets emit as the square of the frequency, and never less than nothing
         clouds = wander(generator(settings.seed, "clouds", schedule.index), n_samples, rate, 100, -4)
         yield (ghz / 30) ** 2, settings.clouds_k * (clouds - clouds.min())
+
+
+def weather(schedule: Schedule, ghz: np.ndarray, az_deg: np.ndarray, el_deg: np.ndarray) -> Iterator[Term]:
+    """A frozen Kolmogorov layer that the wind carries past. Feeds see it alike as far as their beams overlap in it."""
+    from scipy.special import j0
+
+    settings = schedule.settings
+    if not settings.weather_k:
+        return
+    rng = generator(settings.seed, "weather", schedule.index)
+    # The layer is a sum of plane waves, evenly spread in the logarithm of their length.
+    per_m = 2 * np.pi / np.geomspace(*_WAVELENGTHS_M, _N_WAVES)
+    amplitude = per_m ** (-5 / 6) * np.exp(-0.5 * (per_m * _BEAM_SIGMA_M) ** 2)
+    amplitude *= settings.weather_k / np.sqrt(amplitude**2 @ (1 - j0(100 * per_m)))
+    bearing, phase = rng.uniform(0, 2 * np.pi, (2, _N_WAVES))
+    place_m = _LAYER_HEIGHT_M / np.tan(np.radians(el_deg)) * np.exp(1j * np.radians(az_deg))
+    place_m -= _WIND_M_PER_S * schedule.seconds * np.exp(2j * np.pi * rng.random())
+    kelvin = np.zeros(az_deg.size)
+    for its_k, wave, its_phase in zip(amplitude, per_m * np.exp(1j * bearing), phase, strict=True):
+        kelvin += its_k * np.cos((place_m * wave).real + its_phase)
+    yield 1 + _TILT_PER_GHZ * (ghz - 30), kelvin
 
 
 def pick_up(schedule: Schedule, feed: int, ghz: np.ndarray, az_deg: np.ndarray) -> Iterator[Term]:

@@ -48,6 +48,7 @@ class FeedObservation:
         self.az_deg, self.el_deg = displaced(*schedule.boresight_deg(self.seconds), offset.real, offset.imag)
         self.ra_deg, self.dec_deg = horizontal_to_icrs(self.az_deg, self.el_deg, self.mjd, SITE)
         self._air = list(environment.atmosphere(schedule, self.frequency_ghz, self.el_deg))
+        self._air += environment.weather(schedule, self.frequency_ghz, self.az_deg, self.el_deg)
         self._pick_up = list(environment.pick_up(schedule, feed, self.frequency_ghz, self.az_deg))
         self._pick_up += azimuth_ripple(schedule, feed, self.frequency_ghz, self.az_deg)
 

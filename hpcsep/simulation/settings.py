@@ -125,6 +125,7 @@ class Settings(Section):
 
     zenith_k: Annotated[NonNegative, Field(le=20)] = Field(8.0, description="the atmosphere's brightness per airmass")
     turbulence_k: NonNegative = Field(0.001, description="√P at 1 Hz of the atmosphere, whose slope is -8/3")
+    weather_k: NonNegative = Field(0.0, description="rms change over 100 m of a windblown layer that all feeds cross")
     turbulence_k_per_ghz: NonNegative = Field(0.0, description="the same for a tilt that varies on its own")
     clouds_k: Annotated[NonNegative, Field(le=20)] = Field(0.0, description="rms of passing clouds; 2 is bad weather")
     ground_k: Number = Field(0.0, description="amplitude of pick-up that is fixed in azimuth")
