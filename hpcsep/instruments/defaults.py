@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from hpcsep.calibration.bands import FEWEST_FREE_CHANNELS
 from hpcsep.errors import JobError
 from hpcsep.model.observation import Observation
-from hpcsep.model.spectral_axis import LIGHT_KMS
+from hpcsep.model.spectral_axis import LIGHT_KMS, SpectralAxis
 
 if TYPE_CHECKING:
     from hpcsep.job import Job
@@ -56,7 +56,7 @@ def following_lines(observations: Sequence[Observation], job: Job) -> dict[str, 
     """The keys of [lines]: planes no wider than the finest channels. Refuses a job with no line to map."""
     sidebands = {(low, high, each.n_channels) for each in observations for low, high in each.sideband_ghz}
     slack, seen = _MOST_DOPPLER_KMS / LIGHT_KMS, []
-    for rest_ghz, (first, last) in zip(job.lines.rest_ghz, job.bands.axis.windows_ghz, strict=True):
+    for rest_ghz, (first, last) in zip(job.lines.rest_ghz, SpectralAxis.of(job.bands).windows_ghz, strict=True):
         for low, high, n_channels in sidebands:
             if first * (1 - slack) < high and last * (1 + slack) > low:
                 channel_ghz = (high - low) / n_channels

@@ -1,12 +1,13 @@
 """The [lines] table: which spectral lines to map, and on which velocities."""
 
+import math
 from typing import Annotated, Self
 
-import numpy as np
 from pydantic import Field, model_validator
 
 from hpcsep.job.fields import Many, Number, Positive, Section
 
+_LIGHT_KMS = 299792.458
 Velocity = Annotated[Number, Field(gt=-2e5, lt=2e5)]
 
 
@@ -26,8 +27,13 @@ class Lines(Section):
         return max(round(self.span_kms / self.channel_kms), 1)
 
     @property
-    def edges_kms(self) -> np.ndarray:
-        return np.linspace(*self.velocity_kms, self.n_planes + 1)
+    def edges_kms(self) -> list[float]:
+        return [self.velocity_kms[0] + self.span_kms * edge / self.n_planes for edge in range(self.n_planes + 1)]
+
+    @property
+    def edges_ghz(self) -> list[list[float]]:
+        """The same edges about each line, in the radio convention."""
+        return [[ghz * (1 - kms / _LIGHT_KMS) for kms in self.edges_kms] for ghz in self.rest_ghz]
 
     @model_validator(mode="after")
     def _whole_planes(self) -> Self:
@@ -39,6 +45,6 @@ class Lines(Section):
         if "channel_kms" in self.model_fields_set and abs(planes - self.n_planes) > 1e-3:
             raise ValueError(
                 f"channel_kms should divide velocity_kms into whole planes, not {planes:g}: "
-                f"end it at {self.velocity_kms[0] + np.ceil(planes) * self.channel_kms:g}"
+                f"end it at {self.velocity_kms[0] + math.ceil(planes) * self.channel_kms:g}"
             )
         return self

@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
 from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from hpcsep.job.beam import Beam, fwhm_arcmin
@@ -21,7 +20,6 @@ from hpcsep.job.fields import (
 )
 from hpcsep.job.lines import Lines
 from hpcsep.job.masks import ChannelMask
-from hpcsep.model.spectral_axis import SpectralAxis
 
 MAX_BANDS = 4096
 
@@ -138,11 +136,14 @@ class Bands(Section):
         return bands
 
     @property
-    def axis(self) -> SpectralAxis:
-        """Where the bands lie."""
-        if self._lines:
-            return SpectralAxis.of_lines(self._lines.rest_ghz, self._lines.edges_kms, self.frame)
-        return SpectralAxis(np.array([self.edges_ghz]), self.frame)
+    def rest_ghz(self) -> tuple[float, ...]:
+        """Of the lines that the bands lie about, if they do."""
+        return self._lines.rest_ghz if self._lines else ()
+
+    @property
+    def window_edges_ghz(self) -> list[list[float]]:
+        """The edges of each run of bands: there is one run, or one for each line."""
+        return self._lines.edges_ghz if self._lines else [self.edges_ghz]
 
     @property
     def range_ghz(self) -> tuple[float, float]:
@@ -159,8 +160,8 @@ class Bands(Section):
     def edges_ghz(self) -> list[float]:
         """The edge at which each band starts, and the last one's end."""
         if self._lines:
-            edges = self.axis.edges_ghz
-            return [*edges[:, :-1].ravel().tolist(), float(edges[-1, -1])]
+            windows = self._lines.edges_ghz
+            return [ghz for edges in windows for ghz in edges[:-1]] + windows[-1][-1:]
         return [self.start_ghz + index * self.width_ghz for index in range(self.count + 1)]
 
     @model_validator(mode="after")

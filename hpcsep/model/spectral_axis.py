@@ -1,11 +1,23 @@
 """Where the bands of Level 2 lie in frequency: one even run of them, or a run of velocity planes about each line."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 LIGHT_KMS = 299792.458
 SPECSYS = {"topocentric": "TOPOCENT", "barycentric": "BARYCENT", "lsrk": "LSRK"}  # as FITS names the frames
+
+
+class BandSettings(Protocol):
+    @property
+    def window_edges_ghz(self) -> list[list[float]]: ...
+
+    @property
+    def frame(self) -> str: ...
+
+    @property
+    def rest_ghz(self) -> tuple[float, ...]: ...
 
 
 @dataclass(frozen=True)
@@ -17,9 +29,8 @@ class SpectralAxis:
     rest_ghz: tuple[float, ...] = ()  # of each window's line; empty for plain bands
 
     @classmethod
-    def of_lines(cls, rest_ghz: tuple[float, ...], edges_kms: np.ndarray, frame: str) -> "SpectralAxis":
-        """The same planes about each line. Velocities follow the radio convention."""
-        return cls(np.outer(rest_ghz, 1 - edges_kms / LIGHT_KMS), frame, rest_ghz)
+    def of(cls, bands: BandSettings) -> "SpectralAxis":
+        return cls(np.array(bands.window_edges_ghz), bands.frame, bands.rest_ghz)
 
     @property
     def n_planes(self) -> int:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hpcsep.calibration.bands import wanted_centres_ghz
+from hpcsep.model.spectral_axis import SpectralAxis
 from hpcsep.numerics.jit import kernel
 from hpcsep.reduction.centring import Centring
 from hpcsep.reduction.condensed import Bins
@@ -50,7 +51,7 @@ def clean_bands(
     share = bins.weight / weight[bins.band]
     job = model.job
     has_continuum = job.separation.keeps_continuum and not job.goal.is_spectral
-    wanted_ghz = wanted_centres_ghz(job.bands.axis, channel_ghz) if has_continuum else None
+    wanted_ghz = wanted_centres_ghz(SpectralAxis.of(job.bands), channel_ghz) if has_continuum else None
     centring, recipe = Centring.of(summary, bins, len(out), wanted_ghz), model.recipe(bins)
     recipe[:, 3] += centring.shift_ghz
     recipe = (recipe * share[:, None]).astype(np.float32)

@@ -64,7 +64,7 @@ def framed_channels(
     job: Job, feed: FeedData, mjd: np.ndarray, angles_deg: dict[str, np.ndarray]
 ) -> tuple[list[FramedChannels], list[str]]:
     """Each sideband's channels, shifted by the scan's mean Doppler factor; and the notes that they will share."""
-    axis, factor, notes = job.bands.axis, 1.0, []
+    axis, factor, notes = SpectralAxis.of(job.bands), 1.0, []
     if axis.frame != "topocentric":
         from hpcsep.numerics.doppler import doppler_factor
 

@@ -1,5 +1,6 @@
 """What a simulation put in, to hold the pipeline's products against."""
 
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from itertools import product
 from pathlib import Path
@@ -8,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import hpcsep
-from hpcsep.errors import JobError
+from hpcsep.errors import DataError, JobError
 from hpcsep.instruments.comap.writer import level1_name
 from hpcsep.io.atomic import read_json, write_json
+from hpcsep.io.map_reader import open_map
 from hpcsep.io.sky_image import read_sky_image
 from hpcsep.simulation import receiver, sky
 from hpcsep.simulation.environment import air_k
@@ -110,4 +112,6 @@ class Truth:
         pixels, kelvin = np.indices(image.planes_k.shape[1:]), np.zeros(image.planes_k.shape)
         for dx, dy in product(_SUBPIXELS, repeat=2):
             kelvin += self.sky_k(*image.to_icrs(pixels[1] + dx, pixels[0] + dy), edges_ghz)
+        with suppress(DataError), open_map(Path(path)) as file:  # A line cube's planes fall in frequency.
+            kelvin = kelvin[np.argsort(file.frequency_ghz)]
         return kelvin / len(_SUBPIXELS) ** 2

@@ -28,6 +28,10 @@ def test_the_doppler_factor_is_astropys(site):
             assert LIGHT_KMS * abs(doppler_factor(frame, ra, dec, mjd, site) - factor) < 0.005
 
 
+def about(rest_ghz, edges_kms):
+    return SpectralAxis(np.outer(rest_ghz, 1 - edges_kms / LIGHT_KMS), "lsrk", rest_ghz)
+
+
 def operator(axis, tsys_k, used):
     """The binning, and its matrix (bin, channel) on temperatures."""
     binning = Binning.on_axis(axis, FALLING_GHZ, STEP_GHZ, tsys_k, used)
@@ -36,7 +40,7 @@ def operator(axis, tsys_k, used):
 
 @pytest.mark.parametrize("plane_kms", [5, 20, 50])
 def test_overlapping_lines_keep_their_area_and_lose_a_sloping_continuum(plane_kms):
-    axis = SpectralAxis.of_lines((29.0, 29.012), np.arange(-200, 201, plane_kms), "lsrk")
+    axis = about((29.0, 29.012), np.arange(-200, 201, plane_kms))
     binning, matrix = operator(axis, np.full(1024, 40.0), np.ones(1024, bool))
     assert binning.bands.size == 2 * axis.n_planes
     assert matrix @ (3 + FALLING_GHZ) == pytest.approx(0, abs=1e-9)
@@ -46,7 +50,7 @@ def test_overlapping_lines_keep_their_area_and_lose_a_sloping_continuum(plane_km
 
 
 def test_a_planes_weight_is_its_variance_and_masked_planes_are_left_out():
-    rng, axis = np.random.default_rng(1), SpectralAxis.of_lines((29.98,), np.arange(-100, 101, 10), "lsrk")
+    rng, axis = np.random.default_rng(1), about((29.98,), np.arange(-100, 101, 10))
     tsys_k, used = rng.uniform(30, 60, 1024), np.arange(1024) != 10
     binning, matrix = operator(axis, tsys_k, used)
     assert 1 / binning.information == pytest.approx(matrix**2 @ tsys_k**2)

@@ -16,6 +16,7 @@ from hpcsep.job import Job
 from hpcsep.mapmaking import statistics
 from hpcsep.mapmaking.grid import FlatGrid, Grid
 from hpcsep.model.constants import FWHM_PER_SIGMA
+from hpcsep.model.spectral_axis import SpectralAxis
 from hpcsep.numerics.astrometry import galactic_to_icrs, icrs_to_galactic
 from hpcsep.pipeline.mapping.solving import plane_name
 from hpcsep.store.checkpoints import PlaneStore
@@ -73,7 +74,7 @@ def check_settings(job: Job) -> None:
     if job.map.anchor.file:
         read_anchor(job)
     if job.map.smooth_arcmin:
-        common_beam_arcmin(job, job.bands.axis.centres_ghz)
+        common_beam_arcmin(job, SpectralAxis.of(job.bands).centres_ghz)
 
 
 class AdjustedPlanes:

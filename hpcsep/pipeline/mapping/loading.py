@@ -15,6 +15,7 @@ from hpcsep.mapmaking.framing import reach_of
 from hpcsep.mapmaking.grid import FlatGrid, Grid
 from hpcsep.mapmaking.streams import ALL_FLAGGED, FLAG_BITS, PlaneData, Streams, StreamsBuilder
 from hpcsep.mapmaking.visits import inverse
+from hpcsep.model.spectral_axis import SpectralAxis
 from hpcsep.pipeline.mapping.geometry import Field
 from hpcsep.pipeline.mapping.hours import USED, Hours
 from hpcsep.pipeline.mapping.selection import ScanShare
@@ -153,7 +154,7 @@ class Loader:
                 [self._corrections.flux_factors(feed, share.mjd, frequency_ghz) for feed in share.feeds], "f4"
             )
 
-        factors = flux_factors(bands.axis.centres_ghz)
+        factors = flux_factors(SpectralAxis.of(bands).centres_ghz)
         scan.planes[BANDS] = _Planes(factors, scan.band_sideband, scan.variance * factors**2)
         for values in file.rows("data_k", scan.rows.tolist()):
             self._spools[BANDS].add(values)

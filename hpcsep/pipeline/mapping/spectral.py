@@ -12,7 +12,7 @@ from hpcsep.io.level2 import Level2File
 from hpcsep.job import Job
 from hpcsep.mapmaking.streams import PlaneData, Streams
 from hpcsep.mapmaking.visits import inverse
-from hpcsep.model.spectral_axis import LIGHT_KMS, SPECSYS
+from hpcsep.model.spectral_axis import LIGHT_KMS, SPECSYS, SpectralAxis
 
 _NOTABLE_OFFSET = 0.05  # of a plane's width, between its effective frequency and its label
 _HARMFUL_OFFSET = 0.002  # of the frequency: a spectral index of −2.5 then makes half a percent
@@ -25,7 +25,7 @@ class BandTally:
     """Weighted sums over the units that are mapped, for each band of Level 2."""
 
     def __init__(self, job: Job) -> None:
-        self.sums, self._labels_ghz = np.zeros((4, job.bands.count)), job.bands.axis.centres_ghz
+        self.sums, self._labels_ghz = np.zeros((4, job.bands.count)), SpectralAxis.of(job.bands).centres_ghz
 
     def add(self, file: Level2File, rows: np.ndarray, weight: np.ndarray, band_sideband: np.ndarray) -> None:
         """`weight` and `band_sideband` are (feed, band) for the file's `rows`."""
@@ -76,7 +76,7 @@ class Spectrum:
 
 def spectra(job: Job, sums: np.ndarray) -> dict[str, Spectrum]:
     """By product's name, from all ranks' `BandTally.sums`: the main map first, and then each of its lines."""
-    axis = job.bands.axis
+    axis = SpectralAxis.of(job.bands)
     weight, offsets, channels, counts = sums.reshape(4, -1, axis.n_planes)
     labels_ghz, widths_ghz = axis.centres_ghz.reshape(weight.shape), np.ptp(axis.windows_ghz, axis=1) / axis.n_planes
     if not axis.rest_ghz:
@@ -168,7 +168,7 @@ def add_to_summary(
         )
     if not lines:
         return
-    edges_kms = job.lines.edges_kms
+    edges_kms = np.array(job.lines.edges_kms)
     velocity_kms = (edges_kms[1:] + edges_kms[:-1]) / 2
     summary["planes"] |= {"velocity_kms": velocity_kms.tolist(), "correlation": main.correlation.round(4).tolist()}
     summary["planes"]["baseline_correlation"], summary["lines"] = round(main.baseline_correlation, 4), []
