@@ -6,7 +6,7 @@ import numpy as np
 
 from hpcsep.io.corrections import read_corrections
 from hpcsep.job import load_job
-from hpcsep.model.calibrators import NAMES
+from hpcsep.numerics.calibrators import NAMES
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline.flux_calibration import calibrate

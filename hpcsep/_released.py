@@ -33,6 +33,7 @@ MOVED = {
     "mapmaking.spectra.rings": "analysis.spectra.rings",
     "mapmaking.spectra.transfer": "analysis.spectra.transfer",
     "mapmaking.spectral_index": "analysis.spectral_index",
+    "model.calibrators": "numerics.calibrators",
     "model.site": "instruments.comap.telescope model.constants",
     "numerics.sky": "numerics.astrometry",
     "pipeline.catalogue": "store.catalogue",

@@ -11,7 +11,7 @@ from hpcsep.analysis.spectra.rings import Rings
 from hpcsep.errors import HpcsepError
 from hpcsep.io.map_reader import MapFile, open_map
 from hpcsep.io.map_summary import read_summary
-from hpcsep.model.calibrators import beam_solid_angle_sr, jansky_per_kelvin
+from hpcsep.numerics.calibrators import beam_solid_angle_sr, jansky_per_kelvin
 
 Box = tuple[slice, slice]  # rows and columns
 WHOLE: Box = (slice(None), slice(None))

@@ -16,12 +16,11 @@ from hpcsep.errors import DataError
 from hpcsep.io.corrections import LIKELY_FACTORS, Correction
 from hpcsep.io.level2 import read_scan
 from hpcsep.job import Job
-from hpcsep.model import calibrators
 from hpcsep.model.flags import SampleFlag
 from hpcsep.model.observation import Site
 from hpcsep.model.records import ScanRecord
 from hpcsep.model.scan import ReducedScan
-from hpcsep.numerics import astrometry
+from hpcsep.numerics import astrometry, calibrators
 
 _MOST_FLUX_ERROR = 0.05
 _WIDTH_RANGE = (0.6, 2.5)  # of the nominal beam; Tau A and Cas A are as large as the beam

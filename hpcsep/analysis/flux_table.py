@@ -14,8 +14,8 @@ from hpcsep.errors import JobError
 from hpcsep.io.map_reader import SkyMap
 from hpcsep.io.source_catalogue import SourceCatalogue
 from hpcsep.io.tables import Columns
-from hpcsep.model.calibrators import beam_solid_angle_sr, jansky_per_kelvin
 from hpcsep.numerics.astrometry import icrs_to_galactic, separation_deg
+from hpcsep.numerics.calibrators import beam_solid_angle_sr, jansky_per_kelvin
 
 _WARNED_FLAGS = {
     "unobserved": "are not on the observed part of the map",

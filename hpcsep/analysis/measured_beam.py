@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 
 from hpcsep.analysis.flux import Measurement
-from hpcsep.model.calibrators import JUPITER
+from hpcsep.numerics.calibrators import JUPITER
 
 # Roughly how far across each calibrator is, in arcmin. Its own size adds to the fitted width.
 _EXTENT_ARCMIN = {JUPITER: 0.7, "CygA": 2.0, "TauA": 5.0, "CasA": 5.0}

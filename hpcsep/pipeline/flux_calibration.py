@@ -11,8 +11,8 @@ from hpcsep.instruments import instrument_named
 from hpcsep.io.atomic import write_text
 from hpcsep.io.corrections import write_corrections
 from hpcsep.job import Job
-from hpcsep.model import calibrators
 from hpcsep.model.records import ScanRecord
+from hpcsep.numerics import calibrators
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.queue import deal
 from hpcsep.parallel.team import Team

@@ -13,9 +13,9 @@ from hpcsep.instruments.comap.runlist import parse_runlist
 from hpcsep.io.exclusions import parse_exclusions
 from hpcsep.job import Job
 from hpcsep.job.loading import read_text
-from hpcsep.model.calibrators import calibrator_name
 from hpcsep.model.observation import POLARISATION_STEP, Observation
 from hpcsep.model.work import Work
+from hpcsep.numerics.calibrators import calibrator_name
 from hpcsep.pipeline.unmatched import unmatched_names
 from hpcsep.store.catalogue import Entry
 

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from hpcsep.io.atomic import whole_file
-from hpcsep.model.calibrators import beam_solid_angle_sr, jansky_per_kelvin
 from hpcsep.model.constants import FWHM_PER_SIGMA
+from hpcsep.numerics.calibrators import beam_solid_angle_sr, jansky_per_kelvin
 from hpcsep.simulation.fields import REFERENCE_GHZ
 from hpcsep.simulation.truth import Truth
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from hpcsep.instruments.comap.telescope import SITE
 from hpcsep.io.sky_image import read_sky_image
-from hpcsep.model import calibrators
 from hpcsep.model.constants import FWHM_PER_SIGMA
+from hpcsep.numerics import calibrators
 from hpcsep.numerics.astrometry import displaced, separation_deg
 from hpcsep.simulation import fields
 from hpcsep.simulation.chromatic import NODES_GHZ, Chromatic, through_other_beam

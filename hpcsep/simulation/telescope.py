@@ -8,9 +8,8 @@ import numpy as np
 from hpcsep.errors import JobError
 from hpcsep.instruments.comap import telescope
 from hpcsep.instruments.comap.telescope import SITE
-from hpcsep.model import calibrators
 from hpcsep.model.constants import SECONDS_PER_DAY
-from hpcsep.numerics import astrometry
+from hpcsep.numerics import astrometry, calibrators
 from hpcsep.simulation.draws import generator
 from hpcsep.simulation.settings import Settings
 

@@ -11,9 +11,9 @@ from hpcsep.instruments.comap import telescope, thermometers
 from hpcsep.instruments.comap.features import find_scans, find_vanes, merged_features
 from hpcsep.instruments.comap.level1 import Level1File
 from hpcsep.instruments.limits import MAX_UNIT_BYTES
-from hpcsep.model.calibrators import calibrator_name
 from hpcsep.model.observation import Observation, ScanSpan, VaneEvent
 from hpcsep.numerics.astrometry import PLANETS
+from hpcsep.numerics.calibrators import calibrator_name
 
 _MOST_VANE_EVENTS = 6
 

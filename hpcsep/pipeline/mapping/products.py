@@ -19,8 +19,8 @@ from hpcsep.job import Job
 from hpcsep.mapmaking import statistics
 from hpcsep.mapmaking.grid import FlatGrid, Grid
 from hpcsep.mapmaking.plane_noise import correlated
-from hpcsep.model.calibrators import beam_solid_angle_sr, jansky_per_kelvin
 from hpcsep.model.provenance import versions
+from hpcsep.numerics.calibrators import beam_solid_angle_sr, jansky_per_kelvin
 from hpcsep.numerics.cg import SolverReport
 from hpcsep.pipeline.mapping.adjusting import SMOOTHED, AdjustedPlanes, common_beam_arcmin
 from hpcsep.pipeline.mapping.geometry import Field

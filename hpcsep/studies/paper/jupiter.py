@@ -6,8 +6,8 @@ from datetime import date
 import numpy as np
 
 from hpcsep.instruments.comap.telescope import SITE
-from hpcsep.model import calibrators
 from hpcsep.model.scan import ReducedScan
+from hpcsep.numerics import calibrators
 from hpcsep.numerics.astrometry import offsets_deg
 from hpcsep.report.figures import colour_bar, draw_map, figure
 from hpcsep.separation.shapes import SpectralShapes

@@ -1,7 +1,7 @@
 import astropy.units as u
 import pytest
 
-from hpcsep.model import calibrators
+from hpcsep.numerics import calibrators
 
 
 @pytest.mark.parametrize(
