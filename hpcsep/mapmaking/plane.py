@@ -37,6 +37,7 @@ _OUTLIER_SEARCHES = 3  # a strong fault can hide a weaker one until it is gone
 _FLOOR_SHARE = 0.7  # of the variance that the steps between samples imply
 _GROUND_ROUND = {"on": 1, "auto": 2, "off": None}
 _ROUGH_TOLERANCE = 1e-3  # for the solves that only lead to a noise level
+_ROUGH_TOLERANCE_WITH_GROUND = 3e-5
 
 
 @dataclass(frozen=True)
@@ -249,7 +250,7 @@ class _PlaneFit:
         values = self._without_chain_means(unexpected)
         unknowns = prior.chains.to_modes(self._offsets) if prior else self._offsets
         start = np.concatenate([unknowns, *(template.amplitudes for template in self._templates)])
-        tolerance = max(self._settings.tolerance, 0 if is_last else _ROUGH_TOLERANCE)
+        tolerance = max(self._settings.tolerance, 0 if is_last else self._rough_tolerance)
         solution, self.report, self.history = self._solve(name, values, tolerance, start)
 
         self._offsets = destriper.offsets(solution)
@@ -260,6 +261,11 @@ class _PlaneFit:
         unmodelled = self._renew_sky(self._stripes)
         found = drift, tuple(self._templates)
         self._left = Residuals(left.samples, *found, model.white_variance, inverse(self.white_weight), unmodelled)
+
+    @property
+    def _rough_tolerance(self) -> float:
+        """The ground can trade places with the shared drifts and with the sky, and that is slow to settle."""
+        return _ROUGH_TOLERANCE_WITH_GROUND if self._grounds else _ROUGH_TOLERANCE
 
     def _deflate(self, destriper: DeflatedDestriper) -> None:
         streams, layout = self._streams, self._layout
@@ -317,7 +323,7 @@ class _PlaneFit:
         start = np.zeros(self._offsets.size + sum(template.amplitudes.size for template in self._templates))
 
         def solve(name: str, values: np.ndarray, centres: dict[Template, np.ndarray]) -> np.ndarray:
-            return self._solve(name, values, _ROUGH_TOLERANCE, start, centres)[0]
+            return self._solve(name, values, self._rough_tolerance, start, centres)[0]
 
         fit = self._streams, self._layout, self._left, self._atmosphere, self._destriper
         n_draws = max(self._settings.noise_draws, self._settings.noise_maps)
