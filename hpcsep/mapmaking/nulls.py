@@ -15,7 +15,8 @@ from hpcsep.mapmaking.statistics import tilt
 FALSE_ALARM = 1e-3  # the share of sound splits that fail as a whole, and the share in which some plane fails
 _WIDEST_FOLD = 256  # pixels; wider maps are folded onto themselves, which keeps the correlations of their noise
 _MOST_DRAWS = 4  # that are correlated with one another
-_ROUGHNESS_LEFT = 0.01  # in a map; this is an error of 1.5% of the step from one pixel to the next
+# The share of a visit's roughness that simulated maps keep: all of it in so many visits, and at least this in any.
+_ROUGH_VISITS, _LEAST_ROUGHNESS = 1.6, 0.003
 _ECHO_SHIFTS = 4  # along each axis
 
 
@@ -26,6 +27,7 @@ class Part:
     places: np.ndarray  # among the whole map's
     departure: np.ndarray  # from the whole map
     weight: np.ndarray
+    visits: np.ndarray  # about how many times each was crossed
     draws: np.ndarray  # (draw, pixel) of its noise; none if that is white or was not drawn
     has_free_gradient: bool
 
@@ -34,7 +36,8 @@ class Part:
 class Scatter:
     """The chi-square of one plane or of several, and what noise alone would give."""
 
-    chi2: float = 0.0
+    chi2: float = 0.0  # under the weights as they are written
+    tested: float = 0.0  # the same with less weight on steep pixels, to which the rest applies
     freedom: int = 0
     expected: float = 0.0
     variance: float = 0.0
@@ -49,7 +52,7 @@ class Scatter:
 
         if not (self.freedom and self.expected > 0 and self.variance > 0):
             return None
-        modes, ratio = 2 * self.expected**2 / self.variance, self.chi2 / self.expected
+        modes, ratio = 2 * self.expected**2 / self.variance, self.tested / self.expected
         return float(fdtrc(modes, self.n_draws * modes, ratio) if self.n_draws else chdtrc(modes, modes * ratio))
 
     @classmethod
@@ -60,10 +63,8 @@ class Scatter:
             variance += max(float(np.sum(np.sum(echoes, axis=0) ** 2) - np.sum(np.square(echoes))), 0)
         drawn = sum(each.variance / each.n_draws for each in planes if each.n_draws)
         n_draws = sum(each.variance for each in planes) / drawn if drawn else 0
-        chi2, freedom, expected = (
-            sum(getattr(each, key) for each in planes) for key in ("chi2", "freedom", "expected")
-        )
-        return cls(chi2, freedom, expected, variance, n_draws)
+        sums = {key: sum(getattr(each, key) for each in planes) for key in ("chi2", "tested", "freedom", "expected")}
+        return cls(**sums, variance=variance, n_draws=n_draws)
 
 
 def _unit(values: list[float]) -> np.ndarray:
@@ -76,15 +77,6 @@ def scatter_of(parts: Sequence[Part], positions: np.ndarray, extent: np.ndarray,
     `positions` (2, pixel) are those of the whole map's pixels. `extent` (2,) is the width and height of all its planes.
     `roughness` is the variance that the sky's structure within each pixel gives a single visit.
     """
-    scatter = _against_noise(parts, positions, extent)
-    # Parts cross a steep pixel at different places, and the model of the sky within it makes up for most of that.
-    weight, squares = (sum(np.bincount(p.places, p.weight**n, roughness.size) for p in parts) for n in (1, 2))
-    excess = _ROUGHNESS_LEFT * roughness * (weight - squares / np.where(weight, weight, 1)) * bool(scatter.freedom)
-    variance = scatter.variance + float(np.sum(excess * (2 * excess + 4)))
-    return replace(scatter, expected=scatter.expected + float(np.sum(excess)), variance=variance)
-
-
-def _against_noise(parts: Sequence[Part], positions: np.ndarray, extent: np.ndarray) -> Scatter:
     n_parts = np.bincount(
         np.concatenate([np.empty(0, int), *(part.places for part in parts)]), None, positions.shape[1]
     )
@@ -94,10 +86,13 @@ def _against_noise(parts: Sequence[Part], positions: np.ndarray, extent: np.ndar
     freedom = int(np.sum(np.maximum(n_parts - 1, 0))) - n_fitted
     if freedom <= 0 or not parts:
         return Scatter()
-    chi2 = _squares(whitened(parts, [part.departure for part in parts], positions))
+    plain = chi2 = _squares(whitened(parts, [part.departure for part in parts], positions))
+    if roughness.any():
+        parts = [_with_roughness(part, roughness[part.places]) for part in parts]
+        chi2 = _squares(whitened(parts, [part.departure for part in parts], positions))
     n_draws = max(len(part.draws) for part in parts)
     if not n_draws:
-        return Scatter(chi2, freedom, freedom, 2.0 * freedom)
+        return Scatter(plain, chi2, freedom, freedom, 2.0 * freedom)
 
     def white(draw: int) -> list[np.ndarray]:
         rng = np.random.default_rng([draw, freedom])
@@ -109,19 +104,36 @@ def _against_noise(parts: Sequence[Part], positions: np.ndarray, extent: np.ndar
     ]
     expected = float(np.mean([_squares(each) for each in noises]))
     if n_draws < 2:
-        return Scatter(chi2, freedom, expected, 2 * expected**2 / freedom, n_draws)
+        return Scatter(plain, chi2, freedom, expected, 2 * expected**2 / freedom, n_draws)
     # The variance of a chi-square is twice that of the product of two draws, however they are shifted. White noise
     # on the same pixels, whose variance is known, takes out the loss of overlap that a shift brings.
-    whites = [whitened(parts, white(k), positions) for k in range(n_draws, n_draws + min(n_draws, _MOST_DRAWS))]
-    products, plain = (_shifted_products(parts, each[:_MOST_DRAWS], positions, extent) for each in (noises, whites))
-    variance = max(2 * freedom * np.sum(products**2) / np.sum(plain**2), 2 * expected**2 / freedom)
+    fixed = [replace(part, has_free_gradient=False) for part in parts]
+    whites = [whitened(fixed, white(k), positions) for k in range(n_draws, n_draws + min(n_draws, _MOST_DRAWS))]
+    products, uncorrelated = (
+        _shifted_products(parts, each[:_MOST_DRAWS], positions, extent) for each in (noises, whites)
+    )
+    variance = max(2 * freedom * np.sum(products**2) / np.sum(uncorrelated**2), 2 * expected**2 / freedom)
     rows, columns = (np.arange(_ECHO_SHIFTS) * length // _ECHO_SHIFTS for length in products.shape[1:])
     echo = [float(f"{each:.3g}") for each in products[:, rows[:, None], columns].ravel()]
-    return Scatter(chi2, freedom, expected, float(variance), n_draws, echo)
+    return Scatter(plain, chi2, freedom, expected, float(variance), n_draws, echo)
+
+
+def _with_roughness(part: Part, roughness: np.ndarray) -> Part:
+    """Parts cross a steep pixel at different places, and the model of the sky within it makes up for only most of that."""
+    left = _LEAST_ROUGHNESS + np.minimum((_ROUGH_VISITS / part.visits) ** 2, 2)
+    widening = 1 + left * roughness * part.weight
+    return replace(part, weight=part.weight / widening, draws=part.draws * np.sqrt(widening))
 
 
 def _where(part: Part, kept: np.ndarray) -> Part:
-    return Part(part.places[kept], part.departure[kept], part.weight[kept], part.draws[:, kept], part.has_free_gradient)
+    return Part(
+        part.places[kept],
+        part.departure[kept],
+        part.weight[kept],
+        part.visits[kept],
+        part.draws[:, kept],
+        part.has_free_gradient,
+    )
 
 
 def _squares(rows: list[np.ndarray]) -> float:
@@ -133,7 +145,7 @@ def whitened(parts: Sequence[Part], maps: list[np.ndarray], positions: np.ndarra
     maps, n_pixels = [each.astype(float) for each in maps], positions.shape[1]
     weight = sum(np.bincount(part.places, part.weight, n_pixels) for part in parts)
     # The gradients and the mean depend on one another, except that two parts settle at once on their difference.
-    for rounds_left in range(8 * any(part.has_free_gradient for part in parts), -1, -1):
+    for rounds_left in range(3 * any(part.has_free_gradient for part in parts), -1, -1):
         mean = sum(np.bincount(p.places, p.weight * each, n_pixels) for p, each in zip(parts, maps, strict=True))
         mean = mean / np.where(weight, weight, 1)
         maps = [each - mean[part.places] for part, each in zip(parts, maps, strict=True)]

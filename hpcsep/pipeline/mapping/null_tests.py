@@ -26,6 +26,7 @@ class PlaneNulls:
     def __init__(self, job: Job, grid: Grid, exchange: PixelExchange, feeds: np.ndarray) -> None:
         """`feeds` holds each stream's feed."""
         self._exchange, self._feeds, self._every = exchange, feeds, max(job.bands.count // _FILTERED_DRAWS, 1)
+        self._visit_samples = 0.0  # how long a pixel takes to cross
         self._positions = grid.positions(exchange.root_pixels)
         self._extent = np.ptp(self._positions, axis=1) if exchange.root_pixels.size else np.zeros(2)
         fitted = (job.azimuth.order, job.azimuth.each_direction, job.azimuth.airmass) if job.filters_azimuth else ()
@@ -33,7 +34,13 @@ class PlaneNulls:
         self._filters = TimeFilters(job.calibration.highpass_hz * is_highpassed, *fitted)
 
     def begin(self, plane: int, whole: FinishedPlane, streams: Streams, data: PlaneData) -> None:
+        """Start on a plane, given its whole map and what that was made from."""
         self._whole, self._filtered = whole, None
+        if not self._visit_samples:
+            on_grid = streams.pixel >= 0
+            counts = np.count_nonzero(on_grid), np.count_nonzero(on_grid[1:] & (np.diff(streams.pixel) != 0))
+            n_samples, n_visits = self._exchange.team.reduce(np.array(counts, float))
+            self._visit_samples = max(n_samples / max(n_visits, 1), 1)
         if self._filters and whole.figures["binned"] and plane % self._every == 0:
             seeds = np.column_stack([streams.seed, self._feeds, np.full(len(streams), plane)])
             self._filtered = draw_filtered(streams, data, self._filters, seeds)
@@ -47,7 +54,11 @@ class PlaneNulls:
         """Enter a part, with what it was made from."""
         places = np.searchsorted(self._whole.places, part.places)
         departure, weight = part.pixels["map"] - self._whole.pixels["map"][places], part.pixels["weight"].astype(float)
-        self._parts.append(Part(places, departure, weight, part.draws, part.has_free_gradient))
+        self._parts.append(
+            Part(
+                places, departure, weight, part.pixels["hits"] / self._visit_samples, part.draws, part.has_free_gradient
+            )
+        )
         if self._filtered:
             binned = bin_plane(streams, self._filtered, inverse(data.variance), self._exchange)
             noise, weight, _ = self._exchange.gather(binned)[:, part.places]
@@ -82,6 +93,7 @@ def null_test(planes: list[dict[str, Any]], frequency_ghz: list[float]) -> dict[
     worst = sorted(tested, key=lambda plane: (tested[plane], -(chi2[plane] or 0)))[:_MOST_NAMED]
     return {
         "chi2": whole.chi2 / whole.freedom if whole.freedom else None,
+        "tested_chi2": whole.tested / whole.freedom if whole.freedom else None,
         "expected_chi2": whole.expected / whole.freedom if whole.freedom else None,
         "degrees_of_freedom": whole.freedom,
         "probability": whole.probability,
