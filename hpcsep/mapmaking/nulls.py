@@ -16,7 +16,7 @@ FALSE_ALARM = 1e-3  # the share of sound splits that fail as a whole, and the sh
 _WIDEST_FOLD = 256  # pixels; wider maps are folded onto themselves, which keeps the correlations of their noise
 _MOST_DRAWS = 4  # that are correlated with one another
 # The share of a visit's roughness that simulated maps keep: all of it in so many visits, and at least this in any.
-_ROUGH_VISITS, _LEAST_ROUGHNESS = 1.6, 0.003
+_ROUGH_VISITS, _LEAST_ROUGHNESS = 0.9, 0.003
 _ECHO_SHIFTS = 4  # along each axis
 
 
