@@ -72,8 +72,8 @@ class _Unit:
 
     def track(self) -> Track:
         kelvin = (self.weight / max(self.weight.sum(), 1e-300)) @ self.kelvin
-        good = self.good[self.weight > 0].all(axis=0) & self.weight.any()
-        return Track(kelvin, good, self.segment, *self.source_deg, self.scan.sample_rate_hz, self.scan.scan)
+        good, (x, y) = np.asarray(self.good[self.weight > 0].all(axis=0) & self.weight.any()), self.source_deg
+        return Track(kelvin, good, self.segment, x, y, self.scan.sample_rate_hz, self.scan.scan)
 
 
 @dataclass(frozen=True)

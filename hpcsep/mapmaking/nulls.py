@@ -7,6 +7,7 @@ are correlated. Its mean and its variance are therefore measured on the parts' m
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,8 @@ _WIDEST_FOLD = 256  # pixels; wider maps are folded onto themselves, which keeps
 _MOST_DRAWS = 4  # that are correlated with one another
 # The share of a visit's roughness that simulated maps keep: all of it in so many visits, and at least this in any.
 _ROUGH_VISITS, _LEAST_ROUGHNESS = 0.9, 0.003
+_STRAY_SIGMAS, _STRAY_SHARE, _MOST_STEEP_SIGMAS = 3.0, 0.02, 4.0  # Sound maps have up to this share of such pixels.
+_STEEP_DOUBT = 100.0  # The count decides only if it is this much rarer, so that the probabilities stay uniform.
 _ECHO_SHIFTS = 4  # along each axis
 
 
@@ -44,16 +47,18 @@ class Scatter:
     n_draws: float = 0  # on which `expected` rests; 0 if it is exact
     # Sums that vary from draw to draw as the chi-square does. Planes that share noise have alike echoes.
     echo: list[float] = field(default_factory=list)
+    steep_probability: float = 1.0  # that any part strays in as many of the sky's steep pixels
 
     @property
     def probability(self) -> float | None:
-        """That noise alone gives a larger chi-square."""
+        """That noise alone gives a larger chi-square, or a far rarer count of stray steep pixels."""
         from scipy.special import chdtrc, fdtrc
 
         if not (self.freedom and self.expected > 0 and self.variance > 0):
             return None
         modes, ratio = 2 * self.expected**2 / self.variance, self.tested / self.expected
-        return float(fdtrc(modes, self.n_draws * modes, ratio) if self.n_draws else chdtrc(modes, modes * ratio))
+        overall = fdtrc(modes, self.n_draws * modes, ratio) if self.n_draws else chdtrc(modes, modes * ratio)
+        return float(min(overall, _STEEP_DOUBT * self.steep_probability))
 
     @classmethod
     def total(cls, planes: Sequence["Scatter"]) -> "Scatter":
@@ -63,8 +68,11 @@ class Scatter:
             variance += max(float(np.sum(np.sum(echoes, axis=0) ** 2) - np.sum(np.square(echoes))), 0)
         drawn = sum(each.variance / each.n_draws for each in planes if each.n_draws)
         n_draws = sum(each.variance for each in planes) / drawn if drawn else 0
-        sums = {key: sum(getattr(each, key) for each in planes) for key in ("chi2", "tested", "freedom", "expected")}
-        return cls(**sums, variance=variance, n_draws=n_draws)
+        sums: dict[str, Any] = {
+            key: sum(getattr(each, key) for each in planes) for key in ("chi2", "tested", "freedom", "expected")
+        }
+        steep = min(1.0, len(planes) * min((each.steep_probability for each in planes), default=1.0))
+        return cls(**sums, variance=variance, n_draws=n_draws, steep_probability=steep)
 
 
 def _unit(values: list[float]) -> np.ndarray:
@@ -86,13 +94,43 @@ def scatter_of(parts: Sequence[Part], positions: np.ndarray, extent: np.ndarray,
     freedom = int(np.sum(np.maximum(n_parts - 1, 0))) - n_fitted
     if freedom <= 0 or not parts:
         return Scatter()
-    plain = chi2 = _squares(whitened(parts, [part.departure for part in parts], positions))
-    if roughness.any():
-        parts = [_with_roughness(part, roughness[part.places]) for part in parts]
-        chi2 = _squares(whitened(parts, [part.departure for part in parts], positions))
+    plain = _squares(whitened(parts, [part.departure for part in parts], positions))
+    if not roughness.any():
+        return _against_noise(Scatter(plain, plain, freedom), parts, positions, extent)
+
+    steep = [roughness[part.places] * part.weight > 1 for part in parts]
+    parts = [_with_roughness(part, roughness[part.places]) for part in parts]
+    sigmas, weight = whitened(parts, [part.departure for part in parts], positions), _summed(parts, roughness.size)
+    chances = []
+    for part, each, is_steep in zip(parts, sigmas, steep, strict=True):
+        freedoms = (1 - part.weight / weight[part.places])[is_steep]
+        chances.append(_chance_of_so_many(each[is_steep] ** 2 > _STRAY_SIGMAS**2 * freedoms))
+        # A single steep pixel can be far out for no fault, so those are counted rather than summed.
+        each[is_steep] = np.minimum(np.abs(each[is_steep]), _MOST_STEEP_SIGMAS * np.sqrt(freedoms))
+    scatter = Scatter(plain, _squares(sigmas), freedom, steep_probability=min(min(chances) * len(parts), 1.0))
+    return _against_noise(scatter, parts, positions, extent)
+
+
+def _chance_of_so_many(is_stray: np.ndarray) -> float:
+    from scipy.special import bdtrc
+
+    return float(bdtrc(is_stray.sum() - 1, is_stray.size, _STRAY_SHARE)) if is_stray.any() else 1.0
+
+
+def _summed(parts: Sequence[Part], n_pixels: int, maps: Sequence[np.ndarray] | None = None) -> np.ndarray:
+    """The parts' weights, or their weighted `maps`, added up in each pixel of the whole map."""
+    total = np.zeros(n_pixels)
+    for index, part in enumerate(parts):
+        total[part.places] += part.weight * (1 if maps is None else maps[index])
+    return total
+
+
+def _against_noise(found: Scatter, parts: Sequence[Part], positions: np.ndarray, extent: np.ndarray) -> Scatter:
+    """`found`, with what noise alone would give."""
+    freedom = found.freedom
     n_draws = max(len(part.draws) for part in parts)
     if not n_draws:
-        return Scatter(plain, chi2, freedom, freedom, 2.0 * freedom)
+        return replace(found, expected=freedom, variance=2.0 * freedom)
 
     def white(draw: int) -> list[np.ndarray]:
         rng = np.random.default_rng([draw, freedom])
@@ -104,7 +142,7 @@ def scatter_of(parts: Sequence[Part], positions: np.ndarray, extent: np.ndarray,
     ]
     expected = float(np.mean([_squares(each) for each in noises]))
     if n_draws < 2:
-        return Scatter(plain, chi2, freedom, expected, 2 * expected**2 / freedom, n_draws)
+        return replace(found, expected=expected, variance=2 * expected**2 / freedom, n_draws=n_draws)
     # The variance of a chi-square is twice that of the product of two draws, however they are shifted. White noise
     # on the same pixels, whose variance is known, takes out the loss of overlap that a shift brings.
     fixed = [replace(part, has_free_gradient=False) for part in parts]
@@ -115,7 +153,7 @@ def scatter_of(parts: Sequence[Part], positions: np.ndarray, extent: np.ndarray,
     variance = max(2 * freedom * np.sum(products**2) / np.sum(uncorrelated**2), 2 * expected**2 / freedom)
     rows, columns = (np.arange(_ECHO_SHIFTS) * length // _ECHO_SHIFTS for length in products.shape[1:])
     echo = [float(f"{each:.3g}") for each in products[:, rows[:, None], columns].ravel()]
-    return Scatter(plain, chi2, freedom, expected, float(variance), n_draws, echo)
+    return replace(found, expected=expected, variance=float(variance), n_draws=n_draws, echo=echo)
 
 
 def _with_roughness(part: Part, roughness: np.ndarray) -> Part:
@@ -143,11 +181,10 @@ def _squares(rows: list[np.ndarray]) -> float:
 def whitened(parts: Sequence[Part], maps: list[np.ndarray], positions: np.ndarray) -> list[np.ndarray]:
     """Each part's map less the mean of all, in units of its error."""
     maps, n_pixels = [each.astype(float) for each in maps], positions.shape[1]
-    weight = sum(np.bincount(part.places, part.weight, n_pixels) for part in parts)
+    weight = _summed(parts, n_pixels)
     # The gradients and the mean depend on one another, except that two parts settle at once on their difference.
     for rounds_left in range(3 * any(part.has_free_gradient for part in parts), -1, -1):
-        mean = sum(np.bincount(p.places, p.weight * each, n_pixels) for p, each in zip(parts, maps, strict=True))
-        mean = mean / np.where(weight, weight, 1)
+        mean = _summed(parts, n_pixels, maps) / np.where(weight, weight, 1)
         maps = [each - mean[part.places] for part, each in zip(parts, maps, strict=True)]
         if len(parts) == 2 and rounds_left:
             joint = parts[0].weight * parts[1].weight / weight[parts[0].places]

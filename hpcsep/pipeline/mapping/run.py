@@ -90,7 +90,9 @@ class Run:
     ) -> dict[str, Any]:
         if twins := current_summary(self._job.output.directory, self._key):  # a like job has finished meanwhile
             return twins
-        summary = {"digest": self._key} | summarise(self._selection, grid, products, store, hours, unreadable)
+        summary: dict[str, Any] = {"digest": self._key} | summarise(
+            self._selection, grid, products, store, hours, unreadable
+        )
         summary |= {"timing": timing, "warnings": doubts + summary["warnings"]}
         spectra = {each.name: (each.spectrum, each.steps(store)) for each in products if each.spectrum}
         spectral.add_to_summary(summary, self._job, spectra)
