@@ -157,7 +157,7 @@ def _against_noise(found: Scatter, parts: Sequence[Part], positions: np.ndarray,
 
 
 def _with_roughness(part: Part, roughness: np.ndarray) -> Part:
-    """Parts cross a steep pixel at different places, and the model of the sky within it makes up for only most of that."""
+    """Parts cross a steep pixel at different places, and the model of the sky within it misses part of that."""
     left = _LEAST_ROUGHNESS + np.minimum((_ROUGH_VISITS / part.visits) ** 2, 2)
     widening = 1 + left * roughness * part.weight
     return replace(part, weight=part.weight / widening, draws=part.draws * np.sqrt(widening))
