@@ -5,7 +5,7 @@ RANKS ?= 2
 BIN := $(VENV)/bin
 OLDEST := $(VENV)/oldest
 
-.PHONY: demo test lint oldest bench paper
+.PHONY: demo test quick docs lint oldest bench paper
 
 demo: $(VENV)/.has-mpich
 	$(BIN)/mpiexec -n $(RANKS) $(BIN)/hpcsep demo demo
@@ -15,6 +15,14 @@ paper: $(VENV)/.has-mpich
 
 test: $(VENV)/.has-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile $(PYTEST_ARGS)
+
+quick: $(VENV)/.has-test
+	$(MAKE) test PYTEST_ARGS='-m "not slow"'
+
+# The build fails on a link or an anchor that leads nowhere.
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build
+	@echo "Read it with: $(BIN)/python -m http.server --bind localhost --directory site"
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
