@@ -2,9 +2,26 @@
 
 import numpy as np
 
+from hpcsep.mapmaking import statistics
 from hpcsep.mapmaking.visits import inverse
 
 MIN_SIGNIFICANCE = 5.0
+
+
+def without_empty_sky(maps: np.ndarray, weight: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """`maps`, which are (band, pixel), less the level and gradient of the sky between the sources.
+
+    That sky is seldom quite empty. Every band is fitted on the same pixels with the same weights, so that what they
+    lose has its spectrum. A level found in each band alone would bend the index of all that is faint.
+    """
+    typical = weight.sum(axis=0) / np.count_nonzero(weight, axis=0)
+    sky = np.sum(maps * weight, axis=0) / weight.sum(axis=0)
+    for _ in range(4):
+        shares = statistics.empty_sky_weight(sky, typical)
+        sky -= statistics.tilt(sky, shares, positions)
+    return np.array(
+        [each - statistics.tilt(each, shares * (seen > 0), positions) for each, seen in zip(maps, weight, strict=True)]
+    )
 
 
 def band_correlation(noise: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ _PER_SAMPLE_BINNED = 18
 _PER_SAMPLE, _PER_VISIT, _PER_OFFSET = 28, 115, 130
 _PER_VISIT_AND_DRAW = 4
 _PER_PIXEL_TOUCHED = 200
-_PER_PIXEL_ANCHORED = 900  # its sparse matrices, which tie each pixel to about 20 nodes
+_PER_PIXEL_ANCHORED = 1300  # its sparse matrices, which tie each pixel to about 20 nodes
 _PER_PIXEL_ON_ROOT = 130
 
 _FORECAST_MARGIN = 1.3

@@ -16,7 +16,6 @@ from hpcsep.io.fits_maps import Axes, Cards, Layer, Planes, write_map
 from hpcsep.io.map_layout import HITS, map_cards, map_layers
 from hpcsep.io.map_summary import summary_path, write_summary
 from hpcsep.job import Job
-from hpcsep.mapmaking import statistics
 from hpcsep.mapmaking.grid import FlatGrid, Grid
 from hpcsep.mapmaking.plane_noise import correlated
 from hpcsep.model.provenance import versions
@@ -172,7 +171,6 @@ class Publisher:
 
     def _write_index(self, product: Product) -> None:
         planes, seen = self._planes(f"{SMOOTHED}/{product.name}", product), np.empty(0, np.int64)
-        is_levelled = bool(self._job.map.background_deg or self._job.map.anchor.file)
         for pixels in planes():
             seen = np.union1d(seen, pixels["pixel"])
         maps, weight, noise = np.zeros((3, product.frequency_ghz.size, seen.size), np.float32)
@@ -180,12 +178,12 @@ class Publisher:
         for band, pixels in enumerate(planes()):
             if not pixels.size:
                 continue
-            sky, positions = pixels["map"].copy(), self._grid.positions(pixels["pixel"])
-            for _ in range(0 if is_levelled else 4):  # An ill-determined gradient would bias faint pixels.
-                sky -= statistics.tilt(sky, statistics.empty_sky_weight(sky, pixels["weight"]), positions)
             places = np.searchsorted(seen, pixels["pixel"])
-            maps[band, places], weight[band, places], noise[band, places] = sky, pixels["weight"], pixels["noise"]
+            for layer, name in ((maps, "map"), (weight, "weight"), (noise, "noise")):
+                layer[band, places] = pixels[name]
             hits[places] += pixels["hits"]
+        if not (self._job.map.background_deg or self._job.map.anchor.file):
+            maps = spectral_index.without_empty_sky(maps, weight, self._grid.positions(seen))
         correlation = spectral_index.band_correlation(noise, weight)
         effective_ghz = product.frequency_ghz + (product.spectrum.offset_ghz if product.spectrum else 0)
         places, index, error = spectral_index.fit_index(maps, weight, effective_ghz, correlation)
