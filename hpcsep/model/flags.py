@@ -4,6 +4,8 @@ from enum import IntFlag
 
 
 class SampleFlag(IntFlag):
+    """The reasons why a time sample of a sideband is left out. A good sample has none of these bits."""
+
     DROPOUT = 1
     GLITCH = 2
     JUMP = 4
@@ -15,6 +17,8 @@ class SampleFlag(IntFlag):
 
 
 class ChannelFlag(IntFlag):
+    """The reasons why a channel is left out for a whole scan. A good channel has none of these bits."""
+
     FIXED_CUT = 1
     ALIASED = 2
     DEAD = 4
@@ -28,6 +32,6 @@ class ChannelFlag(IntFlag):
 
 
 def cause_name(flag: IntFlag) -> str:
-    """The flag as it reads in records and reports."""
+    """Return the flag's name in words, as records and reports give it."""
     words = str(flag.name).lower().replace("_", " ")
     return f"{words} channels" if isinstance(flag, ChannelFlag) and "_" not in str(flag.name) else words

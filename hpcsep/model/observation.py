@@ -8,7 +8,7 @@ POLARISATION_STEP = 1000
 
 
 def feed_number(horn: int, polarisation: int = 0) -> int:
-    """The feed number of one polarisation (from 0) of one horn (from 1)."""
+    """Return the feed number of one polarisation (counted from 0) of one horn (counted from 1)."""
     return horn + POLARISATION_STEP * polarisation
 
 
@@ -22,6 +22,8 @@ class Site(NamedTuple):
 
 @dataclass(frozen=True)
 class ScanSpan:
+    """Where one scan lies in a raw file: from sample `start` up to, but not including, sample `stop`."""
+
     number: int  # from 1, in order of time
     start: int  # samples of the file
     stop: int
@@ -31,11 +33,14 @@ class ScanSpan:
 
     @property
     def n_samples(self) -> int:
+        """The number of time samples in the scan."""
         return self.stop - self.start
 
 
 @dataclass(frozen=True)
 class VaneEvent:
+    """One use of the calibration vane, from sample `start` up to `stop`, with the vane's temperature in K."""
+
     start: int
     stop: int
     hot_k: float  # 0 if no thermometer gave a credible reading
@@ -44,7 +49,7 @@ class VaneEvent:
 
 @dataclass(frozen=True)
 class Observation:
-    """One file, or one section of a file that holds several sources or set-ups."""
+    """The metadata of one raw file, or of one section of a file that holds several sources or set-ups."""
 
     obsid: int
     source: str
@@ -69,21 +74,25 @@ class Observation:
     speed_deg_per_s: float = 0.0  # of the beam on the sky while it scans; 0 if it is not known
 
     def seconds(self, scan: ScanSpan) -> float:
+        """Return the length of a scan, as its number of samples over the sample rate."""
         return scan.n_samples / self.sample_rate_hz
 
     def unit_bytes(self, scan: ScanSpan) -> int:
-        """The raw size of one feed's scan."""
+        """Return the size of one feed's raw spectra in a scan, as float32."""
         return 4 * self.n_sidebands * self.n_channels * scan.n_samples
 
     def to_json(self) -> dict[str, Any]:
+        """Return the metadata as a dict that JSON can hold."""
         return vars(self) | {"scans": [vars(s) for s in self.scans], "vanes": [vars(v) for v in self.vanes]}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Observation":
+        """Rebuild the metadata from the dict of `to_json`."""
         scans, vanes = [ScanSpan(**s) for s in fields["scans"]], [VaneEvent(**v) for v in fields["vanes"]]
         nested: dict[str, Any] = {"scans": scans, "vanes": vanes, "site": site_from_json(fields.get("site"))}
         return cls(**fields | nested)
 
 
 def site_from_json(numbers: list[float] | None) -> Site | None:
+    """Rebuild a site from its stored longitude, latitude and height, or return None if there are none."""
     return Site(*numbers) if numbers else None

@@ -8,7 +8,10 @@ from hpcsep.model.observation import Site, site_from_json
 
 @dataclass
 class UnitRecord:
-    """One scan of one feed. Lists run over the sidebands in the file's order, with 0 for a lost sideband."""
+    """What became of one unit, which is one scan of one feed.
+
+    Lists of measurements run over the sidebands in the file's order, with 0 for a lost sideband.
+    """
 
     feed: int
     failure: str = ""  # why the whole unit is unusable; empty if it is done
@@ -20,7 +23,7 @@ class UnitRecord:
     az_deg: float = 0.0
     el_deg: float = 0.0
     tsys_k: list[float] = field(default_factory=list)  # median over the channels
-    gain_information: list[float] = field(default_factory=list)  # z, for channels of 1.95 MHz
+    gain_information: list[float] = field(default_factory=list)  # z of docs/separation.md, for channels of 1.95 MHz
     leak: list[float] = field(default_factory=list)  # share of the continuum that a wrong Tsys put into the gain
     leak_error: list[float] = field(default_factory=list)
     noise_ratio: list[float] = field(default_factory=list)  # white noise over the radiometer equation's
@@ -34,7 +37,7 @@ class UnitRecord:
     stop_reason: str = "direct"
     converged: bool = True
     pca_modes: int = 0  # removed from this feed alone
-    excluded_sidebands: list[int] = field(default_factory=list)  # by the job, after the unit was reduced with them
+    excluded_sidebands: list[int] = field(default_factory=list)  # reduced, but excluded by the job since
     separation_skipped: str = ""  # why the gain was not fitted, though the job asked for it
     statistics: dict[str, list[float]] = field(default_factory=dict)  # see `MEASURED_STATISTICS`
     plain_chi2: float = 0.0  # `fit_chi2` after the three terms alone
@@ -48,12 +51,13 @@ class UnitRecord:
 
     @property
     def done(self) -> bool:
+        """Whether the unit was reduced, and so has data in Level 2."""
         return not self.failure
 
 
 @dataclass
 class ScanRecord:
-    """One scan, with a unit for every feed that was tried."""
+    """What became of one scan, with a `UnitRecord` for every feed that was tried."""
 
     level1: str  # the input file's path
     level2: str  # relative to the output directory; the name holds a digest of all that the content depends on
@@ -73,13 +77,16 @@ class ScanRecord:
 
     @property
     def mjd_middle(self) -> float:
+        """The UTC MJD of the middle of the scan."""
         return self.mjd_start + self.seconds / 2 / 86400
 
     def to_json(self) -> dict[str, Any]:
+        """Return the record as a dict that JSON can hold."""
         return vars(self) | {"units": [vars(unit) for unit in self.units]}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "ScanRecord":
+        """Rebuild a record from the dict of `to_json`."""
         nested: dict[str, Any] = {"units": [UnitRecord(**unit) for unit in fields["units"]]}
         nested["site"] = site_from_json(fields.get("site"))
         return cls(**fields | nested)

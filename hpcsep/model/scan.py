@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcsep.model.records import ScanRecord
 
-STORED_MODES = 4  # of a unit's gain modes, the strongest
+STORED_MODES = 4  # Level 2 keeps this many of a unit's gain modes, the strongest.
 
 
 def _array(axes: str, dtype: str) -> Any:
@@ -21,10 +21,11 @@ def _added(axes: str, dtype: str) -> Any:
 
 @dataclass
 class ReducedScan:
-    """Rows are the feeds whose units are done. Bands rise in frequency; sidebands and channels keep Level 1's order.
+    """The calibrated, cleaned time streams of one scan, for all its feeds.
 
-    With lines, the bands rise in velocity, one line after another. Every value is finite.
-    A band's sample counts where `weight > 0` and its sideband's `flags` are 0.
+    The feed axis holds the feeds whose units are done. Bands rise in frequency, while sidebands and channels keep the
+    order of Level 1. With lines, the bands rise in velocity, one line after another. Every value is finite. A band's
+    sample counts where `weight > 0` and its sideband's `flags` are 0. docs/output.md describes each array.
     """
 
     record: ScanRecord
@@ -34,7 +35,7 @@ class ReducedScan:
     band_edges_ghz: np.ndarray = _array("edge", "f8")
     data_k: np.ndarray = _array("feed band sample", "f4")
     weight: np.ndarray = _array("feed band", "f8")  # 1/K² per sample, from the channels' white noise alone
-    band_sideband: np.ndarray = _array("feed band", "i2")  # whose flags a band follows
+    band_sideband: np.ndarray = _array("feed band", "i2")  # the sideband whose flags a band follows
     flags: np.ndarray = _array("feed sideband sample", "u1")  # SampleFlag bits
     segment: np.ndarray = _array("feed sample", "i4")  # rises at each time gap and jump; nothing may bridge a change
     ra_deg: np.ndarray = _array("feed sample", "f4")
@@ -52,7 +53,7 @@ class ReducedScan:
     spectrum_hz: np.ndarray = _array("bin", "f8")
     spectrum_before: np.ndarray = _array("feed sideband bin", "f4")  # K², |DFT|²/N of the sideband's mean; 0 if empty
     spectrum_after: np.ndarray = _array("feed sideband bin", "f4")  # the same once the gain is subtracted
-    effective_ghz: np.ndarray = _added("feed band", "f8")  # whose sky a band holds; 0 if it is lost or not known
+    effective_ghz: np.ndarray = _added("feed band", "f8")  # a band's effective frequency; 0 if lost or not known
     mode_shapes: np.ndarray = _added("feed mode sideband channel", "f4")  # of the gain; rms 1, or 0 if there is none
 
     def __post_init__(self) -> None:

@@ -10,19 +10,27 @@ SPECSYS = {"topocentric": "TOPOCENT", "barycentric": "BARYCENT", "lsrk": "LSRK"}
 
 
 class BandSettings(Protocol):
-    @property
-    def window_edges_ghz(self) -> list[list[float]]: ...
+    """What `SpectralAxis.of` needs from a job's settings."""
 
     @property
-    def frame(self) -> str: ...
+    def window_edges_ghz(self) -> list[list[float]]:
+        """The edges of the planes in each spectral window."""
 
     @property
-    def rest_ghz(self) -> tuple[float, ...]: ...
+    def frame(self) -> str:
+        """The frame of rest of those edges, as a key of `SPECSYS`."""
+
+    @property
+    def rest_ghz(self) -> tuple[float, ...]:
+        """The rest frequency of each window's line. Plain bands have none."""
 
 
 @dataclass(frozen=True)
 class SpectralAxis:
-    """Bands are numbered through one window after another. A line's planes rise in velocity."""
+    """The frequencies of the bands, in one or more spectral windows with the same number of planes.
+
+    Bands are numbered through one window after another. A line's planes rise in velocity.
+    """
 
     edges_ghz: np.ndarray  # (window, plane + 1), in `frame`
     frame: str = "topocentric"
@@ -30,24 +38,25 @@ class SpectralAxis:
 
     @classmethod
     def of(cls, bands: BandSettings) -> "SpectralAxis":
+        """Return the axis that a job's settings describe."""
         return cls(np.array(bands.window_edges_ghz), bands.frame, bands.rest_ghz)
 
     @property
     def n_planes(self) -> int:
-        """In each window."""
+        """The number of planes in each window."""
         return self.edges_ghz.shape[1] - 1
 
     @property
     def limits_ghz(self) -> np.ndarray:
-        """(2, band): each band's lower and upper edge."""
+        """The lower and upper edge of each band, with shape (2, band)."""
         return np.sort([self.edges_ghz[:, :-1].ravel(), self.edges_ghz[:, 1:].ravel()], axis=0)
 
     @property
     def centres_ghz(self) -> np.ndarray:
-        """(band,): the frequencies that the bands are labelled with."""
+        """The middle of each band, which is the frequency that it is labelled with."""
         return self.limits_ghz.mean(axis=0)
 
     @property
     def windows_ghz(self) -> np.ndarray:
-        """(window, 2): each window's lower and upper edge."""
+        """The lower and upper edge of each window, with shape (window, 2)."""
         return np.sort(self.edges_ghz[:, [0, -1]])

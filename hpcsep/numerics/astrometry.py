@@ -32,7 +32,10 @@ _KNOTS_PER_DAY = 288  # only the Earth's rotation changes by more than 0.01″ i
 
 @cache
 def use_offline_astropy() -> None:
-    """Call before using astropy's times or coordinates: it then neither downloads nor minds that its tables are old."""
+    """Stop astropy from downloading anything, and from warning that its tables are old.
+
+    Call this before using astropy's times or coordinates.
+    """
     from astropy.utils import data, iers
 
     data.conf.allow_internet = False
@@ -45,7 +48,7 @@ def use_offline_astropy() -> None:
 
 
 def site_location(site: Site) -> EarthLocation:
-    """The telescope, for astropy, which this also takes offline."""
+    """Return the site as an astropy `EarthLocation`. This also takes astropy offline."""
     use_offline_astropy()
     from astropy.coordinates import EarthLocation
 
@@ -54,7 +57,7 @@ def site_location(site: Site) -> EarthLocation:
 
 @cache
 def _ut1_minus_utc_seconds(day: int) -> float:
-    """From the table installed with astropy, whose lines are one a day and of one length. Zero beyond it."""
+    """Look up UT1 − UTC in astropy's table, which has one line of fixed length a day. It is 0 beyond it."""
     from astropy_iers_data import IERS_A_FILE
 
     with Path(IERS_A_FILE).open("rb") as table:
@@ -71,7 +74,7 @@ def _astrometry_at(knots_mjd: np.ndarray, site: Site) -> np.ndarray:
 
 
 def _astrometry(mjd: ArrayLike, site: Site) -> np.ndarray:
-    """ERFA's parameters at each time: those of the nearest knot, with the Earth turned on from there."""
+    """Return ERFA's parameters at each time: those of the nearest knot, with the Earth turned on from there."""
     times = np.asarray(mjd, float)
     finite = np.isfinite(times).ravel()
     knots, nearest = np.unique(np.round(np.where(finite, times.ravel(), 5e4) * _KNOTS_PER_DAY), return_inverse=True)
@@ -90,39 +93,42 @@ def _degrees(longitude: np.ndarray, latitude: np.ndarray) -> Angles:
 
 
 def icrs_to_horizontal(ra_deg: ArrayLike, dec_deg: ArrayLike, mjd: ArrayLike, site: Site) -> Angles:
-    """Azimuth (east of north) and elevation."""
+    """Return the azimuth (east of north) and elevation of ICRS positions, seen from the site."""
     parameters = _astrometry(mjd, site)
     azimuth, zenith, *_ = ufunc.atioq(*ufunc.atciqz(*_radians(ra_deg, dec_deg), parameters), parameters)
     return _degrees(azimuth, np.pi / 2 - zenith)
 
 
 def horizontal_to_icrs(az_deg: ArrayLike, el_deg: ArrayLike, mjd: ArrayLike, site: Site) -> Angles:
-    """Right ascension and declination."""
+    """Return the ICRS right ascension and declination of directions at the site."""
     parameters = _astrometry(mjd, site)
     azimuth, elevation = _radians(az_deg, el_deg)
     return _degrees(*ufunc.aticq(*erfa.atoiq("A", azimuth, np.pi / 2 - elevation, parameters), parameters))
 
 
 def hour_angle_deg(ra_deg: ArrayLike, dec_deg: ArrayLike, mjd: ArrayLike, site: Site) -> np.ndarray:
-    """From -180 to 180: negative while rising."""
+    """Return the hour angle of ICRS positions, from -180 to 180. It is negative while they rise."""
     parameters = _astrometry(mjd, site)
     return np.degrees(ufunc.atioq(*ufunc.atciqz(*_radians(ra_deg, dec_deg), parameters), parameters)[2])
 
 
 def icrs_to_galactic(ra_deg: ArrayLike, dec_deg: ArrayLike) -> Angles:
+    """Return the Galactic longitude (0 to 360) and latitude of ICRS positions."""
     return _degrees(*ufunc.icrs2g(*_radians(ra_deg, dec_deg)))
 
 
 def galactic_to_icrs(longitude_deg: ArrayLike, latitude_deg: ArrayLike) -> Angles:
+    """Return the ICRS right ascension (0 to 360) and declination of Galactic positions."""
     return _degrees(*ufunc.g2icrs(*_radians(longitude_deg, latitude_deg)))
 
 
 def separation_deg(lon_deg: ArrayLike, lat_deg: ArrayLike, other_lon: ArrayLike, other_lat: ArrayLike) -> np.ndarray:
+    """Return the great-circle distance between two sets of positions, which are in the same frame."""
     return np.degrees(ufunc.seps(*_radians(lon_deg, lat_deg, other_lon, other_lat)))
 
 
 def offsets_deg(lon_deg: ArrayLike, lat_deg: ArrayLike, center_lon: ArrayLike, center_lat: ArrayLike) -> Angles:
-    """How far points lie east and north of a centre, in the projection that keeps their distance from it."""
+    """Return how far points lie east and north of a centre, in the zenithal equidistant projection."""
     lon, lat, lon0, lat0 = _radians(lon_deg, lat_deg, center_lon, center_lat)
     along = np.cos(lat) * np.cos(lon - lon0)
     east, north = np.cos(lat) * np.sin(lon - lon0), np.sin(lat) * np.cos(lat0) - along * np.sin(lat0)
@@ -132,7 +138,7 @@ def offsets_deg(lon_deg: ArrayLike, lat_deg: ArrayLike, center_lon: ArrayLike, c
 
 
 def displaced(center_lon: ArrayLike, center_lat: ArrayLike, east_deg: ArrayLike, north_deg: ArrayLike) -> Angles:
-    """The inverse of `offsets_deg`."""
+    """Return the longitude and latitude at offsets from a centre. This is the inverse of `offsets_deg`."""
     lon0, lat0, east, north = _radians(center_lon, center_lat, east_deg, north_deg)
     distance = np.hypot(east, north)
     shrink = np.sinc(distance / np.pi)
@@ -150,7 +156,7 @@ def _barycentric_au(body: str, tt_mjd: np.ndarray) -> np.ndarray:
 
 
 def body_icrs(body: str, mjd: ArrayLike, site: Site | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Right ascension, declination and distance (au) of one of `BODIES`: where among the stars the site sees it.
+    """Return the ICRS right ascension, declination and distance (au) of one of `BODIES`, seen from the site.
 
     Without a site it is seen from the Earth's centre. This is astropy's built-in ephemeris, which for Jupiter may be
     off by up to about 1.3′.
@@ -171,5 +177,5 @@ def body_icrs(body: str, mjd: ArrayLike, site: Site | None = None) -> tuple[np.n
 
 
 def body_horizontal(body: str, mjd: ArrayLike, site: Site) -> Angles:
-    """Azimuth and elevation of one of `BODIES`."""
+    """Return the azimuth and elevation of one of `BODIES`, seen from the site."""
     return icrs_to_horizontal(*body_icrs(body, mjd, site)[:2], mjd, site)

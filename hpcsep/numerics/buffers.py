@@ -10,6 +10,7 @@ class Buffers:
         self._memory: dict[str, np.ndarray] = {}
 
     def take(self, name: str, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+        """Return an uninitialised array. It reuses the memory of the last array of this `name`, if that is enough."""
         n_bytes = int(np.prod(shape)) * np.dtype(dtype).itemsize
         if name not in self._memory or self._memory[name].size < n_bytes:
             self._memory.pop(name, None)
@@ -17,4 +18,5 @@ class Buffers:
         return self._memory[name][:n_bytes].view(dtype).reshape(shape)
 
     def release(self) -> None:
+        """Let go of all the memory."""
         self._memory.clear()

@@ -17,6 +17,8 @@ _JUPITER_SR_AT_1_AU = 2.481e-8 * 5.2**2
 
 @dataclass(frozen=True)
 class FixedCalibrator:
+    """A calibrator's ICRS position, its spectrum at `epoch_year`, and its fractional change in a year."""
+
     ra_deg: float
     dec_deg: float
     log_flux: tuple[float, ...]  # log10(S / Jy) in rising powers of log10(frequency / 40 GHz)
@@ -34,23 +36,24 @@ NAMES = (*FIXED, JUPITER)
 
 
 def calibrator_name(source: str) -> str | None:
-    """The name in `NAMES` that a source's name stands for ("tau a", "TauAf"), or None."""
+    """Return the name in `NAMES` that a source's name, such as "tau a" or "TauAf", stands for, or None."""
     plain = re.sub(r"[\s_-]", "", source.partition(",")[0]).lower()
     return next((name for name in NAMES if plain in (name.lower(), name.lower() + "f")), None)
 
 
 def jansky_per_kelvin(frequency_ghz: ArrayLike, solid_angle_sr: ArrayLike) -> np.ndarray:
-    """The flux of 1 K (Rayleigh-Jeans) that fills a solid angle."""
+    """Return the flux density of 1 K (Rayleigh-Jeans) that fills a solid angle."""
     per_metre = np.asarray(frequency_ghz) * 1e9 / _LIGHT_M_PER_S
     return 2 * _BOLTZMANN_J_PER_K * per_metre**2 * np.asarray(solid_angle_sr) / _JANSKY
 
 
 def beam_solid_angle_sr(fwhm_arcmin: ArrayLike) -> np.ndarray:
+    """Return the solid angle of a round Gaussian beam."""
     return np.pi / (4 * np.log(2)) * np.radians(np.asarray(fwhm_arcmin) / 60) ** 2
 
 
 def position_deg(name: str, mjd: ArrayLike, site: Site | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """ICRS right ascension and declination at each time."""
+    """Return the ICRS right ascension and declination of one of `NAMES` at each time (UTC MJD)."""
     if name == JUPITER:
         from hpcsep.numerics.astrometry import body_icrs
 
@@ -59,6 +62,10 @@ def position_deg(name: str, mjd: ArrayLike, site: Site | None = None) -> tuple[n
 
 
 def flux_jy(name: str, frequency_ghz: ArrayLike, mjd: float) -> np.ndarray:
+    """Return the model flux density of one of `NAMES` at each frequency, on the date `mjd`.
+
+    The date sets how far a supernova remnant has faded, and the size of Jupiter's disc.
+    """
     ghz = np.asarray(frequency_ghz, float)
     if name == JUPITER:
         from hpcsep.numerics.astrometry import body_icrs

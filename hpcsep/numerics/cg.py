@@ -23,11 +23,12 @@ class SolverReport:
 
     @property
     def converged(self) -> bool:
+        """Whether the solve ended neither at the iteration limit nor in a breakdown."""
         return self.reason not in ("iteration limit", "breakdown")
 
     @staticmethod
     def worst(reports: "list[SolverReport]") -> "SolverReport":
-        """One report for several solves: the most iterations, the largest residual and the worst ending."""
+        """Combine several reports into one, with the most iterations, and the residual and ending of the worst."""
         if not reports:
             return SolverReport()
         last = max(reports, key=lambda report: (not report.converged, report.residual, report.iterations))
@@ -51,8 +52,31 @@ def conjugate_gradient(
 ) -> tuple[np.ndarray, SolverReport]:
     """Solve `A x = rhs` for a symmetric positive semi-definite `A`.
 
-    A distributed solve passes a `dot` that sums over ranks. `after_iteration` gets the iteration, the solution so far
-    and its residual; a solution saved there resumes through `start`.
+    Parameters
+    ----------
+    apply_matrix
+        It returns `A` times a vector of the shape of `rhs`.
+    rhs
+        The right-hand side, of any shape.
+    precondition
+        It returns an approximate inverse of `A` times a vector.
+    tolerance
+        The solve ends once ‖rhs − A x‖ / ‖rhs‖ is this small.
+    max_iterations
+        The most iterations that the solve may take.
+    dot
+        The inner product. A distributed solve passes one that sums over the ranks.
+    start
+        The first guess, which is zero by default. A saved solution resumes from here.
+    after_iteration
+        It is called with the iteration's number, the solution so far and its relative residual.
+
+    Returns
+    -------
+    solution : ndarray
+        The last iterate, whether or not the solve converged.
+    report : SolverReport
+        How the solve ended.
     """
     rhs_norm = np.sqrt(dot(rhs, rhs))
     if rhs_norm == 0:

@@ -14,7 +14,11 @@ _SUN_KMS = {"barycentric": 0.0, "lsrk": 20.0}
 
 
 def doppler_factor(frame: str, ra_deg: ArrayLike, dec_deg: ArrayLike, mjd: float, site: Site) -> np.ndarray:
-    """A frequency in `frame` over that received at `site` from each ICRS direction, at the time `mjd` (UTC)."""
+    """Return the factor that turns a frequency received at `site` into the frequency in `frame`.
+
+    `frame` is "topocentric", "barycentric" or "lsrk". There is one factor for each ICRS direction, all at the one time
+    `mjd` (UTC).
+    """
     if frame == "topocentric":
         return np.ones(np.shape(ra_deg))
     place = np.radians(site.longitude_deg), np.radians(site.latitude_deg), site.height_m

@@ -24,7 +24,7 @@ planning = Planning()
 
 
 def padded_length(n_samples: int) -> int:
-    """The next planned length, at most 20% above `n_samples`."""
+    """Return the shortest fast FFT length that holds `n_samples`. It is at least 16, and else at most 20% longer."""
     octave = 2 ** max(int(n_samples - 1).bit_length() - 4, 1)
     return next(step * octave for step in _LADDER if step * octave >= n_samples)
 
@@ -45,7 +45,7 @@ class RealTransform:
         planning.seconds += time.perf_counter() - started
 
     def forward(self, series: np.ndarray) -> np.ndarray:
-        """The modes of `series`, padded with zeros to the plan's length."""
+        """Return the Fourier modes of `series` (..., sample), which is padded with zeros to the plan's length."""
         modes = np.empty((*series.shape[:-1], self._modes.size), self._modes.dtype)
         for row in np.ndindex(series.shape[:-1]):
             self._load(series[row])
@@ -53,7 +53,7 @@ class RealTransform:
         return modes
 
     def inverse(self, modes: np.ndarray, n_samples: int | None = None) -> np.ndarray:
-        """The first `n_samples` of the series that has these modes."""
+        """Return the first `n_samples` of the series that has these `modes` (..., mode), or all of it."""
         series = np.empty((*modes.shape[:-1], self.length if n_samples is None else n_samples), self._series.dtype)
         for row in np.ndindex(modes.shape[:-1]):
             self._modes[:] = modes[row]
@@ -61,7 +61,10 @@ class RealTransform:
         return series
 
     def convolve(self, series: np.ndarray, response: np.ndarray) -> np.ndarray:
-        """Multiply the modes of each padded row by a `response` from `as_response`. The result has the series' type."""
+        """Filter each row of `series` (row, sample), padded with zeros, by a `response` from `as_response`.
+
+        The result has the shape and type of `series`.
+        """
         filtered = np.empty_like(series)
         for source, target in zip(series, filtered, strict=True):
             self._load(source)
@@ -71,7 +74,7 @@ class RealTransform:
         return filtered
 
     def as_response(self, factors: np.ndarray) -> np.ndarray:
-        """One real factor for each mode, in the form that makes `convolve` quickest."""
+        """Put a filter's real `factors`, one for each mode, into the form that `convolve` takes."""
         response = np.empty((factors.size, 2), self._series.dtype)
         response[:, 0] = response[:, 1] = factors / self.length
         return response.ravel()
@@ -92,5 +95,5 @@ def _plan(length: int, dtype: np.dtype, _thread: int) -> RealTransform:
 
 
 def transform(min_length: int, dtype: type[np.floating] = np.float64) -> RealTransform:
-    """This thread's transform of at least `min_length` samples."""
+    """Return a transform of at least `min_length` samples. Each thread has its own, and they are cached."""
     return _plan(padded_length(min_length), np.dtype(dtype), threading.get_ident())

@@ -23,7 +23,10 @@ _FAST_MATH = {"reassoc", "contract", "nsz", "arcp"}
 
 @cache
 def cache_directory() -> Path | None:
-    """A writable folder outside the install, one per kind of CPU so that unlike nodes never share an index."""
+    """Return a writable folder for compiled kernels outside the install, or None if there is none.
+
+    Each kind of CPU has its own, so that unlike nodes never share an index.
+    """
     cpu = binding.get_host_cpu_name() + binding.get_host_cpu_features().flatten() + str(_CONFIG.CPU_NAME)
     name = f"numba-{numba.__version__}-{hashlib.sha256(cpu.encode()).hexdigest()[:12]}"
     home_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111  (never raises)
@@ -61,7 +64,7 @@ def _our_cache() -> Iterator[bool]:
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use, without the GIL.
+    """Make a function a Numba kernel, which is compiled on first use, is cached, and runs without the GIL.
 
     Call each kernel with one set of argument types: ranks that save different signatures of one function at the same
     moment can confuse Numba's cache index.
@@ -82,12 +85,15 @@ def callback(signature: Any) -> Callable[[Function], Function]:
 
 
 def inlined(function: Function) -> Function:
-    """A piece of a kernel, compiled into it. Keep it in the kernel's file, whose changes alone renew the cache."""
+    """Make a function a piece of a kernel, which is compiled into it.
+
+    Keep it in the kernel's file, since only a change to that file renews the cache.
+    """
     return cast(Function, numba.njit(inline="always", fastmath=_FAST_MATH, error_model="numpy")(function))
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
-    """A view that gives a kernel one signature, whether or not the caller's array may be written."""
+    """Return a read-only view, so that a kernel sees one type whether or not the caller's array is writable."""
     view = array.view()
     view.flags.writeable = False
     return view

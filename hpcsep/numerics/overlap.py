@@ -4,7 +4,9 @@ import numpy as np
 
 
 def plane_shares(edges_ghz: np.ndarray, low_ghz: np.ndarray, high_ghz: np.ndarray) -> np.ndarray:
-    """(band, plane): the share of each band that lies in each plane.
+    """Return the share of each band that lies in each plane, with shape (band, plane).
+
+    The planes lie between the rising `edges_ghz`, and the bands between `low_ghz` and `high_ghz`.
 
     A band that could fit in a plane takes only the one that holds its centre. Channels are not aligned with planes,
     and sharing would blur the cube as no real sky is blurred. A centre on an edge goes the way that the bands run.

@@ -59,7 +59,7 @@ def _rows(pointer: Any) -> Any:
 
 @inlined
 def _own_pages(table: Any, n_bytes: int, zeroed: bool) -> int:
-    """Pages for one array, entered in the table; or 0 if the array is small or there is no room."""
+    """Give one array pages of its own and return their address, or 0 if it is small or there is no room."""
     if n_bytes < LEAST_PAGED_BYTES or table[0, _END] == _N_ROWS:
         return 0
     step = _PAGE_BYTES
@@ -86,7 +86,7 @@ def _own_pages(table: Any, n_bytes: int, zeroed: bool) -> int:
 
 @inlined
 def _row_of(table: Any, address: int) -> int:
-    """0 if the address is not of a large array."""
+    """Return the table's row for an address, or 0 if it is not that of a large array."""
     row = table[0, _END] - 1 if address % _PAGE_BYTES == 0 else 0
     while row >= _FIRST and table[row, _ADDRESS] != address:
         row -= 1
@@ -193,18 +193,21 @@ def _allocator() -> tuple[np.ndarray, Any, Any]:
 
 
 def resident_bytes() -> int:
-    """The memory that this process holds now."""
+    """Return the memory that this process holds now."""
     return int(os.pread(_memory_status(os.getpid()), 128, 0).split()[1]) * _PAGE_BYTES
 
 
 @cache
 def _memory_status(pid: int) -> int:
-    """It is read between any two turns of the lanes, so it is kept open."""
+    """Open the process's memory counters. They are read very often, so the file is kept open."""
     return os.open(f"/proc/{pid}/statm", os.O_RDONLY)
 
 
 class Pager:
-    """A process may have one at a time. Its file lies in `folder` and has no name, so even a kill leaves nothing."""
+    """Moves large arrays to a scratch file on request. A process may have only one pager at a time.
+
+    The file lies in `folder` and has no name, so even a kill leaves nothing behind.
+    """
 
     def __init__(self, folder: Path, spare_bytes: int = 0) -> None:
         """Up to `spare_bytes` of freed memory are kept for new arrays."""
@@ -225,7 +228,7 @@ class Pager:
 
     @contextmanager
     def tracking(self) -> Iterator[None]:
-        """Arrays that this thread or greenlet makes meanwhile can be evicted."""
+        """Track the arrays that this thread or greenlet makes within the context, so that `evict` can move them."""
         usual = self._set_handler(self._handler)
         try:
             yield
@@ -266,5 +269,5 @@ class Pager:
         return offset
 
     def close(self) -> None:
-        """The file's space is given back once the last array in it has gone."""
+        """Close the scratch file. Its space is given back once the last array in it has gone."""
         self._file.close()

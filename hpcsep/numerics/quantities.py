@@ -8,7 +8,7 @@ _NUMBERS = (bool, int, float, np.generic)
 
 
 def plain(values: Any, unit: str | None, name: str, fill: Any = np.nan) -> np.ndarray:
-    """`values` as a plain array in `unit`, with `fill` where they were masked.
+    """Return `values` as a plain array in `unit`, with `fill` where they were masked.
 
     `values` may be a number, an array, an astropy Quantity or Column, a masked one of these, or nested lists of them.
     Numbers without a unit are taken to be in `unit` already. "" asks for a pure number, so that percent is converted,
@@ -38,7 +38,7 @@ def plain(values: Any, unit: str | None, name: str, fill: Any = np.nan) -> np.nd
 
 
 def plain_number(value: Any, unit: str | None, name: str) -> float:
-    """One number in `unit`, converted as by `plain`. A masked one becomes NaN."""
+    """Return one number in `unit`, converted as by `plain`. A masked one becomes NaN."""
     number = plain(value, unit, name)
     if number.size != 1 or number.dtype.kind not in "biuf":
         raise ValueError(f"{name} should be one number, not {value!r}")
@@ -46,7 +46,7 @@ def plain_number(value: Any, unit: str | None, name: str) -> float:
 
 
 def unit_of(values: Any) -> Any:
-    """The astropy unit that `values` carry, or the first that a list's rows carry. It is None if there is none."""
+    """Return the astropy unit that `values` carry, or the first that a list's rows carry, or else None."""
     if isinstance(values, list | tuple):
         return next((unit for unit in map(unit_of, values) if unit is not None), None)
     unit = getattr(values, "unit", None)

@@ -6,19 +6,22 @@ MAD_TO_SIGMA = 1.4826
 
 
 def runs(mask: np.ndarray) -> list[tuple[int, int]]:
-    """The (start, stop) of every run of true values."""
+    """Return the (start, stop) indices of every run of true values in a 1-D mask."""
     edges = np.flatnonzero(np.diff(mask.astype(bool), prepend=False, append=False))
     return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
 
 
 def segment_slices(segment: np.ndarray) -> list[slice]:
-    """The stretches over which a per-sample segment number stays the same."""
+    """Return a slice for each stretch over which `segment`, a number for each sample, stays the same."""
     edges = [0, *(np.flatnonzero(np.diff(segment)) + 1).tolist(), segment.size]
     return [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]  # noqa: RUF007
 
 
 def median(values: np.ndarray) -> float:
-    """Of finite values, or NaN if there are none. On short series it is several times quicker than NumPy's."""
+    """Return the median of `values`, which must be finite, or NaN if there are none.
+
+    On short series it is several times quicker than NumPy's.
+    """
     if not values.size:
         return np.nan
     ordered = np.sort(values, axis=None)
@@ -26,12 +29,12 @@ def median(values: np.ndarray) -> float:
 
 
 def robust_sigma(values: np.ndarray) -> float:
-    """The standard deviation of the Gaussian core, whatever the outliers."""
+    """Estimate the standard deviation from the median absolute deviation, which outliers hardly move."""
     return MAD_TO_SIGMA * median(np.abs(values - median(values))) if values.size else 0.0
 
 
 def mirror_sources(flagged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The flagged samples, and for each a good one that mirrors it about the start of its gap.
+    """Return the indices of the flagged samples, and of the good ones that mirror them about the start of each gap.
 
     Filling a gap with these keeps the series' spectrum, which zeros or a straight line would not.
     """
@@ -44,7 +47,7 @@ def mirror_sources(flagged: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def cheapest_cover(bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and the columns to drop so that no `bad` cell (channel, time) is left, at a small loss.
+    """Return masks of the channels and of the times to drop, so that no `bad` cell (channel, time) is left.
 
     Times at which much of the band is bad go first. A few channels are then dropped whole, which keeps every sample;
     where there are many, the line between dropping channels and dropping times is drawn where it costs least.
@@ -67,7 +70,7 @@ def cheapest_cover(bad: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def running_median(values: np.ndarray) -> np.ndarray:
-    """The median of each five neighbours, with the ends mirrored."""
+    """Return the running median over five samples, with the ends mirrored."""
     if values.size < 3:
         return values.copy()
     padded = np.concatenate([values[2:0:-1], values, values[-2:-4:-1]])

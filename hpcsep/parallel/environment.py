@@ -4,13 +4,16 @@ import os
 
 
 def first_number(*names: str) -> int | None:
-    """The value of the first of these environment variables that holds a whole number."""
+    """Return the value of the first of these environment variables that holds a whole number, or None."""
     values = (os.environ.get(name, "") for name in names)
     return next((int(value) for value in values if value.isdecimal()), None)
 
 
 def launched_tasks() -> int:
-    """How many copies of this program were started. The innermost launcher knows: mpiexec may itself use srun."""
+    """Return how many copies of this program were started.
+
+    The innermost launcher is asked first, because mpiexec may itself start its ranks through srun.
+    """
     if "SLURM_PTY_PORT" in os.environ and any(map(os.isatty, range(3))):
         # `srun -n 4 --pty bash` hands its count down to whatever is typed into that one shell.
         return first_number("OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS") or 1
@@ -18,4 +21,5 @@ def launched_tasks() -> int:
 
 
 def launcher_rank() -> int:
+    """Return the rank that mpiexec or srun gave this process, or 0 if neither started it."""
     return first_number("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID") or 0

@@ -1,7 +1,7 @@
-"""Several lanes in one rank, which take turns as if each were a rank of its own.
+"""Running one MPI rank as several virtual ranks, called lanes, so that only a share of its data is in memory at once.
 
-Code that is written for a team needs no change to take a rank's data a share at a time: each lane runs until it needs
-the others, and then the next one runs. Between turns, the memory of the lanes that wait can be taken from them.
+Code that is written for a `Team` needs no change: each lane runs until it needs the others, and then the next one runs.
+Between turns, the arrays of the waiting lanes can be moved to disk.
 """
 
 from __future__ import annotations
@@ -19,7 +19,10 @@ _OPERATIONS = {"sum": np.add, "max": np.maximum, "min": np.minimum}
 
 
 class Lane(Team):
-    """One lane's view of the team of all lanes on all ranks. It has the collectives of `Team`, and no communicator."""
+    """One virtual rank, in the team of all lanes on all ranks.
+
+    It has the collective operations of `Team`, but no MPI communicator. `ranks` is the team of the real ranks.
+    """
 
     def __init__(self, ranks: Team, index: int, n_lanes: int) -> None:
         super().__init__()
@@ -37,9 +40,12 @@ class Lane(Team):
         return scheduler.switch(add, finish)
 
     def barrier(self) -> None:
+        """Wait until every lane of every rank has come this far."""
         self.meet(lambda _: None, lambda _: self.ranks.barrier())
 
     def reduce(self, array: np.ndarray, operation: Literal["sum", "max", "min"] = "sum") -> np.ndarray:
+        """Combine an array over all lanes of all ranks, in place, and return it."""
+
         def add(total: np.ndarray | None) -> np.ndarray:
             return array.copy() if total is None else _OPERATIONS[operation](total, array, out=total)
 
@@ -47,12 +53,14 @@ class Lane(Team):
         return array
 
     def broadcast(self, value: Value | None, root: int = 0) -> Value:
+        """Give every lane the value of lane number `root`. The lanes of one rank share the same object."""
         return self.meet(
             lambda found: value if self.rank == root else found,
             lambda found: self.ranks.broadcast(found, root // self.n_lanes),
         )
 
     def allgather(self, value: Value) -> list[Value]:
+        """Return a list of every lane's value, in the order of the lanes' numbers."""
         by_rank = self.meet(lambda values: [*(values or ()), value], self.ranks.allgather)
         return [each for values in by_rank for each in values]
 
@@ -60,9 +68,20 @@ class Lane(Team):
 def run_in_lanes(
     ranks: Team, n_lanes: int, work: Callable[[Team], Value], between_turns: Callable[[], None] = lambda: None
 ) -> Value:
-    """Call `work` once for each lane, and return the first lane's result. Every rank must ask for as many lanes.
+    """Call `work` once for each lane of this rank, and return the first lane's result.
 
-    An error in one lane ends them all, and is raised here.
+    All ranks must call this together. An error in one lane ends all the lanes of its rank, and is raised here.
+
+    Parameters
+    ----------
+    ranks
+        The team of the real MPI ranks.
+    n_lanes
+        The number of lanes in each rank. It must be the same on all of them.
+    work
+        The function to run. It gets its `Lane`, which it can use like any `Team`.
+    between_turns
+        It is called before each lane's turn, and may free the memory of the lanes that wait.
     """
     lanes = [greenlet(lambda _, index=index: work(Lane(ranks, index, n_lanes))) for index in range(n_lanes)]
     result = None

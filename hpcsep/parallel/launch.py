@@ -17,7 +17,7 @@ _PATIENCE_SECONDS = 10.0
 
 
 def _library() -> Any:
-    """mpi4py's MPI, loaded but not started: a wrong launch must be found before the library dies of it."""
+    """Load mpi4py's MPI without starting it, so that a wrong launch is found before the library aborts on it."""
     try:
         import mpi4py
 
@@ -32,7 +32,7 @@ def _library() -> Any:
 
 
 def srun_plugin() -> str:
-    """The value of `srun --mpi` for the library that mpi4py loads."""
+    """Return the value of `srun --mpi` that suits the MPI library that mpi4py loads."""
     description = _library().Get_library_version().lower()
     if "cray" in description:
         return "cray_shasta"
@@ -57,7 +57,15 @@ def _check_launch(vendor: str, version: tuple[int, ...]) -> None:
 
 
 def join() -> Team:
-    """The team of all launched ranks. A plain start needs no MPI library at all."""
+    """Start MPI and return the team of all the ranks that were launched.
+
+    A process that no launcher started becomes a team of one, and needs no MPI library at all.
+
+    Raises
+    ------
+    JobError
+        If no MPI library can be loaded, or the launcher does not match it.
+    """
     tasks = launched_tasks()
     if tasks == 1 and first_number("PMIX_RANK", "PMI_RANK", "PALS_RANKID") is None:
         return Team()
@@ -76,7 +84,11 @@ def join() -> Team:
 def abort_guard(
     team: Team, report: Callable[[BaseException], None], status_of: Callable[[BaseException], int]
 ) -> Iterator[None]:
-    """End every rank when any of them raises. One rank calls `report`; all exit with `status_of` the error."""
+    """End every rank when any of them raises an error, so that none is left waiting.
+
+    All ranks must enter this together. One rank passes the error to `report`, and the job exits with the status that
+    `status_of` gives for it.
+    """
     alarm = None  # a communicator of its own, because the team's may be in the middle of anything
     if team.size > 1:
         alarm, copying = team.comm.Idup()
@@ -103,7 +115,7 @@ def _all_have_failed(alarm: Any) -> bool:
 
 
 def _abort(team: Team, error: BaseException, report: Callable[[BaseException], None], status: int) -> NoReturn:
-    """The first ranks to fail tell the rest to keep quiet, and the lowest of them speaks."""
+    """Abort the job. The first ranks to fail tell the rest to keep quiet, and the lowest of them reports its error."""
     alarm = team.comm
     speaks = not alarm.iprobe()
     if speaks:

@@ -1,4 +1,4 @@
-"""Sums over ranks of maps that each rank holds only a part of."""
+"""Adding up maps over the ranks, where each rank holds only some of the pixels."""
 
 import numpy as np
 
@@ -10,7 +10,10 @@ _SMALL_MAP_PIXELS = 1 << 16
 
 
 class Route:
-    """A fixed pattern of who sends how many values to whom. Making and using one are collective."""
+    """A fixed all-to-all exchange, in which this rank sends `send_counts[r]` values to rank r.
+
+    All ranks must create it together, and call its methods together.
+    """
 
     def __init__(self, team: Team, send_counts: np.ndarray) -> None:
         self._team = team
@@ -25,7 +28,7 @@ class Route:
         return self._move(values, self._send_counts, self._receive_counts)
 
     def back(self, values: np.ndarray) -> np.ndarray:
-        """Answer each value that `forward` delivered."""
+        """Send one answer for each value that `forward` delivered, and return the answers to this rank's values."""
         return self._move(values, self._receive_counts, self._send_counts)
 
     def _move(self, values: np.ndarray, send_counts: np.ndarray, receive_counts: np.ndarray) -> np.ndarray:
@@ -45,7 +48,9 @@ class Route:
 
 
 class PixelExchange:
-    """Each rank names the pixels that it touches, and holds maps of those alone. Every method is collective.
+    """Sums of maps over the ranks, where each rank holds only the pixels that its own data touch.
+
+    All ranks must create it together, and call its methods together.
 
     Each pixel has one owner, which adds up the ranks' values and sends the sum back. A small map is summed whole
     instead, which takes fewer messages.
@@ -55,7 +60,7 @@ class PixelExchange:
         return super().__new__(_LaneExchange if isinstance(team, Lane) else cls)
 
     def __init__(self, team: Team, pixels: np.ndarray, small_map_pixels: int = _SMALL_MAP_PIXELS) -> None:
-        """`pixels` are this rank's pixel numbers: int64, rising and without repeats."""
+        """Plan the exchange for this rank's `pixels`, which are int64 pixel numbers, rising and without repeats."""
         self.team, self.size = team, pixels.size
         self.root_pixels = pixels  # on rank 0, those of all ranks
         self._place_in_whole: np.ndarray | None = None
@@ -75,7 +80,10 @@ class PixelExchange:
             self._place_in_whole = np.searchsorted(team.broadcast(self.root_pixels), pixels)
 
     def total(self, values: np.ndarray) -> np.ndarray:
-        """The sum over ranks of float64 `values` (..., pixel), at this rank's pixels. `values` may be reused."""
+        """Return the sum over the ranks of float64 `values` (..., pixel), at this rank's pixels.
+
+        `values` may be overwritten.
+        """
         if self.team.size == 1:
             return values
         if self._place_in_whole is not None:
@@ -88,7 +96,10 @@ class PixelExchange:
         return values
 
     def gather(self, maps: np.ndarray) -> np.ndarray:
-        """Maps (map, pixel) on which the ranks agree, at `root_pixels`: whole on rank 0 and empty on the others."""
+        """Collect `maps` (map, pixel) on rank 0. The ranks must agree on the pixels that they share.
+
+        On rank 0 the result has a column for each of `root_pixels`. On the others it has none.
+        """
         if self.team.size == 1:
             return maps
         if self._place_in_whole is not None:

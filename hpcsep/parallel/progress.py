@@ -5,15 +5,21 @@ from contextlib import contextmanager
 
 
 class Progress:
-    """Any rank may call these; only rank 0's calls are shown."""
+    """The receiver of a stage's news. Subclass it to show the news in a way of your own.
+
+    This class shows nothing. Any rank may call its methods, but only the calls of rank 0 are shown.
+    """
 
     def say(self, text: str) -> None:
-        """One line of news."""
+        """Show one line of news."""
 
     def warn(self, text: str) -> None:
-        """One line that the user should not miss."""
+        """Show one line that the user should not miss."""
 
     @contextmanager
     def counting(self, what: str, total: int) -> Iterator[Callable[[int], None]]:
-        """Follow a long step: call the given function with the number of items just finished."""
+        """Follow a long step, named `what`, that has `total` items.
+
+        The context gives a function, which the step calls with the number of items that it has just finished.
+        """
         yield lambda _count: None

@@ -40,7 +40,7 @@ class _Board(Generic[Task, Result]):
                 del self._running[rank]
 
     def take(self, rank: int) -> list[Task] | None:
-        """A list of one task; an empty list when all is over; None while a running task may still bring more."""
+        """Return a list of one task, an empty list when all is over, or None while a running task may bring more."""
         with self._lock:
             if self.error:
                 raise self.error
@@ -144,10 +144,26 @@ def deal(
     work: Callable[[Task], Result],
     on_result: Callable[[Task, Result], Iterable[Task] | None] = lambda _task, _result: None,
 ) -> None:
-    """Run `work` on every task, in order, each on the first free rank. Collective; only rank 0's `tasks` count.
+    """Run `work` on every task, in order, each on the first rank that is free.
 
-    `on_result` runs on rank 0 and may return follow-up tasks. After the stop signal, running tasks finish and every
-    rank raises `Stopped`.
+    All ranks must call this together.
+
+    Parameters
+    ----------
+    team
+        The ranks that do the work.
+    tasks
+        The tasks, which must be picklable. Only those of rank 0 count.
+    work
+        It does one task, and returns a picklable result.
+    on_result
+        It is called on rank 0 with each task and its result. It may return further tasks, which go to the front of the
+        queue.
+
+    Raises
+    ------
+    Stopped
+        On every rank, if the stop signal came while tasks were waiting. The running tasks are finished first.
     """
     board = _Board(tasks if team.is_root else (), on_result)
     if team.is_root and not team.allows_threads:
@@ -161,7 +177,10 @@ def deal(
 
 
 def deal_and_collect(team: Team, tasks: Iterable[Task], work: Callable[[Task], Result]) -> list[Result]:
-    """`work` of every task, in the tasks' order, on rank 0. The other ranks get an empty list."""
+    """Run the tasks as `deal` does, and return their results in the tasks' order.
+
+    Only rank 0 gets the results. The other ranks get an empty list.
+    """
     results: dict[int, Result] = {}
 
     def keep(numbered: tuple[int, Task], result: Result) -> None:

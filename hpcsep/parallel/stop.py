@@ -17,5 +17,8 @@ def listen() -> None:
 
 
 def requested() -> bool:
-    """Whether this rank has had the signal. Ranks get it at different moments, so they must agree before stopping."""
+    """Say whether this rank has had the signal.
+
+    Ranks get it at different moments, so they must agree before they stop.
+    """
     return _requested

@@ -1,4 +1,4 @@
-"""The ranks of one job, and collectives that are bounded in size and leave the CPU to others while they wait."""
+"""The ranks of one job, and their collective operations, which limit the size of messages and sleep while they wait."""
 
 from __future__ import annotations
 
@@ -37,7 +37,17 @@ class Traffic:
 
 
 class Team:
-    """A communicator, or one process alone when there is none. Every method but `wait_until` is collective."""
+    """The ranks that work together on a job, or one process alone.
+
+    All ranks must call the methods together, except `wait_until` and `complete`.
+
+    Parameters
+    ----------
+    comm
+        The MPI communicator. With None the process works alone, and needs no MPI.
+    piece_bytes
+        Large arrays are sent in pieces of at most this size.
+    """
 
     def __init__(self, comm: MPI.Intracomm | None = None, piece_bytes: int = PIECE_BYTES) -> None:
         self._comm = comm
@@ -48,11 +58,13 @@ class Team:
 
     @property
     def comm(self) -> MPI.Intracomm:
+        """The MPI communicator. A team that was made without one must not ask for it."""
         assert self._comm is not None, "a lone process sends no messages"
         return self._comm
 
     @property
     def is_root(self) -> bool:
+        """Whether this is rank 0."""
         return self.rank == 0
 
     @property
@@ -65,7 +77,10 @@ class Team:
         return MPI.Query_thread() >= MPI.THREAD_SERIALIZED
 
     def wait_until(self, ready: Callable[[], object]) -> None:
-        """Poll, and sleep ever longer: MPI's own waits spin, which starves ranks that share a core."""
+        """Wait until `ready()` is true, sleeping ever longer between the checks.
+
+        MPI's own waits spin, which starves ranks that share a core.
+        """
         started = time.perf_counter()
         while not ready():
             waited = time.perf_counter() - started
@@ -76,13 +91,13 @@ class Team:
         self.traffic.wait_seconds += time.perf_counter() - started
 
     def complete(self, request: MPI.Request, sent_bytes: int = 0) -> None:
-        """Wait for a request, and count it."""
+        """Wait for a non-blocking MPI request to finish, and add it to `traffic`."""
         self.wait_until(request.Test)
         self.traffic.sent_bytes += sent_bytes
         self.traffic.messages += 1
 
     def first(self, n_ranks: int) -> Team | None:
-        """The team of the first `n_ranks` ranks, or None on the others. Its traffic counts as this team's."""
+        """Return the team of the first `n_ranks` ranks, or None on the others. Its traffic counts as this team's."""
         if n_ranks >= self.size:
             return self
         if self.rank >= n_ranks:
@@ -92,6 +107,7 @@ class Team:
         return members
 
     def barrier(self) -> None:
+        """Wait until every rank has come this far."""
         if self.size > 1:
             self.complete(self.comm.Ibarrier())
 
@@ -105,10 +121,11 @@ class Team:
         return array
 
     def total(self, value: float) -> float:
+        """Return the sum of a number over the ranks, on every rank."""
         return float(self.reduce(np.array([value], float))[0]) if self.size > 1 else float(value)
 
     def broadcast(self, value: Value | None, root: int = 0) -> Value:
-        """The root's value, on every rank."""
+        """Return the value of rank `root` on every rank. It must be picklable."""
         if self.size == 1:
             return value  # type: ignore[return-value]
         sending = self.rank == root
@@ -121,7 +138,7 @@ class Team:
         return value if sending else pickle.loads(packed.data)  # type: ignore[return-value]
 
     def allgather(self, value: Value) -> list[Value]:
-        """Every rank's small value, in order of rank."""
+        """Return every rank's value, in order of rank. The values must be small and picklable."""
         if self.size == 1:
             return [value]
         packed = np.frombuffer(pickle.dumps(value), np.uint8)
@@ -132,7 +149,7 @@ class Team:
         return [pickle.loads(part.data) for part in np.split(gathered, np.cumsum(sizes)[:-1])]
 
     def on_root(self, function: Callable[[], Value]) -> Value:
-        """Call `function` on rank 0, and give every rank its result or its error."""
+        """Call `function` on rank 0, and give every rank its result, or its `HpcsepError` or `OSError`."""
         outcome: tuple[Value | None, Exception | None] = (None, None)
         if self.is_root:
             try:

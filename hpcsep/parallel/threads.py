@@ -8,7 +8,7 @@ _POOLS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_N
 
 
 def allocated_threads() -> int:
-    """Slurm's CPUs per task; failing that OMP_NUM_THREADS; failing that one."""
+    """Return the threads that this rank may use: Slurm's CPUs per task, else OMP_NUM_THREADS, else one."""
     threads = first_number("SLURM_CPUS_PER_TASK") or first_number("OMP_NUM_THREADS") or 1
     # mpiexec may start several ranks on what Slurm gave to one task.
     neighbours = first_number("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")

@@ -1,4 +1,4 @@
-"""Ranks that a caller lends: when one fails, all raise its error, and the caller's program and MPI live on."""
+"""Working on a caller's own communicator: when one rank fails, all raise its error, and the caller's MPI lives on."""
 
 from __future__ import annotations
 
@@ -71,7 +71,10 @@ def _copy(comm: Any) -> Any:
 
 @contextmanager
 def watched_team(comm: Any) -> Iterator[Team]:
-    """A team on a private copy of `comm`. Every rank of `comm` must enter, and all leave with an error or none does."""
+    """Give a team on a private copy of the mpi4py communicator `comm`.
+
+    All its ranks must enter together. Either all of them leave with an error, or none does.
+    """
     _check(comm)
     if comm.size == 1:
         yield Team()
@@ -117,7 +120,7 @@ def _agree(team: _WatchedTeam, alarm: Any, own: BaseException | None) -> dict[in
 
 
 def _portable(error: BaseException) -> BaseException:
-    """The error in a form that another rank can unpickle."""
+    """Return the error in a form that another rank can unpickle."""
     try:
         pickle.loads(pickle.dumps(error))
     except Exception:

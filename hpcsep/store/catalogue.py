@@ -24,46 +24,52 @@ _FORMAT = ("hpcsep-catalogue", 2)
 
 @dataclass(frozen=True)
 class Entry:
-    """One input file: its observation, or why it has none."""
+    """What the catalogue knows of one input file: its observations, or why it could not be read."""
 
     path: str
     identity: list[int]  # size and modification time; while they stay the same, the file is not looked at again
     observation: Observation | None = None
     failure: str = ""
     transient: bool = False  # the failure may pass, so the next run looks again
-    further: tuple[Observation, ...] = ()  # of a file that holds several sources or set-ups
-    fingerprint: str = ""
+    further: tuple[Observation, ...] = ()  # the other observations, if the file holds several sources or set-ups
+    fingerprint: str = ""  # a checksum of the content and the metadata
     first_name: str = ""  # if the same content was first catalogued under another name
-    is_archived: bool = False
+    is_archived: bool = False  # the file is no longer among the inputs
 
     @property
     def obsid(self) -> int | None:
+        """The observation's number. For an unreadable file it comes from the file's name, if that holds one."""
         named = (each.obsid_in_name(Path(self.path).name) for each in known_instruments())
         return self.observation.obsid if self.observation else next(filter(None, named), None)
 
     @property
     def observations(self) -> list[Observation]:
+        """All the observations in the file. An unreadable file has none."""
         return [self.observation, *self.further] if self.observation else []
 
     @property
     def keys(self) -> set[str]:
+        """The names under which the products of the file's observations are stored."""
         return {observation_key(self.first_name or Path(self.path).name, each) for each in self.observations}
 
     def work(self, observation: Observation) -> Work:
-        """All of one of its observations."""
+        """Return the work of reducing every scan and feed of one of the file's observations."""
         origin = self.fingerprint, self.first_name, self.is_archived
         return Work(self.path, self.identity, observation, observation.scans, observation.feeds, {}, *origin)
 
     @classmethod
     def of(cls, work: Work) -> "Entry":
+        """Return an entry for the file and the observation that `work` comes from."""
         return cls(work.path, work.identity, work.observation, fingerprint=work.fingerprint, first_name=work.first_name)
 
     def to_json(self) -> dict[str, Any]:
+        """Return the entry as a dict that JSON can hold."""
         observations = [each and each.to_json() for each in (self.observation, *self.further)]
         return vars(self) | {"observation": observations[0], "further": observations[1:]}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Entry":
+        """Rebuild an entry from the dict of `to_json`, in this release's form or an earlier one."""
         stored = [fields["observation"], *fields.get("further", ())]
         first, *further = (each and current_observation(Observation.from_json(each)) for each in stored)
         nested: dict[str, Any] = {"observation": first, "further": tuple(further)}
@@ -71,7 +77,7 @@ class Entry:
 
 
 def describe(path: Path) -> Entry:
-    """Read a file's metadata. Its faults go into the entry."""
+    """Read the metadata of a raw file. If it cannot be read, the entry gives the reason and nothing is raised."""
     found = identity(path)
     try:
         with instrument_of(path).open(path) as file:
@@ -92,6 +98,8 @@ def describe(path: Path) -> Entry:
 
 
 class Catalogue:
+    """The metadata of all the input files, cached in `state/catalogue/` of an output folder."""
+
     def __init__(self, output_directory: Path) -> None:
         self._directory, self._folder = output_directory, output_directory / "state" / "catalogue"
 
@@ -116,7 +124,20 @@ class Catalogue:
     def entries(
         self, paths: list[Path], team: Team, progress: Progress, *, save: bool, retry_failed: bool
     ) -> list[Entry]:
-        """All ranks call this, and rank 0 gets the entries of its `paths`. Without `save` nothing is written."""
+        """Return the entry of each path, reading in parallel the files that are new or have changed.
+
+        All ranks must call this together.
+
+        Parameters
+        ----------
+        paths
+            The raw files, on rank 0. The other ranks pass an empty list.
+        save
+            Whether to store what is read. Without it nothing is written, and files that failed before are not tried
+            again.
+        retry_failed
+            Whether to try again every file that failed before, and not only those whose failure may pass.
+        """
         found = {path: entry for path in paths if (entry := self._cached(path, retry_failed, save))}
         missing = [path for path in paths if path not in found]
         if not team.broadcast(bool(missing)):
@@ -157,7 +178,7 @@ class Catalogue:
         return entries
 
     def archived(self, present: list[Entry]) -> list[Entry]:
-        """The remembered files whose observations none of the `present` ones holds."""
+        """Return the remembered files that hold an observation which none of the `present` files holds."""
         keys, gone = {key for entry in present for key in entry.keys}, []
         for entry in self.remembered:
             if not entry.keys <= keys:

@@ -27,7 +27,10 @@ _ITERATIONS_PER_LOOK = 10
 
 
 class PlaneStore:
-    """Finished planes: the observed pixels of each by name, and the figures of each finished step."""
+    """The finished planes of a map that is under way, kept in `folder` until the FITS files are written.
+
+    It holds the observed pixels of each plane by name, and the figures of each finished step of the map stage.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -39,7 +42,10 @@ class PlaneStore:
         self.written: list[Path] = []  # the indexes of what this process has saved
 
     def recover(self, indexes: list[Path]) -> None:
-        """Take in what others have saved, as far as it is whole."""
+        """Take in the planes that other processes or earlier runs saved, from their JSON `indexes`.
+
+        Damaged files are passed over, and a step counts as finished only if all its planes are there.
+        """
         for index in indexes:
             self._recover(index)
         self.figures = {step: each for step, each in self.figures.items() if self._saved.keys() >= {*each["planes"]}}
@@ -54,15 +60,18 @@ class PlaneStore:
                 self.figures |= content["figures"]
 
     def add(self, name: str, pixels: np.ndarray) -> None:
+        """Keep a plane's observed pixels, an array of dtype `PIXEL`. They are saved once enough have gathered."""
         self._unsaved[name] = pixels
         self._unsaved_bytes += pixels.nbytes
         if self._unsaved_bytes > _MOST_UNSAVED_BYTES:
             self.save()
 
     def finish(self, step: str, names: list[str], figures: dict[str, Any]) -> None:
+        """Record a step as finished, with the `names` of the planes that it made and its `figures`."""
         self.figures[step] = self._unsaved_figures[step] = figures | {"planes": names}
 
     def figures_of(self, step: str) -> dict[str, Any]:
+        """Return the figures of a finished step, with the names of its planes under "planes"."""
         if step not in self.figures:
             raise self._gone()
         return self.figures[step]
@@ -71,7 +80,7 @@ class PlaneStore:
         return HpcsepError(f"Planes saved in {self.folder} have gone. Is another job mapping there? Run again.")
 
     def get(self, name: str) -> np.ndarray:
-        """A plane that has been saved."""
+        """Read the observed pixels of a plane that has been saved."""
         path, start, count = self._saved[name]
         try:
             return np.fromfile(path, PIXEL, count, offset=start)
@@ -79,6 +88,7 @@ class PlaneStore:
             raise self._gone() from None
 
     def save(self) -> None:
+        """Write the planes and figures that are not yet on disk to a new file, with an index beside it."""
         if not (self._unsaved or self._unsaved_figures):
             return
         path, places, checksum = self.folder / f"planes-{secrets.token_hex(6)}.bin", {}, 0
@@ -95,7 +105,7 @@ class PlaneStore:
 
 
 class Checkpointer(SolveWatcher):
-    """Saves at intervals and on the stop signal: the finished planes, and each rank's solutions for the present one.
+    """Saves the finished planes and the solver's state, at intervals and on the stop signal.
 
     Saved solutions are only where the solver starts, so it does no harm if some are missing or older than others.
     """
@@ -111,15 +121,24 @@ class Checkpointer(SolveWatcher):
                 self._solutions = {name: saved[name] for name in saved if name != "format_version"}
 
     def start(self, name: str, proposed: np.ndarray) -> np.ndarray:
+        """Return the saved solution of the solve `name` if there is one of the right shape, or else `proposed`."""
         saved = self._solutions.get(f"{self.scope} {name}")
         return saved if saved is not None and saved.shape == proposed.shape else proposed
 
     def iterated(self, name: str, iteration: int, solution: np.ndarray) -> None:
+        """Note the latest solution, and every few iterations save or stop if that is due.
+
+        All ranks must call this together.
+        """
         self._solutions[f"{self.scope} {name}"] = solution
         if iteration % _ITERATIONS_PER_LOOK == 0:
             self._look()
 
     def step_finished(self) -> None:
+        """Forget the finished step's solutions, and save or stop if that is due.
+
+        All ranks must call this together.
+        """
         self._solutions = {}
         self._look()
 

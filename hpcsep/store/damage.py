@@ -20,7 +20,7 @@ def note_damage(directory: Path, level2: str | Path, reason: str) -> None:
 
 
 def noted_damage(directory: Path) -> dict[str, str]:
-    """Why each file is unusable, by its path within the output `directory`."""
+    """Return the reason why each damaged Level-2 file is unusable, by its path within the output `directory`."""
     notes = filter(None, (read_json(path, *_FORMAT) for path in (directory / "state" / "damaged").glob("*.json")))
     return {
         note["level2"]: note["reason"] for note in notes if note["identity"] == identity(directory / note["level2"])
@@ -28,7 +28,7 @@ def noted_damage(directory: Path) -> dict[str, str]:
 
 
 def find_damage(path: Path) -> str:
-    """Read all of a Level-2 file, and say what is wrong with it, if anything."""
+    """Read all of a Level-2 file, and return what is wrong with it, or an empty string."""
     from hpcsep.io.level2 import read_scan
 
     try:

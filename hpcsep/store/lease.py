@@ -40,7 +40,10 @@ def _process_lives(pid: int) -> bool:
 
 
 def running_jobs(directory: Path) -> dict[Path, dict[str, Any]]:
-    """The leases of the jobs that are at work in an output directory."""
+    """Return the leases of the jobs that are at work in an output directory, by the path of each.
+
+    A lease gives the job's host, process id and stage, and a digest of its settings.
+    """
     alive = {}
     for path in sorted((directory / "state" / "running").glob("*.json")):
         with suppress(OSError):
@@ -51,6 +54,8 @@ def running_jobs(directory: Path) -> dict[Path, dict[str, Any]]:
 
 
 class Lease:
+    """A small file in `state/running/` by which a job announces that it is at work in its output folder."""
+
     def __init__(self, job: Job, stage: str) -> None:
         self._directory = job.output.directory
         self._path = self._directory / "state" / "running" / f"{secrets.token_hex(8)}.json"
@@ -63,6 +68,7 @@ class Lease:
 
     @property
     def alone(self) -> bool:
+        """Whether no other job is at work in the folder."""
         return not self._others()
 
     def _beat(self) -> None:
@@ -89,6 +95,10 @@ class Lease:
             time.sleep(0.1)
 
     def acquire(self) -> None:
+        """Write the lease, and keep it fresh from a background thread.
+
+        Raises `HpcsepError` if a job that cannot share the folder with this one is at work there.
+        """
         # Announcing before looking means that of two jobs that start together, at least one sees the other.
         write_json(self._path, *_FORMAT, self._content)
         self._require_own_scratch()
@@ -106,6 +116,7 @@ class Lease:
         threading.Thread(target=self._beat, daemon=True).start()
 
     def release(self) -> None:
+        """Stop refreshing the lease, and remove it."""
         self._released.set()
         with suppress(OSError):
             self._path.unlink()
@@ -113,7 +124,10 @@ class Lease:
 
 @contextmanager
 def leased(job: Job, stage: str, team: Team) -> Iterator[Lease]:
-    """Collective; rank 0 holds the lease."""
+    """Hold a lease on the job's output folder while the context lasts.
+
+    All ranks must enter together. Rank 0 holds the lease for them.
+    """
     lease = Lease(job, stage)
     try:
         team.on_root(lease.acquire)

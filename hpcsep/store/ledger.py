@@ -38,6 +38,7 @@ class Ledger:
 
     @classmethod
     def of(cls, stamp: str, records: list[ScanRecord], level2_bytes: dict[str, int]) -> "Ledger":
+        """Summarise the scans' `records`. `level2_bytes` gives the size of each of their files, by name."""
         units = [(record, unit) for record in records for unit in record.units]
         notes = [(record.scan, unit.feed, note) for record, unit in units for note in unit.notes]
         lost: Counter[str] = Counter()
@@ -62,7 +63,7 @@ class Ledger:
 
 
 def _trust_sums(units: list[UnitRecord]) -> dict[str, float]:
-    """The count of the separated units, and the sums of the figures whose means `status` gives."""
+    """Return the count of the separated units, and the sums of the figures whose means `status` gives."""
     return {
         "units": len(units),
         "chi2": sum(unit.fit_chi2 for unit in units),
@@ -74,6 +75,7 @@ def _trust_sums(units: list[UnitRecord]) -> dict[str, float]:
 
 
 def write_ledger(path: Path, ledger: Ledger, records: list[ScanRecord]) -> None:
+    """Write the summary and the scans' records as lines of JSON, under one checksum."""
     lines = "".join(json.dumps(record.to_json()) + "\n" for record in records)
     summary = json.dumps(vars(ledger) | {"recipe": ledger.recipe and vars(ledger.recipe)})
     checksum = zlib.crc32(f"{summary}]\n{lines}".encode())
@@ -81,7 +83,7 @@ def write_ledger(path: Path, ledger: Ledger, records: list[ScanRecord]) -> None:
 
 
 def read_ledger(path: Path) -> Ledger | None:
-    """The summary, or None if the file is missing or damaged anywhere."""
+    """Read a ledger's summary. The result is None if the file is missing, or damaged anywhere."""
     try:
         content = path.read_bytes()
         head, _, lines = content.partition(b"\n")
@@ -99,7 +101,7 @@ def read_ledger(path: Path) -> Ledger | None:
 
 
 def read_records(path: Path) -> list[ScanRecord]:
-    """The records of a ledger that `read_ledger` has found whole."""
+    """Read the scans' records from a ledger that `read_ledger` has found whole."""
     return _records(path.read_bytes().partition(b"\n")[2])
 
 

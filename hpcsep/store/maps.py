@@ -12,7 +12,9 @@ _MOST_CHECKED_BYTES = 1 << 30
 
 
 def current_summary(directory: Path, digest: str) -> dict[str, Any] | None:
-    """The summary, if it and all its files were made with this digest from every Level-2 file, and are undamaged.
+    """Return the summary of the maps in an output `directory` if they are current, and None otherwise.
+
+    They are current if they were made with this `digest`, from every Level-2 file, and are undamaged.
 
     Every header is checked. So are the data, up to `_MOST_CHECKED_BYTES`, and beyond that those of any file that was
     written after the summary. The readers check all that they read.
@@ -38,10 +40,11 @@ def current_summary(directory: Path, digest: str) -> dict[str, Any] | None:
 
 
 def state_folder(directory: Path) -> Path:
+    """Return the folder for the checkpoints of unfinished maps, within an output `directory`."""
     return directory / "state" / "map"
 
 
 def clear_state(directory: Path) -> None:
-    """For when the maps are finished. The state stays while another job may be using it."""
+    """Remove the checkpoints once the maps are finished, unless another job may be using them."""
     if len(running_jobs(directory)) <= 1:
         shutil.rmtree(state_folder(directory), ignore_errors=True)

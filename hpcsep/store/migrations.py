@@ -8,7 +8,7 @@ from hpcsep.model.records import ScanRecord
 
 
 def current_observation(observation: Observation) -> Observation:
-    """Version 1 of the catalogue held COMAP's files alone, and did not say so."""
+    """Fill in the instrument of an observation from version 1 of the catalogue, which held only COMAP's."""
     if observation.instrument:
         return observation
     return replace(
@@ -22,5 +22,5 @@ def current_observation(observation: Observation) -> Observation:
 
 
 def current_record(record: ScanRecord) -> ScanRecord:
-    """Version 1 of Level 2 and of the ledgers likewise."""
+    """Fill in the instrument and site of a record from version 1 of Level 2 or a ledger, which are COMAP's."""
     return record if record.instrument else replace(record, instrument=telescope.INSTRUMENT, site=telescope.SITE)

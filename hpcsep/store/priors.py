@@ -1,4 +1,4 @@
-"""The priors that a job works under, and the stamp that ties Level 2 to them."""
+"""The gain priors that a job works under, and the digest (stamp) that ties Level 2 to them."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -12,15 +12,20 @@ _COPIES = "priors"
 
 
 def fits_priors(job: Job) -> bool:
+    """Say whether the job fits its gain priors from its own data."""
     return job.separation.fits_gain and job.separation.prior == "fit"
 
 
 def frozen_path(job: Job) -> Path:
+    """Return the path where a job keeps the priors that it fitted, so that later runs use the same ones."""
     return job.output.directory / "priors.json"
 
 
 def keep_copy(job: Job) -> Path | None:
-    """Copy the frozen priors, unless they are damaged, to a name of their own under priors/. Nothing removes that."""
+    """Copy the frozen priors to a name of their own under priors/, which nothing removes.
+
+    The result is the path of the copy, or None if the priors cannot be read.
+    """
     try:
         priors = read_priors(frozen_path(job))
     except JobError:
@@ -31,14 +36,17 @@ def keep_copy(job: Job) -> Path | None:
 
 
 def current_priors(job: Job) -> dict[int, StoredPrior]:
-    """By feed; empty if the job uses none, or has yet to fit them."""
+    """Read the job's gain priors, by feed. There are none if the job uses none, or has yet to fit them."""
     if job.separation.fits_gain and isinstance(job.separation.prior, Path):
         return read_priors(job.separation.prior)
     return read_priors(frozen_path(job)) if fits_priors(job) and frozen_path(job).exists() else {}
 
 
 def priors_stamp(job: Job, priors: dict[int, StoredPrior]) -> str:
-    """A feed that joins the frozen priors later leaves the stamp, and so the rest of the season, as it is."""
+    """Return a digest of the priors for the recipe of Level 2, or "none" if the job uses none.
+
+    A feed that joins the frozen priors later does not change it, so the rest of the season stays current.
+    """
     if not job.separation.fits_gain or job.separation.prior == "none":
         return "none"
     named = job.separation.prior

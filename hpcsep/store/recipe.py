@@ -35,7 +35,10 @@ _LIKE_BEAM = 0.1  # The beam only sets how sharp a glitch is, so widths within t
 
 
 def reduction_settings(job: Job) -> dict[str, Any]:
-    """The job's settings that Level 2 depends on, by dotted key. A file that one names is known by its content."""
+    """Return the job's settings that Level 2 depends on and that differ from their defaults, by dotted key.
+
+    The science and the revision are always there. A setting that names a file holds a checksum of its content.
+    """
     settings: dict[str, Any] = {"science": job.science, "revision": REVISION}
     for name in REDUCTION_TABLES:
         for key, value in getattr(job, name).model_dump(exclude_defaults=True).items():
@@ -71,7 +74,7 @@ def _file_stamp(path: Path) -> str:
 
 
 def settings_of_version1(tables: dict[str, Any]) -> dict[str, Any]:
-    """`reduction_settings` from the whole tables that Level 2 of version 1 holds."""
+    """Return what `reduction_settings` would give for the whole tables that Level 2 of version 1 holds."""
     settings = {"science": tables["science"], "revision": 1}
     for name in REDUCTION_TABLES:
         defaults = Job.model_fields[name].default.model_dump(mode="json")
@@ -83,6 +86,8 @@ def settings_of_version1(tables: dict[str, Any]) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Recipe:
+    """Everything that one observation's Level 2 depends on: the settings, raw data, priors and selection."""
+
     settings: dict[str, Any]  # as `reduction_settings` gives them
     content: list[str]  # the fingerprints of the raw file and of its calibration; empty in version 1
     priors: str
@@ -92,6 +97,11 @@ class Recipe:
 
     @classmethod
     def of(cls, work: Work, settings: dict[str, Any], priors: str, database: Path | None) -> "Recipe":
+        """Return the recipe for `work`.
+
+        `settings` come from `reduction_settings`, `priors` from `priors_stamp`, and `database` is the job's
+        `calibration.database`.
+        """
         content = [work.fingerprint or digest(work.identity)]
         if database and database.is_dir():
             content.append(_file_stamp(database / f"{work.observation.obsid:07d}.h5"))
@@ -107,15 +117,19 @@ class Recipe:
 
     @property
     def input_stamp(self) -> str:
-        """Of what a unit depends on before it is solved."""
+        """A digest of what a condensed unit depends on, which leaves out the priors and the selected feeds and scans."""
         return digest([self.settings, self.content, self.excluded_sidebands])
 
     @property
     def stamp(self) -> str:
+        """A digest of the whole recipe, which ends the names of its Level-2 files."""
         return digest(vars(self))
 
     def other_settings(self, wanted: "Recipe") -> list[str]:
-        """The keys that the two jobs set differently. A file counts only by whether one is named."""
+        """Return the keys that this recipe and `wanted` set differently.
+
+        A key that names a file counts only by whether it is set; `shortfalls` compares the content.
+        """
 
         def value(settings: dict[str, Any], key: str) -> Any:
             return key in settings if key in _FILES else settings.get(key)
@@ -129,7 +143,7 @@ class Recipe:
         return [key for key in keys if value(self.settings, key) != value(wanted.settings, key)]
 
     def shortfalls(self, wanted: "Recipe", mixes_feeds: bool) -> list[str]:
-        """Why Level 2 of this recipe is not what `wanted` would give, though both have the same settings.
+        """Say in what ways Level 2 of this recipe falls short of `wanted`, which has the same settings.
 
         A recipe with more scans has none, since they only sharpen self-calibration. Nor has one with more feeds, unless
         a filter `mixes_feeds`.

@@ -1,4 +1,7 @@
-"""Choosing among an observation's sets of Level 2: the job's own, a wider one that is as good, or a stand-in."""
+"""Choosing which of an observation's sets of Level 2 a job uses.
+
+It may be the job's own, or one with more scans or feeds that is as good. Failing those, an outdated set may stand in.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -30,16 +33,17 @@ class Level2Set:
 
     @property
     def n_bytes(self) -> int:
+        """The size of all the set's files together."""
         return sum(status.st_size for status in self.listing.values())
 
     def records(self) -> list[ScanRecord]:
-        """Of every scan. Without a ledger they are read from the files themselves."""
+        """Read the record of every scan, from the ledger or else from the files themselves."""
         if self.ledger_path:
             return read_records(self.ledger_path)
         return [record for record, _ in read_headers(self.folder, self.listing)]
 
     def lost_files(self) -> dict[str, str]:
-        """What has become of each file that the ledger lists and that is not there whole, by name."""
+        """Say what has become of each file that the ledger lists but that is missing or resized, by name."""
         expected = self.ledger.level2_bytes if self.ledger else {}
         return {
             name: f"{self.folder / name} " + ("has changed its size." if name in self.listing else "is missing.")
@@ -49,7 +53,7 @@ class Level2Set:
 
 
 def read_headers(folder: Path, names: Mapping[str, Any]) -> Iterator[tuple[ScanRecord, dict[str, Any]]]:
-    """The record and the provenance of each of these Level-2 files that can be read."""
+    """Yield the record and the provenance of each named Level-2 file in `folder` that can be read."""
     from hpcsep.io.level2 import open_scan
 
     for name in sorted(names):
@@ -81,7 +85,10 @@ def _load_set(store: Store, work: Work, stamp: str, listing: Listing) -> Level2S
 
 
 def level2_sets(store: Store, work: Work) -> list[Level2Set]:
-    """Every set that the observation has, the job's own first and then the newest. Its own may hold no file."""
+    """Return every set of Level 2 that the observation has, the job's own first and then the newest.
+
+    The job's own set is always there, but may hold no file.
+    """
     listings, own = level2_by_stamp(store.level2_folder(work)), store.stamp(work)
     stamps = sorted(listings.keys() - {own}, key=lambda stamp: -max(s.st_mtime_ns for s in listings[stamp].values()))
     return list(filter(None, (_load_set(store, work, stamp, listings.get(stamp, {})) for stamp in (own, *stamps))))
@@ -93,7 +100,7 @@ class Reduction:
 
     work: Work
     files: Level2Set
-    shortfalls: list[str] = field(default_factory=list)  # why it is only a stand-in, if it is one
+    shortfalls: list[str] = field(default_factory=list)  # how it differs from what the job would make now
     damaged: dict[str, str] = field(default_factory=dict)  # why files are unusable, by name
 
     @property
@@ -103,7 +110,7 @@ class Reduction:
         return not self.damaged and recipe.feeds == work.feeds and len(recipe.scans) == len(work.scans)
 
     def records(self) -> Iterator[ScanRecord]:
-        """Of the selected scans, with the selected feeds alone."""
+        """Yield the records of the selected, undamaged scans, with only the selected feeds in each."""
         scans, excluded = {scan.number for scan in self.work.scans}, self.work.excluded_sidebands
         for record in self.files.records():
             if record.scan in scans and Path(record.level2).name not in self.damaged:
@@ -113,7 +120,7 @@ class Reduction:
                 yield replace(record, units=units)
 
     def summary(self) -> Ledger:
-        """Of the selected units."""
+        """Return a ledger that summarises only the selected scans and feeds."""
         if self.files.ledger and self.is_whole_set and not self.shortfalls:
             return self.files.ledger
         records = list(self.records())
@@ -123,10 +130,24 @@ class Reduction:
 
 
 def choose_reduction(store: Store, work: Work, mixes_feeds: bool, damaged: Mapping[str, str]) -> Reduction:
-    """The best Level 2 for this work, which may be an empty set. `damaged` gives reasons by path in the output folder.
+    """Choose the best Level 2 that exists for an observation.
 
-    Level 2 that falls short of the job's recipe stands in if the raw file is gone. It also does if an earlier release
+    Level 2 that falls short of the job's recipe is used if the raw file is gone. It is also used if an earlier release
     made it, until `reduce` has made it anew.
+
+    Parameters
+    ----------
+    store, work
+        The job's output folder, and the scans and feeds that it takes of the observation.
+    mixes_feeds
+        Whether a filter works across the feeds, so that a set with other feeds would hold other numbers.
+    damaged
+        The reason why each damaged file is unusable, by its path in the output folder.
+
+    Returns
+    -------
+    Reduction
+        The chosen set, which holds no file if nothing usable has been reduced yet.
     """
     wanted, choices = store.recipe(work), []
     for files in level2_sets(store, work):
@@ -151,4 +172,5 @@ def choose_reduction(store: Store, work: Work, mixes_feeds: bool, damaged: Mappi
 
 
 def scan_number(level2_name: str) -> int:
+    """Return the scan's number from the name of a Level-2 file."""
     return int(level2_name.removeprefix("scan").partition("-")[0])

@@ -15,6 +15,7 @@ _FORMAT = ("hpcsep-usage", 1)
 
 
 def peak_memory_bytes() -> int:
+    """Return the most resident memory that this process has held so far."""
     # Linux carries ru_maxrss over from the parent process; VmHWM starts afresh.
     status = Path("/proc/self/status")
     if status.exists():
@@ -23,7 +24,7 @@ def peak_memory_bytes() -> int:
 
 
 class Usage:
-    """One rank's account of one stage, from the moment it is made."""
+    """One rank's account of the time and traffic of one stage, counted from the moment it is created."""
 
     def __init__(self, team: Team) -> None:
         self._team = team
@@ -52,7 +53,11 @@ class Usage:
             self.step_seconds[name] = self.step_seconds.get(name, 0.0) + time.perf_counter() - started
 
     def save(self, directory: Path, stage: str) -> None:
-        """Collective. Seconds are means over the ranks, bytes and messages are sums, and memory is the largest."""
+        """Combine the ranks' accounts, and write them to `state/usage/<stage>.json` in the output `directory`.
+
+        All ranks must call this together. Seconds are means over the ranks, bytes and messages are sums, and memory is
+        that of the largest rank.
+        """
         self._team.barrier()
         wall_seconds = time.perf_counter() - self._started
         mine = {name: value - self._traffic_before[name] for name, value in vars(self._team.traffic).items()}
@@ -72,6 +77,6 @@ class Usage:
 
 
 def read_usage(directory: Path) -> dict[str, dict[str, Any]]:
-    """The latest account of each stage that did work in this output directory."""
+    """Read the latest account of each stage that did work in this output directory, by stage."""
     accounts = {path.stem: read_json(path, *_FORMAT) for path in sorted((directory / "state" / "usage").glob("*.json"))}
     return {stage: account for stage, account in accounts.items() if account}
