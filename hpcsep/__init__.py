@@ -1,4 +1,9 @@
-"""Gain and continuum separation, and map-making, for total-power spectrometers."""
+"""Gain and continuum separation, and map-making, for total-power spectrometers.
+
+`run` takes a job from raw files to maps, and each other stage is a function too. `separate`, `destripe` and `make_map`
+work on plain arrays. `read_scan` and `read_map` open the products, and a subclass of `Instrument` adds a telescope.
+docs/python.md describes them all.
+"""
 
 # ruff: noqa: F401
 from importlib import import_module

@@ -150,7 +150,7 @@ def _find(module: str, name: str) -> Any:
 
 
 def _at_comap(found: Any) -> Any:
-    """A function whose `site` is COMAP's unless it is given, or a class whose methods are such functions."""
+    """Wrap a function, or the methods of a class, so that `site` is COMAP's unless it is given."""
     import functools
     import inspect
 

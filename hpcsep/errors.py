@@ -2,7 +2,7 @@
 
 
 class HpcsepError(Exception):
-    """A fault that ends the job."""
+    """A fault that ends the job, and the base class of all of hpcsep's own errors."""
 
     exit_status = 1
 

@@ -54,7 +54,7 @@ def _installed() -> list[Instrument]:
 
 
 def known_instruments() -> list[Instrument]:
-    """In the order in which they are asked, so that a user's reader comes before a built-in one."""
+    """Return the instruments in the order in which they are tried, so that a user's comes before a built-in one."""
     return [*_passed, *_installed()]
 
 
@@ -71,17 +71,24 @@ def registered(instrument: InstrumentChoice) -> Iterator[None]:
 
 
 def instrument_named(name: str) -> Instrument:
-    """One that is not known here gives a plain `Instrument`, which is enough to map its Level 2."""
+    """Return the instrument of this name.
+
+    An unknown name gives a plain `Instrument`, which is enough to map Level 2 that exists already.
+    """
     return next((each for each in known_instruments() if each.name == name), Instrument())
 
 
 def usual_cuts(name: str) -> Mapping[str, Any]:
-    """The values of the keys of [cuts] that are usual for this instrument."""
+    """Return the values of the keys of [cuts] that are usual for the instrument of this name."""
     return instrument_named(name).usual_cuts
 
 
 def instrument_of(path: Path) -> Instrument:
-    """The one that recognises the file's content; else the one whose files are so named, which can tell the fault."""
+    """Return the instrument that reads a raw file, or raise `UnknownFormat`.
+
+    The file's content decides. If no instrument recognises that, its name does, so that a damaged file reaches a reader
+    that can say what is wrong with it.
+    """
     known = known_instruments()
     found = next((each for each in known if each.recognises(path)), None)
     if found := found or next((each for each in known if each.claims_name(path.name)), None):
@@ -93,7 +100,7 @@ def instrument_of(path: Path) -> Instrument:
 
 
 def fitted_job(job: Job, observations: Sequence[Observation]) -> Job:
-    """The job, with the keys that it leaves out set to suit these observations of one instrument."""
+    """Return the job, with the keys that it leaves out set to suit these observations of one instrument."""
     if not observations:
         return job
     instrument = instrument_named(observations[0].instrument)

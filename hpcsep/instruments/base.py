@@ -28,11 +28,23 @@ class RawFile(ABC):
 
     @abstractmethod
     def observations(self) -> list[Observation]:
-        """What the file holds, from its metadata alone: one observation for each source and set-up."""
+        """Return one observation for each source and set-up in the file, from its metadata alone."""
 
     @abstractmethod
     def feed(self, observation: Observation, number: int, job: Job, buffers: Buffers) -> FeedData:
-        """One feed of one of those observations, calibrated and masked as the job asks."""
+        """Return access to the data of one feed, with its calibration and its fixed channel masks.
+
+        Parameters
+        ----------
+        observation
+            One of those that `observations` returned.
+        number
+            One of `observation.feeds`.
+        job
+            The job, whose settings may change the calibration and the masks.
+        buffers
+            Scratch memory that the reader may use for the raw power.
+        """
 
     @property
     def storage(self) -> str:
@@ -44,53 +56,80 @@ class Instrument:
     """A telescope and its file format.
 
     For your own, set `name` and `site`, and write `recognises` and `read`. A format whose files are too large for a
-    `Recording` overrides `open` in place of `read`.
+    `Recording` overrides `open` in place of `read`. docs/own-telescope.md has an example.
+
+    Attributes
+    ----------
+    name
+        A short name for the format. It is stored with the products, so it should not change.
+    site
+        Where the telescope stands, unless each `Recording` says so.
+    beam_arcmin
+        The beam's FWHM, unless each `Recording` gives it. With 0 it is left to the job's `instrument.beam_arcmin`.
+    usual_cuts
+        Customary values for keys of [cuts]. They are not applied: a job that leaves one unset is told what it would
+        drop.
+    feed_groups
+        The groups of feeds that share electronics, for the split "saddlebag".
     """
 
     name: ClassVar[str] = ""
-    site: Site | None = None  # unless each `Recording` gives it
-    beam_arcmin: float = 0.0  # the FWHM, likewise; 0 leaves it to the job's `instrument.beam_arcmin`
-    usual_cuts: ClassVar[
-        Mapping[str, Any]
-    ] = {}  # keys of [cuts]; a job that leaves one unset is told what it would drop
-    feed_groups: ClassVar[Sequence[Sequence[int]]] = ()  # feeds that share electronics: the split "saddlebag"
+    site: Site | None = None
+    beam_arcmin: float = 0.0
+    usual_cuts: ClassVar[Mapping[str, Any]] = {}
+    feed_groups: ClassVar[Sequence[Sequence[int]]] = ()
 
     def recognises(self, path: Path) -> bool:
-        """Whether the file's content is of this format. It is asked of every input file, so it should be quick."""
+        """Say whether the file's content is of this format. It is asked of every input file, so keep it quick."""
         return False
 
     def read(self, path: Path) -> Recording | Mapping[str, Recording]:
-        """The file's content. A file with several sources or set-ups gives one recording of each, by name."""
+        """Read a raw file.
+
+        Any error that this raises costs only that file, and is recorded with its name.
+
+        Returns
+        -------
+        Recording or mapping
+            The file's content. A file with several sources or set-ups gives one recording of each, by name.
+        """
         raise NotImplementedError(f"{type(self).__name__} should define read(self, path)")
 
     def claims_name(self, name: str) -> bool:
-        """Whether a file of this name is meant to be of this format, so that it is reported if it is damaged."""
+        """Say whether a file of this name is meant to be of this format, so that damage to it is reported."""
         return False
 
     def is_sidecar(self, name: str) -> bool:
-        """Whether a file of this name lies beside the raw files and holds no data of its own to reduce."""
+        """Say whether a file of this name only accompanies the raw files, and holds no data to reduce."""
         return False
 
     def found_in_folder(self, path: Path) -> bool:
-        """Whether a search of a folder takes this file."""
+        """Say whether this file is taken as input when a job names its folder."""
         return self.claims_name(path.name) or self.recognises(path)
 
     def rising_azimuth_lag_arcsec(self, obsid: int) -> float:
-        """How far the azimuth of this calibrator observation may trail the beam while it rises, and only then."""
+        """Return how far the recorded azimuth may trail the beam in this calibrator observation.
+
+        The lag applies only while the azimuth increases.
+        """
         return 0.0
 
     def obsid_in_name(self, name: str) -> int | None:
-        """The obsid of a file that cannot be read, if its name tells."""
+        """Return the obsid that a file's name holds, or None. It is used to report a file that cannot be read."""
         return None
 
     @contextmanager
     def open(self, path: Path) -> Iterator[RawFile]:
+        """Open a raw file for as long as the context lasts. By default this wraps what `read` returns."""
         from hpcsep.instruments.recorded_file import RecordedFile
 
         yield RecordedFile(self, path)
 
     def job_defaults(self, observations: Sequence[Observation], job: Job) -> dict[str, dict[str, Any]]:
-        """Values by table and key that suit these data. They replace the defaults of keys that the job leaves out."""
+        """Return settings that suit these data, by table and key.
+
+        They replace the defaults of keys that the job leaves out.
+        """
         defaults: dict[str, dict[str, Any]] = {"cuts": {"min_scan_seconds": 0.0}}
         defaults["bands"] = following_bands(observations, job)
         if max(each.n_channels for each in observations) < _FEWEST_CHANNELS_TO_SEPARATE:
@@ -104,7 +143,7 @@ class Instrument:
         return defaults
 
     def check_job(self, job: Job) -> None:
-        """Refuse the settings that belong to another telescope."""
+        """Raise `JobError` if the job has settings that belong to another telescope."""
         prior = job.separation.prior
         foreign = {
             "calibration.database": job.calibration.database,
@@ -116,7 +155,10 @@ class Instrument:
                 raise JobError(f"{key} in {job.path} names {path}, which is for COMAP's data alone. Remove the key.")
 
     def calibration_fault(self, observation: Observation, job: Job) -> tuple[str, str] | None:
-        """If the job cannot calibrate the observation: the cause in a word or two, and what to tell the user."""
+        """Say why the job cannot calibrate the observation, or return None if it can.
+
+        The result is the cause in a word or two, and a message that goes on from "the file has".
+        """
         if observation.calibration == UNKNOWN_DIODE and not (job.calibration.diode_k or job.calibration.tsys_k):
             return "no calibration", "a noise diode but not its temperature. Give that as calibration.diode_k"
         if not observation.calibration and not job.calibration.tsys_k:
@@ -125,7 +167,10 @@ class Instrument:
 
 
 def stated_calibrator(job: Job, shape: tuple[int, ...]) -> Calibrator:
-    """For a file without a calibration of its own: the job's Tsys, in each of the `shape` (sideband, channel)."""
+    """Return a calibrator that gives every channel the job's `calibration.tsys_k`.
+
+    It is for a file without a calibration of its own. `shape` is (sideband, channel).
+    """
     import numpy as np
 
     from hpcsep.calibration.calibrator import TableCalibrator

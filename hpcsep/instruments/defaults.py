@@ -20,7 +20,10 @@ _MOST_DOPPLER_KMS = 51.0  # the Earth's orbit and spin, and the Sun's motion
 
 
 def following_bands(observations: Sequence[Observation], job: Job) -> dict[str, float]:
-    """The keys of [bands]: a band for each sideband's width, or for a cube the narrowest that keep it to 256 planes."""
+    """Return values for the keys of [bands] that cover the observations' frequencies.
+
+    Continuum gets bands as wide as a sideband, and at most 64. A cube gets the narrowest planes that keep it to 256.
+    """
     sidebands = {(low, high, each.n_channels) for each in observations for low, high in each.sideband_ghz}
     narrowest_ghz = min(high - low for low, high, _ in sidebands)
     low_ghz, high_ghz = min(each[0] for each in sidebands), max(each[1] for each in sidebands)
@@ -47,13 +50,16 @@ def following_bands(observations: Sequence[Observation], job: Job) -> dict[str, 
 
 
 def bands_between(start_ghz: float, stop_ghz: float, width_ghz: float, job: Job) -> dict[str, float]:
-    """These values, except where the job states its own."""
+    """Return these values as the keys of [bands], except where the job states its own."""
     stated = job.bands.model_dump(include=job.bands.model_fields_set - {"frame"})
     return {"start_ghz": start_ghz, "stop_ghz": stop_ghz, "width_ghz": width_ghz} | stated
 
 
 def following_lines(observations: Sequence[Observation], job: Job) -> dict[str, float]:
-    """The keys of [lines]: planes no wider than the finest channels. Refuses a job with no line to map."""
+    """Return a value for `lines.channel_kms` that makes the planes no wider than the finest channels.
+
+    Raises `JobError` if no line lies in the data, or too few channels are left beside the lines.
+    """
     sidebands = {(low, high, each.n_channels) for each in observations for low, high in each.sideband_ghz}
     slack, seen = _MOST_DOPPLER_KMS / LIGHT_KMS, []
     for rest_ghz, (first, last) in zip(job.lines.rest_ghz, SpectralAxis.of(job.bands).windows_ghz, strict=True):

@@ -12,11 +12,13 @@ _TAPER = 1.2  # the FWHM in units of wavelength over diameter, for the usual ill
 
 
 class Dish(NamedTuple):
+    """An antenna's name and diameter, from which its beam is estimated."""
+
     name: str
     diameter_m: float = 0.0  # 0 if it is not known
 
     def beam_arcmin(self, frequency_ghz: np.ndarray) -> float:
-        """The FWHM midway between the lowest and the highest of these frequencies, or 0 if the size is not known."""
+        """Return the FWHM midway between the lowest and highest frequency, or 0 if the diameter is not known."""
         wavelength_m = 2 * _WAVELENGTH_AT_1_GHZ_M / (frequency_ghz.min() + frequency_ghz.max())
         return float(60 * np.degrees(_TAPER * wavelength_m / self.diameter_m)) if self.diameter_m else 0.0
 
@@ -32,17 +34,20 @@ _DISHES = {
 
 
 def dish_named(name: str) -> Dish:
-    """The antenna that a file's header names."""
+    """Return the antenna that a file's header names. An unknown one has a diameter of 0."""
     return _DISHES.get(name.strip().upper(), Dish(name.strip()))
 
 
 def obsid_at(mjd: float) -> int:
-    """The UTC date and time as one number, such as 20140603091116. Subscans start only seconds apart."""
+    """Return the UTC date and time as one number, such as 20140603091116.
+
+    It includes the seconds, because subscans start only seconds apart.
+    """
     return int(f"{datetime(1858, 11, 17) + timedelta(seconds=round(mjd * SECONDS_PER_DAY, 3)):%Y%m%d%H%M%S}")
 
 
 def repeated_channels(frequency_ghz: np.ndarray, width_ghz: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """True for channels whose frequency a wider or earlier sideband of the same feed also holds.
+    """Mark the channels whose frequency another sideband of the same feed holds, with wider channels or earlier.
 
     Both carry the same noise, so mapping both would understate the errors. `frequency_ghz` is (sideband, channel),
     `width_ghz` is a channel's width by sideband, and `usable` and the result are (feed, sideband, channel).

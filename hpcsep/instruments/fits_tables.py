@@ -26,7 +26,9 @@ _REMEDY = "Copy it again from the observatory's archive, or leave it out."
 
 
 def leading_keywords(path: Path, n_headers: int = 1) -> list[dict[str, str]]:
-    """The first headers of a FITS file as text, by upper-case keyword; none if it is not FITS or cannot be read.
+    """Read the first headers of a FITS file, as text by upper-case keyword.
+
+    The list is empty if the file is not FITS or cannot be read.
 
     This tells formats apart without the cost of importing astropy. It expects no data between those headers.
     """
@@ -66,7 +68,7 @@ class Table:
     """
 
     def __init__(self, header: Any, content: np.ndarray) -> None:
-        """`content` is the bytes that follow the header."""
+        """Describe the table from its `header`. `content` is the bytes that follow the header."""
         self.name, self.header = str(header.get("EXTNAME", "")).strip().upper(), header
         n_rows, row_bytes, byte = header["NAXIS2"], header["NAXIS1"], 0
         self._rows = content[: n_rows * row_bytes].reshape(n_rows, row_bytes)
@@ -92,16 +94,17 @@ class Table:
         return self._columns[name.upper()]
 
     def unit(self, name: str) -> str:
+        """Return the unit (TUNIT) of a column, or an empty string."""
         return str(self.header.get(f"TUNIT{self._column(name).number}", "")).strip()
 
     def shape(self, name: str) -> tuple[int, ...]:
-        """The shape of one cell, with its fastest axis first."""
+        """Return the shape of one cell of a column, with its fastest axis first."""
         column = self._column(name)
         axes = tuple(map(int, re.findall(r"\d+", str(self.header.get(f"TDIM{column.number}", "")))))
         return axes if axes and np.prod(axes) == column.size else (column.size,)
 
     def _stored(self, name: str, rows: Any, codes: str) -> np.ndarray:
-        """(row, element), in the file's type, which has to be one of `codes`."""
+        """Return some rows of a column as (row, element), in the file's type, which has to be one of `codes`."""
         column = self._column(name)
         if column.code not in codes:
             raise ValueError(f"its column {name} is of the type {column.code}, which hpcsep does not expect there")
@@ -110,7 +113,7 @@ class Table:
         return np.ascontiguousarray(chosen).view(dtype)
 
     def cells(self, name: str, rows: Any = slice(None), dtype: type = float) -> np.ndarray:
-        """The numbers in some rows of a column, (row, element). Only those rows are read."""
+        """Read only these `rows` of a column, as (row, element). Scaling is applied, and nulls become NaN."""
         stored, number = self._stored(name, rows, "BIJKED"), self._column(name).number
         scale, zero = self.header.get(f"TSCAL{number}", 1), self.header.get(f"TZERO{number}", 0)
         with np.errstate(invalid="ignore", over="ignore"):
@@ -120,13 +123,13 @@ class Table:
         return values
 
     def numbers(self, name: str, default: float | None = None) -> np.ndarray:
-        """One float for each row: from the column, else the header's keyword of that name, else the default."""
+        """Return one float for each row: from the column, else the header's keyword of that name, else `default`."""
         if name not in self and (value := self.header.get(name, default)) is not None:
             return np.full(len(self), float(value))
         return self.cells(name)[:, 0]
 
     def words(self, name: str, default: str | None = None) -> np.ndarray:
-        """One stripped string for each row, found as in `numbers`. A logical column gives T and F."""
+        """Return one stripped string for each row, found as in `numbers`. A logical column gives T and F."""
         if name not in self and (value := self.header.get(name, default)) is not None:
             return np.full(len(self), str(value).strip())
         stored = self._stored(name, slice(None), "AL")
@@ -149,7 +152,7 @@ def faults_named(path: Path, kind: str) -> Iterator[None]:
 
 
 def read_tables(path: Path) -> tuple[Any, list[Table]]:
-    """The primary header and the binary tables. Call it within `faults_named`."""
+    """Return the primary header and the binary tables of a FITS file. Call this within `faults_named`."""
     from astropy.io.fits import Header
 
     headers, tables, size = [], [], path.stat().st_size

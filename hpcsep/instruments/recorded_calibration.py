@@ -26,12 +26,12 @@ class RecordedPower:
         self.source, self.row = power, row
 
     def read(self, samples: slice) -> np.ndarray:
-        """A new float32 array (sideband, channel, sample), with NaN where values are masked."""
+        """Read the power into a new float32 array (sideband, channel, sample), with NaN where it is masked."""
         values = self.source[self.row, :, :, samples]
         return np.array(plain(values, None, "power"), np.float32, order="C")
 
     def switching(self, samples: slice) -> np.ndarray:
-        """The samples during which the diode was switched."""
+        """Return a mask over `samples` that is true where the diode was being switched."""
         return np.zeros(samples.stop - samples.start, bool)
 
 
@@ -69,7 +69,26 @@ class _WithoutDiode(RecordedPower):
 def calibrated(
     power: RecordedPower, calibration: object, feed: FeedData, diode_k: float | None
 ) -> tuple[RecordedPower, Calibrator | None]:
-    """The power to reduce, and its calibrator if the recording allows one. `diode_k` replaces the recording's."""
+    """Work out how one feed of a recording is calibrated.
+
+    Parameters
+    ----------
+    power
+        The feed's power, as it was recorded.
+    calibration
+        The recording's `Diode`, `Vane`, `KnownTsys` or `KnownGain`, or None.
+    feed
+        The feed's times, frequencies and scans.
+    diode_k
+        The diode's temperature. If it is given, it replaces the recording's.
+
+    Returns
+    -------
+    power : RecordedPower
+        The power to reduce. A switched diode is subtracted from it, and two stored phases are averaged.
+    calibrator : Calibrator or None
+        The source of Tsys, or None if the recording offers none.
+    """
     observation, row = feed.observation, power.row
 
     def of_feed(values: Any, name: str) -> np.ndarray:
@@ -120,7 +139,7 @@ def _event(steps: list[np.ndarray], level: np.ndarray, n_pairs: int, mjd: float,
 
 
 def _mean(power: np.ndarray) -> np.ndarray:
-    """Over the samples that are not missing."""
+    """Average over the samples that are not missing."""
     present = np.isfinite(power)
     with np.errstate(invalid="ignore"):
         return np.sum(power, axis=-1, where=present, dtype=float) / present.sum(axis=-1)

@@ -45,6 +45,8 @@ def _reading(path: Path, instrument: Instrument) -> Iterator[None]:
 
 
 class RecordedFile(RawFile):
+    """The `RawFile` of an instrument that defines `read`. It checks what that returns, and finds the scans."""
+
     def __init__(self, instrument: Instrument, path: Path) -> None:
         self._instrument, self._path = instrument, path
         with _reading(path, instrument):
@@ -54,10 +56,12 @@ class RecordedFile(RawFile):
                 raise TypeError("read() should return a Recording, or a mapping of names to recordings")
 
     def observations(self) -> list[Observation]:
+        """Return one observation for each of the file's recordings."""
         with _reading(self._path, self._instrument):
             return [self._observation(name, _checked(self._path, each)) for name, each in self._sections.items()]
 
     def feed(self, observation: Observation, number: int, job: Job, buffers: Buffers) -> FeedData:
+        """Return access to one feed of the observation's recording, as `RawFile.feed` describes."""
         with _reading(self._path, self._instrument):
             recording = _checked(self._path, self._sections[observation.section])
             return _RecordedFeed(self._path, self._instrument, recording, observation, number, job)
@@ -142,7 +146,7 @@ def _spread(values: Any, shape: tuple[int, ...], name: str) -> np.ndarray:
 
 
 def _checked(path: Path, recording: Recording) -> Recording:
-    """The recording with plain arrays of their full shapes, in the units that their names say."""
+    """Check a recording, and return it with plain arrays of their full shapes, in the units that their names say."""
     shape = tuple(recording.power.shape)
     if len(shape) != 4:
         raise ValueError(f"power has the shape {shape}, and should be (feed, sideband, channel, sample)")

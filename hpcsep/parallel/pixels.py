@@ -57,6 +57,7 @@ class PixelExchange:
     """
 
     def __new__(cls, team: Team, *_: object, **__: object) -> "PixelExchange":
+        """Choose the variant for lanes if `team` is one."""
         return super().__new__(_LaneExchange if isinstance(team, Lane) else cls)
 
     def __init__(self, team: Team, pixels: np.ndarray, small_map_pixels: int = _SMALL_MAP_PIXELS) -> None:

@@ -117,7 +117,7 @@ class Recipe:
 
     @property
     def input_stamp(self) -> str:
-        """A digest of what a condensed unit depends on, which leaves out the priors and the selected feeds and scans."""
+        """A digest of what a condensed unit depends on: all but the priors and the selected feeds and scans."""
         return digest([self.settings, self.content, self.excluded_sidebands])
 
     @property

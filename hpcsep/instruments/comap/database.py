@@ -1,4 +1,7 @@
-"""Oslo's vane calibrations: one file of `obsid/NNNNNNN` groups, a flat file per observation, or a folder of either."""
+"""Reading the vane calibrations of COMAP's Oslo pipeline.
+
+They come as one file of `obsid/NNNNNNN` groups, as a flat file for each observation, or as a folder of either.
+"""
 
 import re
 from collections.abc import Iterator
@@ -17,7 +20,10 @@ _GOOD = 1  # failures are negative, so "not zero" would accept them
 
 @dataclass(frozen=True)
 class DatabaseCalibration:
-    """Row = feed - 1. Channels keep Level 1's order; the event axis is (opening, closing)."""
+    """The hot loads and Tsys of one observation.
+
+    Feed n is in row n - 1. Channels keep Level 1's order, and the event axis is (opening, closing).
+    """
 
     hot_power: np.ndarray  # (feed, sideband, channel, event), raw units
     hot_k: np.ndarray  # (feed, event)
@@ -27,7 +33,7 @@ class DatabaseCalibration:
 
 
 def read_calibration(path: Path, obsid: int) -> DatabaseCalibration:
-    """The calibration of one observation, from a database file or a folder of them."""
+    """Read the calibration of one observation from a database file, or from a folder of them."""
     for candidate in _files(Path(path), obsid):
         with _opened(candidate, f" for obsid {obsid}") as file:
             if (group := _group(candidate, file, obsid)) is not None:
@@ -36,7 +42,7 @@ def read_calibration(path: Path, obsid: int) -> DatabaseCalibration:
 
 
 def list_obsids(path: Path) -> list[int]:
-    """The observations that a database file or folder holds, in order."""
+    """Return the obsids that a database file or folder holds, in rising order."""
     obsids = set()
     for candidate in _files(Path(path)):
         if (named := _named_obsid(candidate)) is not None:

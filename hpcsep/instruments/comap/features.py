@@ -16,6 +16,7 @@ Readings = tuple[np.ndarray, np.ndarray]  # times (MJD, rising) and values
 
 
 def as_bits(values: np.ndarray) -> np.ndarray:
+    """Convert stored feature words to int64, with 0 for any that is not finite or is out of range."""
     return np.where(np.isfinite(values) & (values > 0) & (values < 2.0**62), values, 0).astype(np.int64)
 
 
@@ -30,7 +31,11 @@ def _neighbours(mjd: np.ndarray, readings: Readings) -> tuple[np.ndarray, np.nda
 
 
 def merged_features(mjd: np.ndarray, own: np.ndarray | None, logged: Readings) -> np.ndarray:
-    """The spectrometer's feature bits, with housekeeping's in place of any kind that it lacks."""
+    """Return the feature bits of each sample at the times `mjd`.
+
+    They are the spectrometer's `own`. If those are absent, or never show the vane or a scan, the bits that housekeeping
+    has `logged` are taken for that.
+    """
     before, _, covered = _neighbours(mjd, logged)
     borrowed = as_bits(before) * covered
     if own is None:
@@ -43,7 +48,7 @@ def merged_features(mjd: np.ndarray, own: np.ndarray | None, logged: Readings) -
 
 
 def find_vanes(features: np.ndarray, rate_hz: float) -> list[tuple[int, int]]:
-    """The (start, stop) of each vane event, with a margin for the lag between the clocks."""
+    """Return the (start, stop) samples of each vane event, with a margin for the lag between the clocks."""
     events: list[tuple[int, int]] = []
     margin = round(_VANE_MARGIN_SECONDS * rate_hz)
     for start, stop in runs(features & telescope.VANE_BIT):
@@ -70,7 +75,10 @@ def _scan_type(features: np.ndarray) -> str:
 def find_scans(
     mjd: np.ndarray, rate_hz: float, features: np.ndarray, tracker: Readings, vanes: list[tuple[int, int]]
 ) -> list[ScanSpan]:
-    """Runs of the tracker's status 1 outside the vane events; of the feature bits where the tracker says nothing."""
+    """Return the scans, which are the runs of the tracker's status 1 outside the vane events.
+
+    Where the tracker says nothing, the feature bits decide.
+    """
     scanning = _scanning(mjd, features, tracker)
     for start, stop in vanes:
         scanning[start:stop] = False

@@ -26,7 +26,10 @@ _DATABASE_HOT_SECONDS = 5.0
 
 
 def fixed_cuts(n_channels: int, aliased_share: float) -> np.ndarray:
-    """The flags that need no data, at any averaging of the native channels."""
+    """Return the `ChannelFlag` bits (channel,) that are known without data, at any averaging of the channels.
+
+    They mark the channels that are always bad, and the last `aliased_share` of the sideband.
+    """
     flags = np.zeros(n_channels, np.uint16)
     flags[n_channels - round(aliased_share * n_channels) :] = ChannelFlag.ALIASED
     flags[np.array(telescope.BAD_CHANNELS) * n_channels // telescope.NATIVE_CHANNELS] = ChannelFlag.FIXED_CUT
@@ -34,6 +37,8 @@ def fixed_cuts(n_channels: int, aliased_share: float) -> np.ndarray:
 
 
 class ComapFeed(FeedData):
+    """One feed of an open Level-1 file, calibrated by its vane events or by the job's database."""
+
     hot_tsys_k = telescope.HOT_TSYS_K
     saturation = telescope.SATURATION
 
@@ -60,13 +65,16 @@ class ComapFeed(FeedData):
         )
 
     def sidebands(self, samples: slice) -> Iterator[np.ndarray]:
+        """Yield the raw power of each sideband in turn, as float32 (channel, sample) that the next may reuse."""
         return self._reader.sidebands(samples)
 
     def recorded_angles_deg(self, samples: slice) -> dict[str, np.ndarray]:
+        """Return those of `ra`, `dec`, `az` and `el` that the file has, for these samples."""
         with reading(self._file.path):
             return self._file.pointing_deg(self.number, samples)
 
     def notes(self, scan: ScanSpan) -> list[str]:
+        """Return a note if a chunk of the scan's power could not be decoded."""
         is_damaged = any(start < scan.stop and scan.start < stop for start, stop in self._reader.damaged)
         return ["a damaged chunk of spectrometer/tod could not be decoded, and counts as a dropout"] * is_damaged
 

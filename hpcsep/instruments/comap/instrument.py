@@ -46,6 +46,8 @@ class _ComapFile(RawFile):
 
 
 class Comap(Instrument):
+    """The COMAP Pathfinder, whose Level-1 files are HDF5 and too large to read whole."""
+
     name = telescope.INSTRUMENT
     site = telescope.SITE
     beam_arcmin = telescope.BEAM_FWHM_ARCMIN
@@ -53,9 +55,11 @@ class Comap(Instrument):
     feed_groups = telescope.SADDLEBAGS
 
     def rising_azimuth_lag_arcsec(self, obsid: int) -> float:
+        """Return the lag of the recorded azimuth, which is 100″ before obsid 28852 and none after."""
         return 100.0 if obsid < 28852 else 0.0  # as the Manchester pipeline corrects its rasters
 
     def recognises(self, path: Path) -> bool:
+        """Say whether the file is HDF5 and has the dataset `spectrometer/tod`."""
         try:
             with h5py.File(path, "r", locking=False) as file:
                 return "spectrometer/tod" in file
@@ -63,28 +67,32 @@ class Comap(Instrument):
             return False
 
     def claims_name(self, name: str) -> bool:
+        """Say whether the name ends in `.hd5`, or has "comap" in it and another HDF5 ending."""
         plain = name.lower()
         return plain.endswith(SUFFIXES[0]) or (plain.endswith(SUFFIXES) and "comap" in plain)
 
     def is_sidecar(self, name: str) -> bool:
-        """The observatory keeps each observation's own Tsys in a file named like it, with the ending `_s1`."""
+        """Say whether the name ends like `_s1.hd5`, as do the files in which the observatory keeps its own Tsys."""
         return bool(re.search(r"comap-.*_s[0-9]\.(hd5|h5|hdf5)$", name.lower()))
 
     def found_in_folder(self, path: Path) -> bool:
+        """Say from its name alone whether a file in a folder is taken as input."""
         # Opening a season's files here would keep rank 0 busy for minutes.
         return self.claims_name(path.name) and not self.is_sidecar(path.name)
 
     def obsid_in_name(self, name: str) -> int | None:
+        """Return the number that follows "comap-" in a file's name, or None."""
         named = re.search(r"comap-([0-9]{1,9})", name)
         return int(named[1]) if named else None
 
     @contextmanager
     def open(self, path: Path) -> Iterator[RawFile]:
+        """Open a Level-1 file, whose power is then read one feed and scan at a time."""
         with open_level1(path) as file:
             yield _ComapFile(file)
 
     def job_defaults(self, observations: Sequence[Observation], job: Job) -> dict[str, dict[str, Any]]:
-        """The job's own defaults are COMAP's. Only the range of the bands follows the data, in whole sidebands."""
+        """Return the range of the bands, in whole sidebands. The job's other defaults suit COMAP already."""
         edges = [ghz for each in observations for pair in each.sideband_ghz or [telescope.RANGE_GHZ] for ghz in pair]
         low, high = (round(ghz / telescope.SIDEBAND_GHZ) * telescope.SIDEBAND_GHZ for ghz in (min(edges), max(edges)))
         if not 0 < low < high:
@@ -92,9 +100,10 @@ class Comap(Instrument):
         return {"bands": bands_between(low, high, job.bands.width_ghz, job)}
 
     def check_job(self, job: Job) -> None:
-        """Every setting applies to COMAP."""
+        """Accept any job, since every setting applies to COMAP."""
 
     def calibration_fault(self, observation: Observation, job: Job) -> tuple[str, str] | None:
+        """Give the cause and a message if there is no usable vane, database or stated Tsys, or else None."""
         if observation.calibration or job.calibration.database or job.calibration.tsys_k:
             return None
         lack = "no credible temperature of the vane" if observation.vanes else "no vane event"

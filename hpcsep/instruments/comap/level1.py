@@ -121,6 +121,7 @@ class Level1File:
             self.notes.append(f"rows with the unknown feed numbers {unknown} are left out")
 
     def fault(self, cause: str, remedy: str = _REMEDY) -> DataError:
+        """Return an error to raise, whose message is the file's path followed by the `cause` and the `remedy`."""
         return DataError(f"{self.path} {cause}. {remedy}")
 
     def _dataset(self, name: str, n_axes: int) -> h5py.Dataset | None:
@@ -136,7 +137,10 @@ class Level1File:
         return dataset if usable else None
 
     def require_filters(self, dataset: h5py.Dataset) -> None:
-        """For a dataset that could not be read: raise if that is for want of a plugin, which is no damage."""
+        """Raise `TransientError` if a dataset needs an HDF5 plugin that is not installed.
+
+        Call this when the dataset could not be read, to tell that cause from damage.
+        """
         if missing := _missing_filters(dataset):
             raise TransientError(
                 f"{self.path} stores {dataset.name} with the HDF5 filter {missing[0]}, whose plugin is not installed. "
@@ -165,12 +169,13 @@ class Level1File:
                 raise TransientError(f"{self.path} keeps its power in {name}, which is absent. Put it back beside it.")
 
     def attribute(self, name: str) -> str:
-        """An attribute of the observation as text; empty if it is absent."""
+        """Return an attribute of the group `comap` as text, which is empty if it is absent."""
         group = self._file.get("comap")
         values = np.ravel(group.attrs.get(name, "") if group is not None else "").tolist() or [""]
         return (values[0].decode(errors="replace") if isinstance(values[0], bytes) else str(values[0])).strip("\0 \n")
 
     def obsid(self) -> int:
+        """Return the observation's number from the file's name, or failing that from its attributes."""
         stated = re.fullmatch(r"([0-9]{1,9})(\.0*)?", self.attribute("obsid"))
         named = re.search(r"comap-([0-9]{1,9})(?![0-9])", self.path.name)
         if stated and named and int(stated[1]) != int(named[1]):
@@ -180,12 +185,14 @@ class Level1File:
         return int(found[1])
 
     def mjd(self) -> np.ndarray:
+        """Read the UTC time of each sample of the spectrometer, as it was recorded."""
         if self._times.dtype.itemsize < 8:
             raise self.fault(f"stores spectrometer/MJD as {self._times.dtype}, which cannot tell samples apart")
         return np.asarray(self._times[: self.n_samples], float)
 
     @cached_property
     def frequency_ghz(self) -> np.ndarray:
+        """The frequency of each channel, with shape (sideband, channel)."""
         ghz = np.asarray(self._required("spectrometer/frequency", 2, self.power.shape[1:3])[()], float)
         steps = np.diff(ghz) if np.all((ghz > 0) & (ghz < 1e4)) else np.zeros((1, 1))
         if not np.all(np.all(steps > 0, axis=1) | np.all(steps < 0, axis=1)):
@@ -193,11 +200,15 @@ class Level1File:
         return ghz
 
     def features(self) -> np.ndarray | None:
+        """Read the spectrometer's feature bits for each sample, or return None if they are absent or too few."""
         dataset = self._dataset("spectrometer/features", 1)
         return None if dataset is None or len(dataset) < self.n_samples else dataset[: self.n_samples]
 
     def housekeeping(self, name: str, clock: str = "") -> tuple[np.ndarray, np.ndarray]:
-        """Times (MJD, rising) and values of `hk/<name>`, on its own group's clock. Both are empty if it is absent."""
+        """Read the times (MJD, rising) and the values of `hk/<name>`. Both are empty if it is absent.
+
+        The times are those of its own group, unless `clock` names another.
+        """
         clock = f"hk/{clock or name.rpartition('/')[0]}/utc"
         times, values = self._dataset(clock, 1), self._dataset(f"hk/{name}", 1)
         if times is None or values is None:
@@ -214,7 +225,10 @@ class Level1File:
         return mjd[order], readings[order]
 
     def pointing_deg(self, feed: int, samples: slice) -> dict[str, np.ndarray]:
-        """Those of `ra`, `dec`, `az` and `el` that the file has. Samples beyond a short dataset are NaN."""
+        """Read those of `ra`, `dec`, `az` and `el` that the file has for a feed.
+
+        Samples beyond the end of a short dataset are NaN.
+        """
         angles = {}
         for name in ("ra", "dec", "az", "el"):
             dataset = self._dataset(f"spectrometer/pixel_pointing/pixel_{name}", 2)

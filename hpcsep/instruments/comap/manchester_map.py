@@ -15,7 +15,7 @@ _OTHER_KEYS = ("OBJECT", "CREATOR", "BMAJ", "BMIN", "BPA", "CONVERGD", "FIRSTMJD
 
 
 def native_order(frequency_ghz: np.ndarray) -> list[int]:
-    """The planes in the order of the spectrometer's channels, which Manchester's band numbers follow."""
+    """Return the planes' indices in the order of the spectrometer's channels, which Manchester's bands follow."""
     place = np.array(frequency_ghz, float)
     for low, high in _FALLING_GHZ:
         inside = (low < place) & (place < high)
@@ -24,7 +24,17 @@ def native_order(frequency_ghz: np.ndarray) -> list[int]:
 
 
 def write_bands(folder: Path, name: str, feeds: Iterable[int], destriped: Path, naive: Path) -> list[Path]:
-    """One file for each plane. Both maps are in K, on one Galactic CAR grid."""
+    """Write each plane of a map as one FITS file in Manchester's layout, and return the paths.
+
+    Parameters
+    ----------
+    folder
+        Where the files go.
+    name, feeds
+        The start of each file's name, and the feed numbers that end it.
+    destriped, naive
+        The paths of hpcsep's destriped map and of its plainly binned map. Both must be in K, on one Galactic CAR grid.
+    """
     from astropy.io import fits
 
     paths, feed_list = [], "-".join(f"{feed:02d}" for feed in sorted(feeds))

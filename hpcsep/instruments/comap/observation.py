@@ -36,7 +36,7 @@ def _vane_events(file: Level1File, mjd: np.ndarray, spans: list[tuple[int, int]]
 
 
 def _is_engineering(file: Level1File, features: np.ndarray, source: str, scans: list[ScanSpan]) -> bool:
-    """Ordinary rasters of calibrators can carry the engineering bit too, as feature 1536."""
+    """Say whether this is an engineering run. Ordinary rasters of calibrators can carry that bit too."""
     stated = file.attribute("features")
     is_stated = stated.isdecimal() and int(stated) & telescope.ENGINEERING_BIT
     if not (is_stated or np.mean((features & telescope.ENGINEERING_BIT) > 0) > 0.5):
@@ -49,6 +49,10 @@ def _is_engineering(file: Level1File, features: np.ndarray, source: str, scans: 
 
 
 def observation_of(file: Level1File) -> Observation:
+    """Describe an open Level-1 file, with its scans and vane events, without reading its power.
+
+    Raises `DataError` if its times are unusable, or it has too few samples or too large a scan.
+    """
     mjd, n_mended = timeline.mend_times(file.mjd())
     rate_hz = timeline.sample_rate_hz(mjd)
     if file.n_samples < timeline.MIN_SCAN_SAMPLES:

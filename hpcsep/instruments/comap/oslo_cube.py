@@ -35,13 +35,17 @@ FeedMaps = Mapping[int, Path]
 
 
 def scan_variables(split: str) -> list[str]:
-    """Those of a split that Oslo's names spell out. Its rows keep the feeds apart, and its `odde` goes by obsid."""
+    """Return the variables of a split that Oslo's dataset names spell out.
+
+    Those that divide the feeds are left out, since Oslo's rows keep the feeds apart. "odd-even" becomes "obsid-parity",
+    since Oslo's `odde` goes by obsid.
+    """
     names = ("obsid-parity" if name == "odd-even" else name for name in variables_of(split))
     return [name for name in dict.fromkeys(names) if name not in FEED_VARIABLES]
 
 
 def split_codes(variables: Collection[str]) -> dict[str, str]:
-    """Four letters for each variable: Oslo's own where it has that split, and else the first of its name."""
+    """Return a code of four letters for each variable: Oslo's own if it has that split, or one from the name."""
     codes = {name: _CODES[name] for name in variables if name in _CODES}
     for name in sorted(set(variables) - codes.keys()):
         letters = re.sub("[^a-z]", "", name).ljust(4, "x")
@@ -54,7 +58,7 @@ def split_codes(variables: Collection[str]) -> dict[str, str]:
 
 
 def part_code(code: str, label: str) -> str:
-    """Such as elev0 for the part a of the split by elevation. Oslo counts the night first."""
+    """Return Oslo's name for half "a" or "b" of a split, such as elev0. Oslo counts the night before the day."""
     return f"{code}{('ba' if code == 'dayn' else 'ab').index(label)}"
 
 
@@ -66,9 +70,25 @@ def write_cube(
     settings: dict[str, Any],
     is_injected: bool = False,
 ) -> None:
-    """All the maps are in K, on one ICRS CAR grid.
+    """Write hpcsep's FITS cubes into one HDF5 file in Oslo's layout.
 
-    `splits` gives the parts of each by its code of four letters: in order, or by names such as elev0half1.
+    All the cubes must be in K, on one ICRS CAR grid.
+
+    Parameters
+    ----------
+    path
+        The file to write.
+    coadd
+        The cube of all the feeds together.
+    feeds
+        The cube of each feed, by its number.
+    splits
+        For each code of four letters, the feeds' cubes in each part of that split. The parts are listed in order, or
+        given by names such as elev0half1.
+    settings
+        The values to store under `params/`.
+    is_injected
+        Whether a simulated sky was added to the data. It is stored as `is_sim`.
     """
     with whole_file(path) as temporary, temporary.open("w+b") as stream, h5py.File(stream, "w") as file:
         file.attrs.update(format="hpcsep-oslo-cube", format_version=FORMAT_VERSION)

@@ -45,7 +45,10 @@ class PowerReader:
         self.damaged: set[tuple[int, int]] = set()  # spans of samples that could not be decoded, and read as NaN
 
     def whole(self, samples: slice) -> np.ndarray:
-        """Float32 (sideband, channel, sample). It may be changed, and lasts until the next read."""
+        """Read these samples of every sideband, as float32 (sideband, channel, sample).
+
+        The caller may change the array, which stays valid until the next read.
+        """
         shape = (self._file.n_sidebands, self._file.n_channels, samples.stop - samples.start)
         power = self._buffers.take("power", shape, np.float32)
         with reading(self._file.path):
@@ -53,7 +56,7 @@ class PowerReader:
         return power
 
     def sidebands(self, samples: slice) -> Iterator[np.ndarray]:
-        """Each sideband in turn, (channel, sample), on the same terms."""
+        """Yield each sideband in turn, as float32 (channel, sample) that stays valid until the next."""
         yield from self.whole(samples)
 
     def _fill(self, power: np.ndarray, samples: slice) -> None:
@@ -148,7 +151,7 @@ class _ArchiveReader(PowerReader):
         _unshuffle(planes, start - first, stop - first, words, offset)
 
     def _inflate(self, first: int, planes: np.ndarray) -> bool:
-        """False for a chunk that is unwritten, unfiltered or damaged, all of which are left to HDF5."""
+        """Inflate a chunk into `planes`, or return False to leave an unwritten, unfiltered or damaged one to HDF5."""
         import imagecodecs
 
         room = self._buffers.take("packed", (planes.size + planes.size // 100 + 1024,), np.uint8)
@@ -160,7 +163,7 @@ class _ArchiveReader(PowerReader):
             return False
 
     def _ask_for(self, first: int) -> None:
-        """This is only advice, so a wrong place costs nothing but time."""
+        """Have the chunk at sample `first` read ahead. This is only advice, so a wrong place costs only time."""
         if first < self._file.n_samples:
             chunk = self._dataset.id.get_chunk_info_by_coord((self._row, 0, 0, first))
             if chunk.byte_offset is not None:
@@ -168,7 +171,7 @@ class _ArchiveReader(PowerReader):
 
 
 def power_reader(file: Level1File, feed: int, buffers: Buffers) -> PowerReader:
-    """A quick reader for the two layouts that COMAP's files have, and HDF5's own for every other."""
+    """Return a quick reader for the two layouts that COMAP's files have, and HDF5's own for any other."""
     dataset, reader = file.power, PowerReader
     layout = dataset.id.get_create_plist()
     is_plain_file = dataset.file.driver == "sec2" and not dataset.file.userblock_size

@@ -21,7 +21,10 @@ def _shape(words: list[str]) -> str:
 
 
 def parse_runlist(text: str, path: Path) -> dict[int, list[tuple[float, float]]]:
-    """The start and end (MJD) of the science scans, by obsid. Every line must be one that the counts call for."""
+    """Return the start and end (MJD) of each science scan in a runlist, by obsid.
+
+    `path` names the file in errors. A `JobError` is raised unless every line is one that the list's counts call for.
+    """
     rows = [(number, line.partition("#")[0].split()) for number, line in enumerate(text.split("\n"), 1)]
     lines, number = iter([row for row in rows if row[1]]), 1
     scans: dict[int, list[tuple[float, float]]] = {}

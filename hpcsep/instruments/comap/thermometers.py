@@ -19,6 +19,7 @@ _TVANE_FITTED_MJD = 58712.03706  # 2019-08-17
 
 
 def usual_thermometer(mjd: float) -> str:
+    """Return the name of the thermometer that measured the vane on this date."""
     return "Tvane" if mjd > _TVANE_FITTED_MJD else "ambientLoadTemp"
 
 
@@ -33,7 +34,10 @@ def _celsius_near(readings: Readings, scale: float, mjd_start: float, mjd_stop: 
 
 
 def vane_temperature(readings: Mapping[str, Readings], mjd_start: float, mjd_stop: float) -> tuple[float, str]:
-    """Kelvin during an event and the thermometer's name, or (0, "") if none is credible."""
+    """Return the vane's temperature in K during an event, and the name of the thermometer that gave it.
+
+    `readings` holds the times and raw values of each thermometer, by name. The result is (0, "") if none is credible.
+    """
     air = _celsius_near(readings[AIR], 1.0, mjd_start, mjd_stop)
     if np.isnan(air):  # some copies hold the weather in hundredths
         air = _celsius_near(readings[AIR], 0.01, mjd_start, mjd_stop) if np.any(readings[AIR][1] > 100) else air

@@ -1,7 +1,8 @@
 """Writing a Level-1 file from many processes at once, with plain HDF5 and no locks.
 
 One process lays the file out under a temporary name. Any process then writes any feed: contiguous data go straight to
-their place, and all else goes to a part file. One process at last folds the parts in and gives the file its name.
+their place, and all else goes to a temporary file for that feed. One process at last merges those into the file,
+and gives it its name.
 """
 
 from collections.abc import Iterable, Mapping
@@ -21,6 +22,8 @@ _GZIP_LEVEL = 3
 
 @dataclass(frozen=True)
 class Level1Header:
+    """All that a Level-1 file holds apart from the power and the pointing of each feed."""
+
     feeds: np.ndarray
     mjd: np.ndarray
     frequency_ghz: np.ndarray  # (sideband, channel)
@@ -29,6 +32,7 @@ class Level1Header:
 
 
 def level1_name(obsid: int, start: datetime) -> Path:
+    """Return the path that COMAP's archive gives an observation, within the folder of its month."""
     return Path(f"{start:%Y-%m}", f"comap-{obsid:07d}-{start:%Y-%m-%d-%H%M%S}.hd5")
 
 
@@ -62,7 +66,11 @@ class Level1Draft:
                 return cls(path, shape, tod.id.get_offset())
 
     def write_feed(self, row: int, blocks: Iterable[np.ndarray], pointing_deg: Mapping[str, np.ndarray]) -> None:
-        """`blocks` are (sideband, channel, sample) in order of time, a chunk each if the file is compressed."""
+        """Write the power and pointing of the feed in this `row`. Processes may write different rows at once.
+
+        `blocks` are (sideband, channel, sample) in order of time, and one chunk each if the file is compressed.
+        `pointing_deg` holds the angles (sample,) under the names `ra`, `dec`, `az` and `el`.
+        """
         _, n_sidebands, n_channels, n_samples = self.shape
         band_average, total = np.empty((n_sidebands, n_samples), np.float32), np.zeros((n_sidebands, n_channels))
         with writing(self.path), h5py.File(_temporary(self.path, row), "w", locking=False) as part:
@@ -87,7 +95,7 @@ class Level1Draft:
                 file.write(channel.data)
 
     def finish(self) -> None:
-        """Call once every feed has been written."""
+        """Merge what the processes wrote, and give the file its name. Call this once every feed is written."""
         with writing(self.path):
             with h5py.File(_temporary(self.path), "r+", locking=False) as file:
                 for row in range(self.shape[0]):

@@ -16,7 +16,7 @@ def _angles_deg(table: Table) -> np.ndarray:
 
 
 def horn_angles_deg(subscan: Subscan, horn: int) -> np.ndarray:
-    """RA, Dec, azimuth and elevation of a horn (from 0), as (4, sample)."""
+    """Return the RA, Dec, azimuth and elevation of a horn (counted from 0), with shape (4, sample)."""
     own = subscan.tables.get(f"COORD{horn}")
     if own is not None and len(own) == subscan.mjd.size:
         return _angles_deg(own)
@@ -39,7 +39,7 @@ def horn_angles_deg(subscan: Subscan, horn: int) -> np.ndarray:
 
 
 def scan_type(subscan: Subscan) -> str:
-    """One of the job's `input.scan_types`."""
+    """Return the kind of a subscan, as one of the choices of `input.scan_types`."""
     kind, el_deg = subscan.word("SubScanType").upper(), np.degrees(subscan.data.numbers("el"))
     el_deg = el_deg[el_deg > 0]
     if kind == "SKYDIP" or (kind == "EL" and el_deg.size and np.ptp(el_deg) > _LEAST_DIP_DEG):

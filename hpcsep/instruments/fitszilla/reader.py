@@ -24,12 +24,15 @@ class Fitszilla(Instrument):
     name = "fitszilla"
 
     def recognises(self, path: Path) -> bool:
+        """Say whether the primary header has the keywords that mark a DISCOS subscan."""
         return any("SUBSCANID" in header and "SITELONGITUDE" in header for header in leading_keywords(path))
 
     def claims_name(self, name: str) -> bool:
+        """Say whether the name has the date, time, scan and subscan that DISCOS gives its files."""
         return bool(_NAME.fullmatch(name))
 
     def read(self, path: Path) -> Recording | Mapping[str, Recording]:
+        """Read a subscan. If its inputs differ in their number of channels, each number gives a recording."""
         with faults_named(path, self.name):
             subscan = Subscan(path)
             by_size: defaultdict[int, list[Input]] = defaultdict(list)
@@ -41,7 +44,7 @@ class Fitszilla(Instrument):
 
 
 def _recording(subscan: Subscan, inputs: list[Input]) -> Recording:
-    """Inputs with one number of channels. Their bands become sidebands, in order of frequency."""
+    """Make a recording of inputs with one number of channels. Their bands become sidebands, in order of frequency."""
     notes, horns = list(subscan.notes), {each.feed: each.horn for each in inputs}
     feeds, bands = sorted(horns), sorted({each.band for each in inputs})
     stored = {(each.feed, each.band): each for each in reversed(inputs)}
@@ -81,7 +84,7 @@ def _recording(subscan: Subscan, inputs: list[Input]) -> Recording:
 
 
 def _passed(each: Input | None, n_channels: int) -> np.ndarray:
-    """True for channels within the receiver's filter. A filter that misses the whole band is not believed."""
+    """Mark the channels within the receiver's filter. A filter that misses the whole band is not believed."""
     if each is None:
         return np.zeros(n_channels, bool)
     ghz, (low, high) = each.band.frequency_ghz, each.passband_ghz

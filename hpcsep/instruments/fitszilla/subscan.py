@@ -14,12 +14,15 @@ _POLARISATIONS = {"L": 0, "H": 0, "X": 0, "R": 1, "V": 1, "Y": 1}
 
 
 class Band(NamedTuple):
+    """The range of frequency that one input covers, in equal channels."""
+
     start_mhz: float  # the outer edge of the first channel
     span_mhz: float  # negative if the frequency falls with the channel
     n_channels: int
 
     @property
     def frequency_ghz(self) -> np.ndarray:
+        """The centre of each channel."""
         return (self.start_mhz + (np.arange(self.n_channels) + 0.5) * self.span_mhz / self.n_channels) / 1e3
 
 
@@ -41,16 +44,17 @@ class Input:
 
     @property
     def feed(self) -> int:
+        """The number that hpcsep gives this polarisation of this horn."""
         return feed_number(self.horn + 1, self.polarisation)
 
     @property
     def setting(self) -> tuple[int, Band, float]:
-        """Two subscans' counts can be compared where this is the same."""
+        """The feed, band and attenuation. The counts of two subscans can be compared where these are the same."""
         return self.feed, self.band, self.attenuation_db
 
 
 def _without_jitter(mjd: np.ndarray) -> np.ndarray:
-    """A spectrum is stamped when it arrives. One that comes late, with the next on time, is no gap in the data."""
+    """Mend the times of spectra that arrived late. If the next one is on time, there was no gap in the data."""
     steps = np.diff(mjd)
     if steps.size > 2:
         usual = np.median(steps)
@@ -60,7 +64,7 @@ def _without_jitter(mjd: np.ndarray) -> np.ndarray:
 
 
 class Subscan:
-    """A file's tables. Its faults are raised as ValueErrors, for `faults_named`."""
+    """The tables of one fitszilla file. Faults are raised as ValueErrors, which `faults_named` turns into messages."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -74,15 +78,18 @@ class Subscan:
         self.inputs = self._inputs()
 
     def table(self, name: str) -> Table:
+        """Return the table of this upper-case name, which must exist."""
         if name not in self.tables:
             raise ValueError(f"it has no {name}")
         return self.tables[name]
 
     def word(self, keyword: str) -> str:
+        """Return a keyword of the primary header as text, which is empty if it is absent."""
         return str(self.header.get(keyword, "")).strip()
 
     @property
     def site(self) -> Site:
+        """Where the primary header says that the telescope stands."""
         longitude, latitude = (float(np.degrees(self.header[name])) for name in ("SiteLongitude", "SiteLatitude"))
         return Site(longitude, latitude, float(self.header.get("SiteHeight", 0.0)))
 
@@ -93,7 +100,7 @@ class Subscan:
         return flagged if flagged.any() else np.full(flagged.size, self.word("SIGNAL").upper() in DIODE_SIGNALS)
 
     def counts(self, each: Input, samples: slice | np.ndarray = slice(None)) -> np.ndarray:
-        """(channel, sample)."""
+        """Read the raw power of one input at these `samples`, as float32 (channel, sample)."""
         cells = self.data.cells(each.column, samples, np.float32)
         return cells[:, each.first_element : each.first_element + each.band.n_channels].T
 
@@ -140,7 +147,7 @@ class Subscan:
         return Band(float(start), float(span), n_channels)
 
     def _storage(self, section: int, place: int, n_places: int, row: int, n_channels: int) -> tuple[str, int]:
-        """The column that holds an input, and its first element there. Q and U follow the two total powers."""
+        """Return the column that holds an input, and its first element there. Q and U follow the total powers."""
         column = f"Ch{section}"
         if column not in self.data and "SPECTRUM" in self.data:
             column, place, n_places = "SPECTRUM", row, len(self.table("RF INPUTS"))
@@ -152,7 +159,10 @@ class Subscan:
 
 
 class Counts:
-    """Power as (feed, sideband, channel, sample), read one feed at a time. `layout` is (feed, sideband)."""
+    """A subscan's power, indexed like an array (feed, sideband, channel, sample) but read one feed at a time.
+
+    `layout` gives the input of each (feed, sideband). Where it has None, the power is NaN.
+    """
 
     def __init__(self, subscan: Subscan, layout: list[list[Input | None]], n_channels: int) -> None:
         self._subscan, self._layout = subscan, layout

@@ -31,7 +31,11 @@ class _Firing(NamedTuple):
 
 
 def calibration_of(subscan: Subscan, layout: Layout, notes: list[str]) -> Diode | KnownGain | KnownTsys | None:
-    """The best calibration that the inputs of `layout` (feed, sideband) have. Oddities are added to `notes`."""
+    """Return the best calibration that the inputs of `layout` (feed, sideband) have, or None.
+
+    The subscan's own diode is preferred, then the nearest diode subscan in its folder, and then its ANTENNA TEMP TABLE.
+    Oddities are added to `notes`.
+    """
     inputs = [each for row in layout for each in row if each]
     n_channels, on = inputs[0].band.n_channels, subscan.diode_on
 
@@ -109,7 +113,10 @@ def _firings(folder: Path, _mark: tuple[int, int]) -> list[_Firing]:
 
 
 def _opened(path: Path) -> tuple[Subscan, np.ndarray, np.ndarray] | None:
-    """A subscan, where its diode is on, and its usual RA and Dec. A damaged one is reported when its own turn comes."""
+    """Return a subscan, its samples with the diode on, and its RA and Dec; or None if it moves or is damaged.
+
+    A damaged one is reported when its own turn comes.
+    """
     with suppress(DataError), faults_named(path, "fitszilla"):
         subscan = Subscan(path)
         angles = [subscan.data.numbers(name) for name in ("raj2000", "decj2000")]
@@ -141,7 +148,10 @@ def _firing(path: Path, beside: list[Path]) -> _Firing | None:
 
 
 def _step(on: np.ndarray, off: np.ndarray) -> np.ndarray:
-    """The counts that the diode adds to each channel, from two arrays (channel, sample); NaN unless it is plain."""
+    """Return the counts that the diode adds to each channel, from two arrays (channel, sample).
+
+    The result is NaN unless the step stands well above the noise.
+    """
     step = np.median(on, axis=1).astype(float) - np.median(off, axis=1)
     live = np.isfinite(step)
     if not live.any():

@@ -13,9 +13,9 @@ from hpcsep.numerics.astrometry import (
 
 
 def row_angles_deg(table: Table, mjd: np.ndarray, site: Site, unstated_axis: str, notes: list[str]) -> np.ndarray:
-    """RA, Dec (ICRS), azimuth and elevation of each row, as (4, row). Rows may differ in their frame.
+    """Return the RA, Dec (ICRS), azimuth and elevation of each row, with shape (4, row).
 
-    `unstated_axis` stands in for a missing CTYPE2. Oddities are added to `notes`.
+    Rows may differ in their frame. `unstated_axis` is assumed where CTYPE2 is missing. Oddities are added to `notes`.
     """
     axes, systems = np.char.upper(table.words("CTYPE2", unstated_axis)), np.char.upper(table.words("RADESYS", ""))
     equinoxes = np.nan_to_num(table.numbers("EQUINOX", 0.0))
@@ -46,7 +46,10 @@ def row_angles_deg(table: Table, mjd: np.ndarray, site: Site, unstated_axis: str
 def _equatorial_to_icrs(
     ra_deg: np.ndarray, dec_deg: np.ndarray, system: str, equinox: float, mjd: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
-    """None for an unknown system. Without one, the equinox decides, as the FITS standard says."""
+    """Convert positions to the ICRS, or return None if the system is unknown.
+
+    Where no system is named, the equinox decides, as the FITS standard says.
+    """
     system = system or ("FK4" if 0 < equinox < 1984 else "FK5")
     if system == "ICRS" or (system == "FK5" and equinox in (0, 2000)):
         return ra_deg, dec_deg  # J2000 is within 0.03″ of the ICRS.
@@ -68,7 +71,7 @@ def _equatorial_to_icrs(
 
 
 def scan_type(obsmode: str) -> str:
-    """One of the job's `input.scan_types`, from an OBSMODE such as DecLatMap:NONE:TPWCAL."""
+    """Return the choice of `input.scan_types` that matches an OBSMODE such as DecLatMap:NONE:TPWCAL."""
     procedure = obsmode.partition(":")[0].lower()
     if procedure == "tip":
         return "sky-dip"

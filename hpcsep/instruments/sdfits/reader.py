@@ -24,15 +24,18 @@ class Sdfits(Instrument):
     name = "sdfits"
 
     def recognises(self, path: Path) -> bool:
+        """Say whether the first extension is named SINGLE DISH, or has the columns of such a table."""
         for header in leading_keywords(path, 2)[1:]:
             columns = {value.upper() for keyword, value in header.items() if keyword.startswith("TTYPE")}
             return header.get("EXTNAME") == _TABLE_NAME or columns.issuperset(_TELLING_COLUMNS)
         return False
 
     def claims_name(self, name: str) -> bool:
+        """Say whether the name is like Green Bank's `*.raw.*.fits`, or ends in `.sdfits`."""
         return bool(_NAME.fullmatch(name))
 
     def read(self, path: Path) -> Recording | Mapping[str, Recording]:
+        """Read the file as one recording for each source and set-up. The spectra stay on disk until they are used."""
         with faults_named(path, "SDFITS"):
             status = path.stat()
             recordings = _recordings(path, (status.st_ino, status.st_size, status.st_mtime_ns))
@@ -41,7 +44,10 @@ class Sdfits(Instrument):
 
 @lru_cache(maxsize=1)
 def _recordings(path: Path, _version: tuple[int, int, int]) -> dict[str, Recording]:
-    """The last file's are kept, since its feeds are read in turn and sorting the rows touches the whole file."""
+    """Sort a file's rows into recordings.
+
+    The last file's result is cached, since its feeds are read in turn and the sorting touches the whole file.
+    """
     primary, tables = read_tables(path)
     tables = [t for t in tables if len(t) and (t.name == _TABLE_NAME or all(name in t for name in _TELLING_COLUMNS))]
     recordings, notes, taken = {}, [], Counter[str]()

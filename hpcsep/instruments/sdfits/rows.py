@@ -21,7 +21,11 @@ _MJD_0 = np.datetime64("1858-11-17", "us")
 
 
 class Rows:
-    """Each array has one value for each row. Faults are raised as ValueErrors, for `faults_named`."""
+    """The metadata of an SDFITS table, as arrays with one value for each row.
+
+    `used` marks the rows that can be reduced. Faults are raised as ValueErrors, which `faults_named` turns into
+    messages.
+    """
 
     def __init__(self, table: Table, primary: Any) -> None:
         self.table = table
@@ -81,7 +85,7 @@ class Rows:
         raise ValueError("it does not say where the telescope stands (SITELONG and SITELAT)")
 
     def _start_seconds(self) -> np.ndarray:
-        """Since MJD 0; NaN where the date cannot be read."""
+        """Return the start of each row in seconds since MJD 0, or NaN where the date cannot be read."""
         dates, index = np.unique(self.table.words("DATE-OBS"), return_inverse=True)
         times = np.full(dates.size, np.datetime64("NaT"), "datetime64[us]")
         for number, date in enumerate(dates.tolist()):
@@ -129,13 +133,17 @@ class Rows:
         return horn + POLARISATION_STEP * polarisation, used
 
     def vane_k(self) -> np.ndarray:
-        """TWARM, in kelvins or Celsius, where it is credible, and else the air's temperature; 0 if neither is."""
+        """Return the vane's temperature for each row.
+
+        It is TWARM, in kelvins or Celsius, where that is credible, and else the air's temperature. It is 0 if neither
+        is.
+        """
         warm, air = self.table.numbers("TWARM", np.nan), self.table.numbers("TAMBIENT", np.nan)
         readings = [warm, warm + _ZERO_CELSIUS_K, air]
         return np.select([(k > _CREDIBLE_VANE_K[0]) & (k < _CREDIBLE_VANE_K[1]) for k in readings], readings, 0.0)
 
     def spurs(self, row: int) -> np.ndarray:
-        """True for the channels where the VEGAS spectrometer's converters leave a spur."""
+        """Mark the channels of a row in which the VEGAS spectrometer's converters leave a spur."""
         names = "VSPRVAL", "VSPDELT", "VSPRPIX"
         marked = np.zeros(self.n_channels, bool)
         if all(name in self.table for name in names):

@@ -27,13 +27,17 @@ class Setup:
     vane_rows: list[np.ndarray] = field(default_factory=list)
 
     def drift_channels(self, other: "Setup") -> float:
-        """How far apart the two tunings are, in the windows that both have."""
+        """Return the largest difference in tuning, in channels, over the windows that both set-ups have.
+
+        It is infinite if they share no window, or differ in the width of their channels.
+        """
         pairs = [(hz, other.tuning_hz[window]) for window, hz in self.tuning_hz.items() if window in other.tuning_hz]
         if not pairs or not all(np.isclose(own[1], theirs[1], rtol=1e-6) for own, theirs in pairs):
             return np.inf
         return max(abs((own[0] - theirs[0]) / own[1]) for own, theirs in pairs)
 
     def takes(self, other: "Setup") -> bool:
+        """Say whether the scans of `other` can join this set-up, having the same source, kind, rate and tuning."""
         kinds = [(each.source, each.scan_type, each.is_signal, each.has_diode) for each in (self, other)]
         return (
             kinds[0] == kinds[1]
@@ -72,7 +76,10 @@ def _scans(rows: Rows) -> list[Setup]:
 
 
 def find_setups(rows: Rows) -> list[Setup]:
-    """The table's scans of the sky, each set with the vane scans of its tuning. Oddities go to `rows.notes`."""
+    """Group the table's scans of the sky into set-ups, each with the vane scans of its tuning.
+
+    Oddities are added to `rows.notes`.
+    """
     scans = _scans(rows)
     signal = {scan.first_scan: scan for scan in scans if scan.is_signal}
     setups: list[Setup] = []

@@ -15,7 +15,10 @@ _MISSING = -1
 
 
 class Spectra:
-    """Power as (feed, sideband, channel, sample), read on demand. `row_at` is (feed, sideband, sample)."""
+    """A table's power, indexed like an array (feed, sideband, channel, sample) but read on demand.
+
+    `row_at` (feed, sideband, sample) gives the table's row for each spectrum, or -1 where there is none.
+    """
 
     def __init__(self, table: Table, row_at: np.ndarray, n_channels: int) -> None:
         self._table, self._row_at = table, row_at
@@ -44,7 +47,7 @@ class _Layout:
         chosen = np.concatenate([sky, *(setup.vane_rows if not setup.has_diode else [])])
         chosen = chosen[np.isin(rows.feed[chosen], self.feeds) & np.isin(rows.window[chosen], windows)]
         self.chosen = chosen[np.argsort(rows.start_seconds[chosen], kind="stable")]
-        # Feeds and windows may stamp one integration a little differently.
+        # Feeds and windows may give one integration slightly different times.
         is_new = np.diff(rows.start_seconds[self.chosen], prepend=-np.inf) > 0.1 * rows.seconds[self.chosen]
         self.sample, self.leading = np.cumsum(is_new) - 1, self.chosen[is_new]
         self.feed = np.searchsorted(self.feeds, rows.feed[self.chosen])
@@ -64,7 +67,7 @@ class _Layout:
 
 
 def recording_of(rows: Rows, setup: Setup) -> Recording:
-    """The set-up's scans and vanes as one timeline, with NaN for the rows that are missing."""
+    """Lay out a set-up's scans and vanes as one recording, with NaN for the rows that are missing."""
     layout, notes = _Layout(rows, setup), list(rows.notes)
     power, calibration = _calibrated(rows, layout, notes)
     _note_oddities(rows, layout, notes)
