@@ -81,8 +81,8 @@ def make_map(
     any frame, without `dec`. `az`, `el` and `flags` (true to ignore) have the same form. Without `el` no airmass is
     fitted, and without `az` no ground. A sample is left out if any of its values is masked or not finite.
 
-    `scan` gives each stream a label, the same for those that were taken together and so share their atmosphere. It is
-    needed for the errors only where several feeds cross the field once in each stream, as in the rows of a raster.
+    `scan` gives each stream a label, the same for those that were taken together and so share their atmosphere. That
+    is solved with the map for the streams of one label, one length and one rank, so keep a scan on one rank.
 
     `sample_rate` is in Hz, and `beam_arcmin` is the FWHM. Astropy units are converted throughout. `pixel_arcmin` (by
     default 0.4 beams), `frame`, `projection`, `center_deg` and `size_deg` are the keys of a job's [map] table, and any

@@ -96,6 +96,13 @@ class Destriper:
         sums = self.visits.sum_by_offset(self.visits.weight * np.abs(values))
         return self._solve(rhs, sums, tolerance, max_iterations, start, after_iteration)
 
+    def gain_from(self, template: Template, cleaned: np.ndarray, max_iterations: int) -> float:
+        """How far chi-square falls when `template` joins a converged fit that left `cleaned` (visit,). It errs low."""
+        rhs = np.zeros(self._template_starts[-1])
+        dict(self.by_template(rhs))[template][:] = dict(self.by_template(self._project(cleaned.copy())))[template]
+        solution, _ = self._solve(rhs, np.zeros(0), 1e-2, max_iterations)
+        return self._team.total(solution @ rhs)
+
     def solve_sums(
         self, by_offset: np.ndarray, sky: np.ndarray, tolerance: float, max_iterations: int
     ) -> tuple[np.ndarray, SolverReport]:

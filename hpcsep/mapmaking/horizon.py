@@ -38,6 +38,10 @@ class HorizonTemplate(Template):
         self._transposed = self._splines.T
         self.amplitudes, self._fitted = np.zeros(knots.size * team.is_root), np.zeros((len(streams), AZIMUTH_BINS))
 
+    @property
+    def n_knots(self) -> int:
+        return int(self._splines.shape[1])
+
     def weigh(self, visits: Visits) -> None:
         from scipy.linalg import cholesky_banded
         from scipy.sparse import diags_array
@@ -80,11 +84,11 @@ class HorizonTemplate(Template):
         """Take the prior that the last fit suggests, and return the pick-up's rms over all ranks' streams."""
         mine = np.sum(self._bin_share * self._fitted**2), self._bin_share.sum(), self.amplitudes @ self.amplitudes
         squares, n_streams, knot_squares = team.reduce(np.array(mine))
-        self._variance = max(knot_squares / max(self._splines.shape[1], 1), 1e-60)
+        self._variance = max(knot_squares / max(self.n_knots, 1), 1e-60)
         return float(np.sqrt(squares / max(n_streams, 1)))
 
     def _pick_up(self, amplitudes: np.ndarray) -> np.ndarray:
         """(stream, bin), with zero weighted mean in each stream, which keeps it off the offsets."""
-        everyones = self._team.reduce(amplitudes.copy() if self._team.is_root else np.zeros(self._splines.shape[1]))
+        everyones = self._team.reduce(amplitudes.copy() if self._team.is_root else np.zeros(self.n_knots))
         by_bin = (self._splines @ everyones).reshape(-1, AZIMUTH_BINS)
         return by_bin - np.sum(by_bin * self._bin_share, axis=1, keepdims=True)

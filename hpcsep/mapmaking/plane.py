@@ -7,6 +7,7 @@ each round measures the noise on what the last map leaves, solves for offsets an
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import groupby
 from typing import Literal, NamedTuple
 
@@ -27,7 +28,7 @@ from hpcsep.mapmaking.slopes import Slopes
 from hpcsep.mapmaking.streams import SUBPIXEL_STEPS, PlaneData, Streams
 from hpcsep.mapmaking.templates import AirmassTemplate, ScanAirmassTemplate, SharedAirmassTemplate, Template
 from hpcsep.mapmaking.visits import Visits, inverse, sum_ranges
-from hpcsep.mapmaking.white import bin_if_white
+from hpcsep.mapmaking.white import bin_if_white, is_excess
 from hpcsep.numerics.cg import SolverReport
 from hpcsep.parallel.pixels import PixelExchange
 from hpcsep.parallel.team import Team
@@ -36,6 +37,7 @@ _ROUNDS = 3
 _OUTLIER_SEARCHES = 3  # a strong fault can hide a weaker one until it is gone
 _FLOOR_SHARE = 0.7  # of the variance that the steps between samples imply
 _GROUND_ROUND = {"on": 1, "auto": 2, "off": None}
+_TRIAL_ITERATIONS, _GROUND_SIGMAS = 15, 4.0
 _ROUGH_TOLERANCE = 1e-3  # for the solves that only lead to a noise level
 _ROUGH_TOLERANCE_WITH_GROUND = 3e-5
 
@@ -214,7 +216,8 @@ class _PlaneFit:
             # The first round's noise still holds the sky, and is too coarse a yardstick for the ground.
             if self._grounds:
                 self.ground_rms = math.hypot(*(each.narrow_prior(self._exchange.team) for each in self._grounds))
-            if done == next_test and self._allow_for_ground():
+            may_hide = done == needed and settings.ground == "auto" and self._atmosphere and not self._grounds
+            if (done == next_test and self._allow_for_ground()) or (may_hide and self._find_hidden_ground()):
                 needed = done + _ROUNDS
                 next_test = needed - 1 if len(self._grounds) == 1 else None
 
@@ -238,6 +241,7 @@ class _PlaneFit:
         slopes = (
             Slopes(guarded, self._places, self._streams.neighbours, exchange.total) if self._settings.subpixel else None
         )
+        self._equations = guarded, prior, slopes
         self._fit_airmass_prior(guarded, prior)
         destriper = self._destriper = DeflatedDestriper(
             guarded, exchange.team, exchange.total, prior, self._templates, slopes
@@ -257,6 +261,7 @@ class _PlaneFit:
         for template, amplitudes in destriper.by_template(solution):
             template.keep(amplitudes)
         self._stripes = self._less_sky - values + destriper.expand(solution)
+        self._cleaned = self._less_sky - self._stripes  # as the solver left it, before the sky changes
         drift = guarded.repeat(self._offsets) + unexpected - values
         unmodelled = self._renew_sky(self._stripes)
         found = drift, tuple(self._templates)
@@ -293,21 +298,41 @@ class _PlaneFit:
 
         First comes the function that all streams share, and then each stream's departure from it.
         """
-        settings, team, streams, layout = self._settings, self._exchange.team, self._streams, self._layout
-        data = self._without_chain_means(self._data)
-        squares, n_visits = team.reduce(np.array([data @ data, data.size]))
-        wide, azimuth = max(squares / max(n_visits, 1), 1e-60), layout.means(streams.azimuth)
-        each = np.full((len(streams), settings.ground_order), wide)
-        own = GroundTemplate(layout.stream_visits, azimuth, streams.azimuth, each)
+        settings, streams, layout = self._settings, self._streams, self._layout
+        wide = np.full((len(streams), settings.ground_order), self._wide_variance)
+        own = GroundTemplate(layout.stream_visits, layout.means(streams.azimuth), streams.azimuth, wide)
         evidence = self._less_sky - self._stripes, self._noise.fast_excess, layout.stream_starts
-        if settings.ground == "auto" and not own.is_needed(self._destriper, *evidence, team):
+        if settings.ground == "auto" and not own.is_needed(self._destriper, *evidence, self._exchange.team):
             return False
         new: list[HorizonTemplate | GroundTemplate] = [own] if self._grounds or settings.ground == "on" else []
-        if not self._grounds:
-            new.append(HorizonTemplate(streams, layout.stream_visits, azimuth, settings.ground_order, wide, team))
+        new += [] if self._grounds else [self._horizon()]
         self._grounds += new
         self._templates += new
         return True
+
+    def _find_hidden_ground(self) -> bool:
+        """Try the shared ground in the fit, and keep it if it helps. Shared drifts hide it from any one stream."""
+        horizon, exchange = self._horizon(), self._exchange
+        guarded, prior, slopes = self._equations
+        trial = Destriper(guarded, exchange.team, exchange.total, prior, [*self._templates, horizon], slopes)
+        gain = trial.gain_from(horizon, self._cleaned, _TRIAL_ITERATIONS)
+        if not is_excess(np.array(gain), np.array(horizon.n_knots), _GROUND_SIGMAS):
+            return False
+        self._grounds.append(horizon)
+        self._templates.append(horizon)
+        return True
+
+    def _horizon(self) -> HorizonTemplate:
+        streams, layout, order = self._streams, self._layout, self._settings.ground_order
+        azimuth = layout.means(streams.azimuth)
+        return HorizonTemplate(streams, layout.stream_visits, azimuth, order, self._wide_variance, self._exchange.team)
+
+    @cached_property
+    def _wide_variance(self) -> float:
+        """That of the data about each chain's mean, which no pick-up can exceed."""
+        data = self._without_chain_means(self._data)
+        squares, n_visits = self._exchange.team.reduce(np.array([data @ data, data.size]))
+        return float(max(squares / max(n_visits, 1), 1e-60))
 
     def maps(self) -> PlaneMaps:
         layout, exchange = self._layout, self._exchange
