@@ -58,6 +58,7 @@ def continuum_remedy(job: Job) -> str | None:
         'separation.model = "joint" or "none"': not job.separation.keeps_continuum,
         'calibration.normalisation = "median" or "mean"': job.calibration.normalisation == "highpass",
         "pca.enabled = false": job.pca.enabled,
+        "azimuth.enabled = false": job.filters_azimuth,
     }
     return next((remedy for remedy, is_wrong in faults.items() if is_wrong), None)
 

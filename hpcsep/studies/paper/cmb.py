@@ -33,6 +33,7 @@ def _sizes(bench: Bench) -> dict[str, object]:
 def measure(bench: Bench, trial: int) -> CmbTrial:
     with bench.observed(seed=500 + trial, **_SKY, **_sizes(bench)) as field:
         cube = {"bands.width_ghz": bench.size(0.03125, 0.25), "destriper.noise_draws": 0, "pca.enabled": False}
+        cube["azimuth.enabled"] = False
         cubes = [
             field.map(field.reduce(model, PAPERS_METHOD | cube | {"separation.model": model})) for model in _MODELS
         ]
