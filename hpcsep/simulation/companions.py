@@ -39,7 +39,8 @@ def write_outside_map(path: Path, truth: Truth, fwhm_arcmin: float) -> None:
     wcs.wcs.ctype, wcs.wcs.crval, wcs.wcs.crpix = ["RA---TAN", "DEC--TAN"], truth.center_deg, [half + 1] * 2
     wcs.wcs.cdelt = [-step_arcmin / 60, step_arcmin / 60]
     y, x = np.indices((2 * (half + margin) + 1,) * 2) - margin
-    kelvin = truth.sky_k(*wcs.wcs_pix2world(x, y, 0), REFERENCE_GHZ + np.array([-0.01, 0.01]))[0]
+    ra_deg, dec_deg = wcs.wcs_pix2world(x, y, 0)
+    kelvin = truth.sky_k(ra_deg, dec_deg, REFERENCE_GHZ + np.array([-0.01, 0.01]))[0]
     header = wcs.to_header()
     header.update(BUNIT="K_RJ", BMAJ=fwhm_arcmin / 60, BMIN=fwhm_arcmin / 60, FREQ=(1e9 * REFERENCE_GHZ, "[Hz]"))
     smoothed = gaussian_filter(kelvin, sigma)[margin:-margin, margin:-margin].astype(np.float32)
