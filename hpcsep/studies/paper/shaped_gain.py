@@ -46,7 +46,7 @@ def measure(bench: Bench, trial: int) -> np.ndarray:
 
 
 def conclude(bench: Bench, results: list[np.ndarray]) -> Findings:
-    errors_k, amplitudes = np.moveaxis(results, -1, 0)
+    errors_k, amplitudes = np.moveaxis(np.array(results), -1, 0)
     labels = [label for label, _ in _RECEIVERS.values()]
     with figure(bench.directory / "11-shaped-gain.png", 1, 1, (7, 4)) as (axes,):
         for column, (label, colour, _) in enumerate(_METHODS.values()):
