@@ -1,4 +1,4 @@
-"""What to ask Slurm for: the job's [slurm] table where it speaks, and the forecast with a margin where not."""
+"""What to ask Slurm for: the sizes that the job's [slurm] table states, and for the rest the forecast with a margin."""
 
 import math
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ _MOST_PRIOR_RANKS = 32
 
 @dataclass(frozen=True)
 class Allocation:
-    """Of one batch job, or of each task of an array."""
+    """The resources of one batch job, or of each task of an array."""
 
     ranks: int
     nodes: int | None
@@ -56,12 +56,15 @@ def _with_small_stages(slurm: Slurm, ranks: dict[str, int]) -> dict[str, int]:
 
 
 def is_stated(slurm: Slurm) -> bool:
-    """Whether the table leaves nothing to the forecast."""
+    """Say whether the [slurm] table gives the ranks, memory and time of every stage, so that no forecast is needed."""
     return all(_stated_ranks(each) and each.memory_gb and each.time for each in map(slurm.resources, STAGES))
 
 
 def stated_allocation(slurm: Slurm) -> dict[str, Allocation]:
-    """By stage, without a look at the data: one rank and the longest time where the table is silent."""
+    """Return each stage's allocation without a look at the data.
+
+    Where the table is silent, a stage gets one rank, 4 GB and the longest time allowed.
+    """
     ranks = {stage: _stated_ranks(slurm.resources(stage)) or 1 for stage in ("reduce", "map")}
     return {stage: _completed(slurm, stage, count, None) for stage, count in _with_small_stages(slurm, ranks).items()}
 
@@ -88,7 +91,10 @@ def _suggested_ranks(costs: Costs, stage: str) -> int:
 
 
 def allocate(costs: Costs, ranks: int | None = None) -> dict[str, tuple[Allocation, Cost]]:
-    """By stage, for `ranks` if that is given. The cost of `reduce` is that of one task of its array."""
+    """Return the allocation and the forecast of each stage, by its name.
+
+    If `ranks` is given, `reduce` and `map` get that many. The cost of `reduce` is that of one task of its array.
+    """
     slurm = costs.job.slurm
     counts = {
         stage: ranks or _stated_ranks(slurm.resources(stage)) or _suggested_ranks(costs, stage)

@@ -49,21 +49,23 @@ _PLENTY_GB = 1e6
 
 @dataclass(frozen=True)
 class Cost:
-    """Of one stage, on a given number of ranks."""
+    """The forecast time, memory and disk space of one stage, on a given number of ranks."""
 
     ranks: int
     shared_seconds: float  # core time that divides among the ranks
     serial_seconds: float  # wall time that does not
     memory_bytes: int  # the peak of the fullest rank
     disk_bytes: int = 0
-    scratch_bytes: int = 0  # besides, while the stage runs
+    scratch_bytes: int = 0  # the further disk space that is used only while the stage runs
 
     @property
     def wall_seconds(self) -> float:
+        """The time from the stage's start to its end."""
         return self.serial_seconds + self.shared_seconds / self.ranks
 
     @property
     def core_hours(self) -> float:
+        """The wall time in hours, times the number of ranks."""
         return self.ranks * self.wall_seconds / 3600
 
 
@@ -72,7 +74,7 @@ def _unit_samples(work: Work) -> int:
 
 
 def _level2_bytes(job: Job, work: Work, n_scans: int, n_samples: int, packed: bool = True) -> float:
-    """Of `n_scans` scans that hold `n_samples` between them: as files, or in memory if they are not `packed`."""
+    """Return the Level-2 size of `n_scans` scans with `n_samples` in all: as files, or in memory if not `packed`."""
     observation = work.observation
     lengths = {"feed": len(work.feeds), "band": job.bands.count, "edge": job.bands.count + 1}
     lengths |= {"sideband": observation.n_sidebands, "channel": observation.n_channels, "bin": BIN_CENTRES_HZ.size}
@@ -89,7 +91,7 @@ def _level2_bytes(job: Job, work: Work, n_scans: int, n_samples: int, packed: bo
 
 
 def _samples_read(work: Work) -> int:
-    """Of each feed: the scans and the vane events, in whole chunks where there are any."""
+    """Count the samples read of each feed: the scans and the vane events, in whole chunks if there are any."""
     spans = [(each.start, each.stop) for each in (*work.scans, *work.observation.vanes)]  # type: ignore[attr-defined]
     if not (step := work.observation.chunk_samples):
         return sum(stop - start for start, stop in spans)
@@ -112,13 +114,25 @@ def _reduce_memory(job: Job, work: Work) -> float:
 
 
 def _with_budget(job: Job, unstated_gb: float) -> Job:
-    """The map stage's budget will be what Slurm gives it, whatever the machine that plans has."""
+    """Give the map stage the memory that Slurm will give it, and not that of the machine which plans."""
     budget_gb = job.map.memory_gb or job.slurm.resources("map").memory_gb or unstated_gb
     return job.model_copy(update={"map": job.map.model_copy(update={"memory_gb": budget_gb})})
 
 
 class Costs:
-    """The forecasts for a selection, of which `pending` is still to be reduced."""
+    """Forecasts of what each stage of a job will cost.
+
+    Parameters
+    ----------
+    job
+        The job, with the defaults that follow the data.
+    work
+        All that it selects.
+    pending
+        The part of that which is still to be reduced.
+    read_seconds_per_byte
+        How long one rank takes to read from the file system.
+    """
 
     def __init__(self, job: Job, work: list[Work], pending: list[Work], read_seconds_per_byte: float) -> None:
         self.job = job
@@ -153,7 +167,7 @@ class Costs:
         return seconds + work.n_units * _REDUCE_PER_UNIT, on_disk
 
     def reduce(self, ranks: int, share: float = 1.0) -> Cost:
-        """Of a `share` of the pending work, such as the priors' sample or one task of an array."""
+        """Forecast the reduction of a `share` of the pending work, such as one task of an array."""
         seconds = share * self.reduce_seconds * max(ranks / max(share * self.n_pending, 1), 1)  # spare ranks idle
         if limit := self.job.slurm.read_gb_per_s:
             all_ranks = ranks * self.job.slurm.array
@@ -163,10 +177,11 @@ class Costs:
         return Cost(ranks, seconds, START_SECONDS, int(self._reduce_memory), int(self.level2_bytes), int(scratch))
 
     def priors(self, ranks: int) -> Cost:
-        """Their units are not read again, so this is a part of `reduce`, not an addition to it."""
+        """Forecast the fit of the priors. Their scans are not read again, so this is a part of `reduce`'s cost."""
         return self.reduce(ranks, min(self.n_feeds * self.job.separation.prior_scans / max(self.n_pending, 1), 1))
 
     def map_needs(self, ranks: int) -> mapping.MapForecast:
+        """Forecast the memory and disk space that the map stage needs on this many ranks."""
         return mapping.forecast(
             _with_budget(self.job, _USUAL_BUDGET_GB),
             ranks,
@@ -176,7 +191,7 @@ class Costs:
         )
 
     def map_refusal(self, ranks: int) -> str:
-        """Why the map stage would refuse to start on this many ranks, if it would."""
+        """Return why the map stage would refuse to start on this many ranks, or an empty string."""
         try:
             mapping.check_fits(_with_budget(self.job, _PLENTY_GB), ranks, self.unit_samples, n_feeds=self.n_feeds)
         except JobError as error:
@@ -184,6 +199,7 @@ class Costs:
         return ""
 
     def map(self, ranks: int) -> Cost:
+        """Forecast the map stage, with all its splits."""
         job, needs = self.job, self.map_needs(ranks)
         passes = 1 + len(job.map.splits)  # a split's parts hold the data once between them
         solves = (1 + job.destriper.noise_draws) / 5
@@ -195,5 +211,6 @@ class Costs:
         return Cost(ranks, shared, serial, needs.memory_bytes, needs.disk_bytes, needs.scratch_bytes)
 
     def report(self, ranks: int) -> Cost:
+        """Forecast the report, whose time does not fall with more ranks."""
         memory = _REPORT_PROCESS + self.n_units * _REPORT_MEMORY_PER_UNIT
         return Cost(ranks, 0.0, _REPORT_SECONDS + self.n_units * _REPORT_PER_UNIT, int(memory), int(_REPORT_DISK))

@@ -22,6 +22,8 @@ _TELLING_BYTES = 20e9  # a run that read less says little about the file system
 
 @dataclass(frozen=True)
 class Plan:
+    """A job's selection, with the forecast and the suggested allocation of each stage."""
+
     season: Season
     allocations: dict[str, Allocation]  # by stage
     costs: dict[str, Cost]  # likewise
@@ -30,13 +32,16 @@ class Plan:
 
     @property
     def disk_bytes(self) -> int:
+        """The forecast size of all the products."""
         return sum(cost.disk_bytes for stage, cost in self.costs.items() if stage != "priors")
 
     def core_hours(self, stage: str) -> float:
+        """Return a stage's forecast core-hours, counting every CPU of each rank and every task of an array."""
         tasks = self.season.job.slurm.array if stage == "reduce" else 1
         return tasks * self.allocations[stage].cpus_per_rank * self.costs[stage].core_hours
 
     def warnings(self) -> list[str]:
+        """Return the selection's warnings, and one for each way in which the job may lack memory, time or disk."""
         job, found = self.season.job, self.season.selection.warnings + [self.refusal] * bool(self.refusal)
         for stage in ("reduce", "map"):
             given, cost = self.allocations[stage], self.costs[stage]
@@ -53,6 +58,7 @@ class Plan:
         return found
 
     def to_json(self) -> dict[str, Any]:
+        """Return the dict that `hpcsep plan --json` prints."""
         selection, stages = self.season.selection, [stage for stage in self.costs if stage != "priors"]
         fields = defaultdict(list)
         for work in selection.work:
@@ -98,7 +104,7 @@ def _omission(omission: Omission) -> dict[str, Any]:
 
 
 def _read_seconds_per_byte(job: Job) -> float:
-    """As the last `reduce` in this folder found it, if that was large enough."""
+    """Return the speed of reading that the last `reduce` in this folder found, if it read enough to tell."""
     last = read_usage(job.output.directory).get("reduce")
     if not last or last["io_bytes"] < _TELLING_BYTES:
         return READ_SECONDS_PER_BYTE
@@ -106,7 +112,20 @@ def _read_seconds_per_byte(job: Job) -> float:
 
 
 def make_plan(season: Season, ranks: int | None = None) -> Plan:
-    """From rank 0's season. The forecast is for `ranks` if that is given."""
+    """Forecast the cost of each stage of a job, and choose its allocation.
+
+    Parameters
+    ----------
+    season
+        The survey of the job's inputs, as rank 0 holds it.
+    ranks
+        The number of ranks to forecast for. By default [slurm] decides, or else the size of the data.
+
+    Returns
+    -------
+    Plan
+        It has a stage "priors" only if the job fits its own.
+    """
     season.require_work()
     job, read_seconds = season.job, _read_seconds_per_byte(season.job)
     costs = Costs(job, season.selection.work, season.pending, read_seconds)
@@ -128,7 +147,11 @@ def _planned(season: Season, stages: list[str], progress: Progress) -> dict[str,
 def stage_allocations(
     job: Job, stages: list[str], team: Team, progress: Progress, *, dry_run: bool = False
 ) -> dict[str, Allocation]:
-    """By stage, on every rank. The files are looked at unless [slurm] states every size."""
+    """Return the allocation of each of these `stages`, in the order in which they run.
+
+    All ranks must call this together, and all get the result. The input files are surveyed unless [slurm] states every
+    size. With `dry_run` nothing is written, and the files need not exist.
+    """
     if not stages or set(stages) - set(STAGES):
         raise JobError(f"--stages {','.join(stages)!r} should list some of {', '.join(STAGES)}.")
     wanted = [stage for stage in STAGES if stage in stages and (stage != "priors" or fits_priors(job))]

@@ -32,17 +32,18 @@ def _template_folder() -> Path:
 
 
 def plain_template() -> str:
+    """Return the text of the simple batch script that users can edit by hand."""
     return (_template_folder() / "hpcsep.sbatch").read_text(encoding="utf-8")
 
 
 def directive_word(value: object) -> str:
-    """One word of an #SBATCH line, which sbatch splits by rules of its own."""
+    """Quote a value as one word of an #SBATCH line, which sbatch splits by rules of its own."""
     text = str(value)
     return text if re.fullmatch(r"[\w@%+=:,./-]+", text) else '"' + re.sub(r'(["\\])', r"\\\1", text) + '"'
 
 
 def shell_word(value: object) -> str:
-    """One word for bash, on one line and in printable characters whatever it holds."""
+    """Quote a value as one word for bash, on one line and in printable characters whatever it holds."""
     text = str(value)
     if text.isprintable():
         return shlex.quote(text)
@@ -50,6 +51,7 @@ def shell_word(value: object) -> str:
 
 
 def hpcsep_command(job: Job) -> list[str]:
+    """Return the words that start hpcsep on a compute node: `slurm.command`, or else this Python."""
     # -P keeps the working folder off the module path, where a user's own numpy.py or hpcsep/ might lie.
     return list(job.slurm.command) or [sys.executable, "-P", "-m", "hpcsep"]
 
@@ -78,7 +80,7 @@ def _render(template: str, job: Job, stage: str, allocation: Allocation, options
 
 
 def stage_scripts(job: Job, allocations: dict[str, Allocation], *, retry_failed: bool = False) -> dict[str, str]:
-    """The text of each stage's script."""
+    """Return the text of a batch script for each stage in `allocations`."""
 
     def script(stage: str) -> str:
         options, array = (["--retry-failed"] * retry_failed, job.slurm.array) if stage == "reduce" else ([], 1)
@@ -88,12 +90,23 @@ def stage_scripts(job: Job, allocations: dict[str, Allocation], *, retry_failed:
 
 
 def scaling_script(job: Job, allocation: Allocation, options: list[str]) -> str:
+    """Return the text of a batch script that runs `hpcsep scaling` with these `options`."""
     return _render("scaling.sbatch.j2", job, "scaling", allocation, options)
 
 
 @dataclass(frozen=True)
 class Submission:
-    """By stage: the batch scripts' text, their paths if they were written, and Slurm's job numbers if queued."""
+    """What was handed to Slurm.
+
+    Attributes
+    ----------
+    scripts
+        The text of each stage's batch script.
+    paths
+        The path of each, if they were written.
+    numbers
+        Slurm's job number for each, if they were queued.
+    """
 
     scripts: dict[str, str]
     paths: dict[str, Path] = field(default_factory=dict)
@@ -101,7 +114,7 @@ class Submission:
 
 
 def hand_over(output_directory: Path, scripts: dict[str, str], progress: Progress, queue: bool = True) -> Submission:
-    """Write the scripts, and queue them in turn."""
+    """Write the stages' scripts and, with `queue`, submit them so that each follows the one before."""
     paths = write_scripts(output_directory, scripts)
     numbers = queue_in_turn(paths) if queue else {}
     for stage, path in paths.items():
@@ -112,6 +125,7 @@ def hand_over(output_directory: Path, scripts: dict[str, str], progress: Progres
 
 
 def write_scripts(output_directory: Path, scripts: dict[str, str]) -> dict[str, Path]:
+    """Write each stage's script to `slurm/<stage>.sbatch` in the output directory, and return the paths."""
     paths = {stage: output_directory / "slurm" / f"{stage}.sbatch" for stage in scripts}
     for stage, path in paths.items():
         write_text(path, scripts[stage])
@@ -128,7 +142,7 @@ def _slurm(*command: str, folder: Path) -> subprocess.CompletedProcess[str]:
 
 
 def _log_option(script: Path) -> list[str]:
-    """Logs go to the working folder, whose name Slurm would read as a pattern if it held a % or a backslash."""
+    """Return an --output option if Slurm would misread the name of the logs' folder, for a % or a backslash."""
     folder = str(script.parent)
     if "\\" in folder:  # turns every pattern off, the job's number included
         return ["--output=" + folder.replace("\\", "\\\\") + f"/hpcsep-{script.stem}.log"]
@@ -148,7 +162,10 @@ def _queue(script: Path, after: str | None) -> str:
 
 
 def queue_in_turn(scripts: dict[str, Path]) -> dict[str, str]:
-    """Queue all or none, each to start when the one before has succeeded. Returns the jobs' numbers."""
+    """Submit the scripts, each to start when the one before has succeeded, and return the jobs' numbers.
+
+    If one is refused, those already queued are cancelled.
+    """
     folder = next(iter(scripts.values())).parent
     if not shutil.which("sbatch"):
         raise JobError(

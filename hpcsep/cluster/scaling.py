@@ -57,7 +57,10 @@ def _points(season: Season, counts: list[int]) -> list[_Point]:
 
 
 def batch_script(job: Job, counts: list[int], progress: Progress, *, dry_run: bool) -> str:
-    """For an allocation of the most nodes, with time for every point and memory for the map on the fewest."""
+    """Return a batch script that runs the scaling tests on these `counts` of nodes, which must rise.
+
+    It asks for the most nodes, with time for every point, and with the memory that the fewest nodes need.
+    """
     season, per_node = survey(job, Team(), progress, save=not dry_run), _ranks_per_node(job)
     _points(season, counts)
     plans = [make_plan(replace(season, ledgers={}), nodes * per_node).allocations for nodes in counts]
@@ -94,7 +97,7 @@ def _run(job: Job, stage: str, nodes: int, overrides: list[str]) -> None:
 
 
 def _measure(job: Job, point: _Point, folder: Path) -> dict[str, Any]:
-    """Each stage's account, from an empty folder but under priors that are fitted already."""
+    """Run and time the stages for one point, from an empty folder but under priors that are fitted already."""
     work = folder / "work"
     shutil.rmtree(work, ignore_errors=True)
     shutil.copytree(job.output.directory / "state" / "catalogue", work / "state" / "catalogue")
@@ -108,7 +111,7 @@ def _measure(job: Job, point: _Point, folder: Path) -> dict[str, Any]:
 
 
 def _with_efficiency(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Data per node and second, over that of the fewest nodes in the same test."""
+    """Add each row's efficiency: its data per node and second, over that of the test's fewest nodes."""
     first: dict[tuple[str, str], float] = {}
     for row in rows:
         rate = row["feed_hours"] / (row["nodes"] * row["wall_seconds"])
@@ -117,7 +120,24 @@ def _with_efficiency(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 
 def run_scaling(job: Job, counts: list[int], progress: Progress) -> list[dict[str, Any]]:
-    """Write scaling.json under the output's scaling/ folder. The job's own products are untouched."""
+    """Time `reduce` and `map` on each number of nodes, for strong and for weak scaling.
+
+    The results are written to `scaling/scaling.json` in the output folder. The job's own products are untouched.
+
+    Parameters
+    ----------
+    job
+        A job that was read from a file, since other processes run it.
+    counts
+        The numbers of nodes, in rising order.
+    progress
+        It is told each result.
+
+    Returns
+    -------
+    list of dict
+        A row for each test (`kind`), number of `nodes` and `stage`, with its `wall_seconds` and `efficiency`.
+    """
     folder, points = job.output.directory / "scaling", _points(survey(job, Team(), progress), counts)
     allocated = int(os.environ.get("SLURM_JOB_NUM_NODES", counts[-1]))
     if allocated < counts[-1]:

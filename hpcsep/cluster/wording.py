@@ -81,7 +81,7 @@ def _allocation(plan: dict[str, Any]) -> list[str]:
 
 
 def plan_lines(plan: dict[str, Any]) -> list[str]:
-    """`Plan.to_json` for people."""
+    """Return the lines that `hpcsep plan` prints, from the dict of `Plan.to_json`."""
     lines = _selected(plan) + _omitted("Left out", plan["left_out"])
     lines += _omitted("Unusable", plan["rejected"]) if plan["rejected"] else []
     return lines + _forecast(plan["forecast"]) + _allocation(plan) + [f"Warning: {each}" for each in plan["warnings"]]

@@ -15,6 +15,7 @@ TEMPORARY_SUFFIX = ".tmp"
 
 
 def write_error(path: Path, error: BaseException) -> HpcsepError:
+    """Return the error to raise for a failure to write `path`, with its cause and a remedy."""
     number = getattr(error, "errno", None)
     cause = os.strerror(number) if number else str(error).splitlines()[0]
     return HpcsepError(
@@ -25,7 +26,7 @@ def write_error(path: Path, error: BaseException) -> HpcsepError:
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Report a failure of the file system as one to write `path`."""
+    """Turn an `OSError` within the context into an `HpcsepError` that says that `path` could not be written."""
     try:
         yield
     except OSError as error:
@@ -33,12 +34,16 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def temporary_name(path: Path) -> Path:
+    """Return a hidden name beside `path` that no other process will choose."""
     return path.with_name(f".{path.name}.{secrets.token_hex(6)}{TEMPORARY_SUFFIX}")
 
 
 @contextmanager
 def whole_file(path: Path, *, replace: bool = True) -> Iterator[Path]:
-    """Give a temporary name to write to, which becomes `path` on success. Without `replace`, the first writer wins."""
+    """Give a temporary path to write to, which becomes `path` if the context ends without an error.
+
+    The folder is made if need be. Without `replace` an existing file is kept, so the first writer wins.
+    """
     temporary = temporary_name(path)
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -70,18 +75,23 @@ def _publish_once(temporary: Path, path: Path) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write a UTF-8 file, whole or not at all."""
     with whole_file(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
 
 
 def write_json(path: Path, kind: str, version: int, content: dict[str, Any], *, replace: bool = True) -> None:
-    """The file ends with a checksum of all that comes before it."""
+    """Write a JSON file, whole or not at all, under the name (`kind`) and `version` of its format.
+
+    The file ends with a checksum of all that comes before it. Without `replace` an existing file is kept.
+    """
     text = json.dumps({"format": kind, "format_version": version} | content)[:-1].encode()
     with whole_file(path, replace=replace) as temporary:
         temporary.write_bytes(text + b', "crc32 of the above": %d}' % zlib.crc32(text))
 
 
 def check_version(path: Path, kind: str, found: int, newest: int) -> None:
+    """Raise `HpcsepError` if the version `found` in a file is later than the `newest` that can be read."""
     if found > newest:
         raise HpcsepError(
             f"{path} is version {found} of the {kind} format, and this hpcsep reads up to version {newest}. "
@@ -90,13 +100,16 @@ def check_version(path: Path, kind: str, found: int, newest: int) -> None:
 
 
 def read_json(path: Path, kind: str, version: int) -> dict[str, Any] | None:
-    """What `write_json` stored, or None if the file is missing, damaged or of another kind."""
+    """Read what `write_json` stored, or return None if the file is missing, damaged or of another kind.
+
+    A file of a later version than `version` raises `HpcsepError`.
+    """
     content, is_altered = read_editable_json(path, kind, version)
     return None if is_altered else content
 
 
 def read_editable_json(path: Path, kind: str, version: int) -> tuple[dict[str, Any] | None, bool]:
-    """As `read_json`, but a file that differs from its checksum is read too, and the second value then says so.
+    """Read a file as `read_json` does, even if it differs from its checksum. The second result says if it does.
 
     A file that a person or release 0.1.0 wrote has no checksum, and is taken as it is.
     """

@@ -13,7 +13,7 @@ PROFILE_FORM = (
 
 
 def read_beam_profile(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The radii in arcmin, and the response at each.
+    """Read a beam's profile, and return the radii in arcmin and the linear response at each.
 
     A file of one column holds the response alone, and NAME_r.txt beside it holds the radii in degrees.
     """

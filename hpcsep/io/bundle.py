@@ -26,7 +26,10 @@ def write_bundle(path: Path, header: dict[str, Any], arrays: dict[str, np.ndarra
 
 
 class Bundle:
-    """An open bundle. Raises ValueError if it is damaged or of another version: it can always be made again."""
+    """An open file of `write_bundle`. It has the `header`, and `bundle[name]` reads an array.
+
+    A file that is cut short or of another version raises ValueError, since a bundle can always be made again.
+    """
 
     def __init__(self, stream: BinaryIO) -> None:
         kind, self.header, self._layout, n_bytes = json.loads(stream.readline())

@@ -23,7 +23,7 @@ _MOST_DOUBTS = 5
 
 @dataclass(frozen=True)
 class Correction:
-    """One feed on one date. Any part may be left out."""
+    """The corrections for one feed on one date. Any of them may be left out."""
 
     mjd: float
     feed: int
@@ -60,7 +60,7 @@ class Correction:
             )
 
     def doubts(self) -> list[str]:
-        """What is allowed, but more likely a slip of the pen."""
+        """Describe each value that is allowed, but is more likely a mistake of units or of typing."""
         doubts = []
         if odd := [each for each in self.flux_factor if not LIKELY_FACTORS[0] <= each <= LIKELY_FACTORS[1]]:
             doubts.append(f"has a flux factor of {odd[0]:g}, and is applied so; 1.1 would raise the map by 10%")
@@ -76,16 +76,17 @@ def _is_finite(value: object) -> bool:
 
 
 def write_corrections(path: Path, corrections: Iterable[Correction]) -> None:
+    """Write corrections as a JSON file that `map.corrections` can name."""
     write_json(path, *_FORMAT, {"corrections": [vars(each) for each in corrections]})
 
 
 def read_corrections(path: Path) -> list[Correction]:
-    """The entries of a file of any version. A fault is raised as a `JobError` that names its entry or line."""
+    """Read a file of corrections of any version. A fault raises a `JobError` that names its entry or line."""
     return read_with_doubts(path)[0]
 
 
 def read_with_doubts(path: Path) -> tuple[list[Correction], list[str]]:
-    """The entries, and a warning for each thing about them that the user should check."""
+    """Read a file of corrections, and return its entries and a warning for each thing that looks wrong."""
     try:
         content, is_altered = read_editable_json(path, *_FORMAT)
         if content is None:

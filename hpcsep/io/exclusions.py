@@ -15,6 +15,8 @@ _LINE = re.compile(r"(?:\*|(\d+)(?:-(\d+))?)((?: (?:scans?|feeds?|sidebands?)=\d
 
 @dataclass(frozen=True)
 class Exclusion:
+    """One line of an exclusion list. An empty set of feeds, sidebands or scans stands for all of them."""
+
     first_obsid: int
     last_obsid: int
     feeds: frozenset[int]  # empty stands for all
@@ -22,7 +24,7 @@ class Exclusion:
     scans: frozenset[int] = frozenset()
 
     def covers(self, obsid: int, feed: int, scan: int | None = None) -> bool:
-        """Whether it names this scan of this feed or, without `scan`, all the feed's scans."""
+        """Say whether the line names this scan of this feed or, without `scan`, all the feed's scans."""
         if self.scans and scan not in self.scans:
             return False
         return self.first_obsid <= obsid <= self.last_obsid and (
@@ -31,6 +33,7 @@ class Exclusion:
 
 
 def parse_exclusions(text: str, path: Path) -> list[Exclusion]:
+    """Parse the text of an exclusion list. A wrong line raises a `JobError` that names it and `path`."""
     exclusions = []
     for number, line in enumerate(text.split("\n"), 1):
         plain = re.sub(r" ?([-=,]) ?", r"\1", " ".join(line.partition("#")[0].lower().replace("–", "-").split()))

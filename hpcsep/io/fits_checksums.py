@@ -15,12 +15,12 @@ _PUNCTUATION = frozenset(b":;<=>?@[\\]^_`")
 
 
 def padded(n_bytes: int) -> int:
-    """The size in whole FITS blocks, in bytes."""
+    """Round a size in bytes up to a whole number of FITS blocks."""
     return -(-n_bytes // BLOCK_BYTES) * BLOCK_BYTES
 
 
 def add_words(total: int, data: bytes | np.ndarray) -> int:
-    """The ones' complement sum of `total` and the big-endian 32-bit words of `data`."""
+    """Return the ones' complement sum of `total` and the big-endian 32-bit words of `data`."""
     total += int(np.frombuffer(data, ">u4").sum(dtype=np.uint64))
     while total > _ALL_ONES:
         total = (total & _ALL_ONES) + (total >> 32)
@@ -28,7 +28,7 @@ def add_words(total: int, data: bytes | np.ndarray) -> int:
 
 
 def checksum_text(total: int) -> str:
-    """The 16 characters that, in place of `BLANK_CHECKSUM`, bring an HDU with this sum to all ones."""
+    """Return the 16 characters that, in place of `BLANK_CHECKSUM`, bring an HDU with this sum to all ones."""
     columns = []
     for byte in (_ALL_ONES - total).to_bytes(4):
         quarter = byte // 4 + ord("0")
@@ -63,7 +63,10 @@ class StoredHdu:
 
 
 def stored_hdus(file: BinaryIO) -> Iterator[StoredHdu]:
-    """Each HDU of a file, once its header has been checked. ValueError tells of a damaged header or a short file."""
+    """Yield each HDU of a file, once its header has been checked.
+
+    A damaged header, or a file that is cut short, raises ValueError.
+    """
     start, size = 0, file.seek(0, 2)
     while start < size:
         file.seek(start)

@@ -30,6 +30,8 @@ Planes = Callable[[], Iterable[np.ndarray]]  # structured arrays with a rising `
 
 @dataclass(frozen=True)
 class Layer:
+    """One extension of a map file, such as MAP or WEIGHT. `blank` is its value in unobserved pixels."""
+
     name: str  # of the extension; the planes' field has the same in lower case
     unit: str
     blank: float = 0.0
@@ -38,6 +40,8 @@ class Layer:
 
 @dataclass(frozen=True)
 class Axes:
+    """The sky and frequency axes of a map file. `sky` holds the header cards of the WCS, or of HEALPix."""
+
     sky: Cards
     shape: tuple[int, int] | None  # rows and columns; None for HEALPix
     frequency_ghz: Sequence[float]  # the planes' centres, rising in equal steps
@@ -48,7 +52,7 @@ class Axes:
 
 
 def header_text(text: str, limit: int | None = _LONGEST_VALUE) -> str:
-    """Any text as the printable ASCII that a header allows, short enough for one card."""
+    """Return any text as the printable ASCII that a header allows, cut to `limit` so that it fits one card."""
     plain = "".join(letter if " " <= letter <= "~" else ascii(letter)[1:-1] for letter in text)
     if limit is not None:
         plain = plain[:limit]
@@ -60,7 +64,24 @@ def header_text(text: str, limit: int | None = _LONGEST_VALUE) -> str:
 def write_map(
     path: Path, axes: Axes, layers: Sequence[Layer], planes: Planes, cards: Cards, history: Sequence[str] = ()
 ) -> None:
-    """Write the file whole or not at all. Every header gets `cards`. `planes` may be called several times."""
+    """Write a map or cube as FITS, whole or not at all.
+
+    Parameters
+    ----------
+    path
+        The file to write.
+    axes
+        The grid and the planes' frequencies.
+    layers
+        The extensions to write, in order.
+    planes
+        A function that yields the observed pixels of each plane. Each is a structured array with a rising `pixel`, and
+        a field for each layer. The function may be called several times.
+    cards
+        Cards for the primary header and for that of every layer.
+    history
+        Lines of HISTORY for the primary header.
+    """
     opening = {"SIMPLE": True, "BITPIX": 8, "NAXIS": 0, "EXTEND": True, "FORMAT": FORMAT, "FORMATV": FORMAT_VERSION}
     cards = cards | axes.spectral
     if has_beams := max(axes.beam_arcmin, default=0) > _LIKE_BEAMS * min(axes.beam_arcmin, default=0):
@@ -76,7 +97,10 @@ def write_map(
 
 
 def _header(cards: Cards, history: Sequence[str] = (), datasum: int = 0) -> bytes:
-    """With its checksums. Its length does not depend on `datasum`, so it can be written again once that is known."""
+    """Return a header with its checksums.
+
+    Its length does not depend on `datasum`, so it can be written again once that is known.
+    """
     blank = _header_bytes(cards | {"CHECKSUM": BLANK_CHECKSUM, "DATASUM": str(datasum)}, history)
     text = checksum_text(add_words(datasum, blank))
     start = 80 * len(cards) + len("CHECKSUM= '")
@@ -103,6 +127,7 @@ def _card(key: str, value: Any, comment: str = "") -> str:
 
 
 def frequency_cards(axes: Axes) -> Cards:
+    """Return the WCS cards of the third axis, which is frequency, or radio velocity for a line."""
     if axes.line_ghz:
         shares = np.array([axes.line_ghz - axes.frequency_ghz[0], axes.width_ghz]) / axes.line_ghz
         first, width = (1e3 * LIGHT_KMS * shares).round(5).tolist()
@@ -112,7 +137,7 @@ def frequency_cards(axes: Axes) -> Cards:
 
 
 def _write_table(file: BinaryIO, cards: Cards, pieces: Iterable[np.ndarray]) -> None:
-    """At the end of the file. `pieces` are its rows, big-endian."""
+    """Append a binary table to the file. `pieces` are its rows, big-endian."""
     start, datasum = file.seek(0, 2), 0
     file.write(_header(cards))
     for rows in pieces:

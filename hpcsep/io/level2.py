@@ -27,7 +27,7 @@ _DAMAGE = (OSError, KeyError, ValueError, IndexError, RuntimeError, TypeError)
 
 
 def write_scan(path: Path, scan: ReducedScan, *, lossless: bool = True) -> int:
-    """Write the file whole or not at all, and return its size in bytes.
+    """Write a Level-2 file whole or not at all, and return its size in bytes.
 
     Unless it is to be `lossless`, the data and the fitted terms are rounded to a small part of their white noise.
     """
@@ -62,7 +62,7 @@ def _write_array(file: h5py.File, name: str, array: np.ndarray, weight: np.ndarr
 
 
 def stored_share(name: str, n_bands: int, lossless: bool) -> float:
-    """The usual size of an array in the file, as a share of its size in memory."""
+    """Return the usual size of the array `name` in a file, as a share of its size in memory."""
     declared = ARRAYS[name]
     if declared["axes"][-1] != "sample":
         return 0.75
@@ -79,7 +79,7 @@ def _reserve(descriptor: int, n_bytes: int) -> None:
 
 
 def _check_shapes(path: Path, shapes: dict[str, tuple[int, ...]]) -> dict[str, int]:
-    """The length of each axis."""
+    """Check that the arrays agree on the length of each axis, and return those lengths."""
     lengths: dict[str, int] = {}
     for name, shape in shapes.items():
         axes = ARRAYS[name]["axes"]
@@ -89,7 +89,10 @@ def _check_shapes(path: Path, shapes: dict[str, tuple[int, ...]]) -> dict[str, i
 
 
 class Level2File:
-    """An open Level-2 file. `read` checks what it gives; `file[name]` is the h5py dataset, which does not."""
+    """An open Level-2 file.
+
+    `read` and `rows` test the checksums of what they give. `file[name]` is the h5py dataset, which does not.
+    """
 
     def __init__(self, file: h5py.File) -> None:
         self._file, self.version = file, int(file.attrs["format_version"])
@@ -110,14 +113,19 @@ class Level2File:
 
     @property
     def record(self) -> ScanRecord:
+        """The record of the scan and of each of its feeds."""
         return ScanRecord.from_json(self._text("record"))
 
     @property
     def provenance(self) -> dict[str, Any]:
+        """The settings, software versions and raw file that the scan was made from."""
         return dict(self._text("provenance"))
 
     def rows(self, name: str, rows: Sequence[int] | None = None) -> Iterator[np.ndarray]:
-        """These rows of an array's first axis, or all, as they are stored: see `packing.widened` for uint16 data."""
+        """Yield these rows of an array's first axis, or all of them, as they are stored.
+
+        16-bit floats come as uint16, which `packing.widened` turns into float32.
+        """
         dataset = self._file[name]
         wanted, sums = range(len(dataset)) if rows is None else rows, self._sums.get(name, [])
         if len(sums) > 1:
@@ -129,7 +137,7 @@ class Level2File:
             yield from (self._unchecked_row(name, row) for row in wanted)
 
     def read(self, name: str, rows: Sequence[int] | None = None) -> np.ndarray:
-        """An array, or these rows of its first axis. Raises ValueError if they are damaged."""
+        """Read an array, or these rows of its first axis. Damage raises ValueError."""
         dataset = self._file[name]
         if rows is None and len(self._sums.get(name, [])) == 1:
             values = self._piece(dataset, 0, self._sums[name])
@@ -166,7 +174,7 @@ def _finite(name: str, values: np.ndarray) -> np.ndarray:
 
 @contextmanager
 def open_scan(path: Path) -> Iterator[Level2File]:
-    """Open a file for reading. Damage that is met while it is open is raised as a `DataError` that names it.
+    """Open a Level-2 file for reading. One that cannot be opened raises a `DataError` that names it.
 
     These files never change once named, so no lock is taken.
     """
@@ -195,16 +203,30 @@ def _reading(path: Path) -> Iterator[None]:
 
 @contextmanager
 def checked_scan(path: Path) -> Iterator[Level2File]:
-    """`open_scan`, with any fault of the enclosed reading raised as a `DataError` that names the file."""
+    """Open a file as `open_scan` does, and raise any fault of reading it as a `DataError` that names it."""
     with open_scan(path) as file, _reading(path):
         yield file
 
 
 def read_scan(path: str | Path) -> ReducedScan:
-    """All of a Level-2 file, checked. An array that its version lacks is filled with zeros."""
+    """Read all of a Level-2 file, and test its checksums.
+
+    Parameters
+    ----------
+    path
+        A file from the `level2` folder of an output directory, of any version up to this release's.
+
+    Returns
+    -------
+    ReducedScan
+        The scan's arrays, which docs/output.md describes. An array that the file's version lacks holds zeros.
+
+    Raises
+    ------
+    DataError
+        If the file is missing, damaged or not Level 2.
+    """
     with checked_scan(Path(path)) as file:
         arrays = {name: file.read(name) for name in ARRAYS if name in file or name in _ALWAYS_STORED}
-        lengths = _check_shapes(Path(path), {name: array.shape for name, array in arrays.items()})
-        for name in ARRAYS.keys() - arrays.keys():
-            arrays[name] = np.zeros([lengths.get(axis, 0) for axis in ARRAYS[name]["axes"]], ARRAYS[name]["dtype"])
+        _check_shapes(Path(path), {name: array.shape for name, array in arrays.items()})
         return ReducedScan(file.record, file.provenance, **arrays)

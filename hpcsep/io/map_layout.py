@@ -12,13 +12,14 @@ _WEIGHT_UNITS = {"K": "K-2", "Jy/beam": "beam2 Jy-2", "K/GHz": "GHz2 K-2"}
 
 
 def map_layers(unit: str) -> list[Layer]:
+    """Return the extensions of a sky map in `unit`, which is "K", "Jy/beam" or "K/GHz"."""
     per_variance = _WEIGHT_UNITS[unit]
     weight, white_weight = Layer("WEIGHT", per_variance), Layer("WEIGHT_WHITE", per_variance)
     return [Layer("MAP", unit, np.nan), weight, HITS, white_weight, Layer("CROSSLINK", "", np.nan)]
 
 
 def map_cards(beam_arcmin: float, report: SolverReport) -> Cards:
-    """The program, the beam and the solver's verdict."""
+    """Return the header cards that name the program, give the beam, and say how the solver ended."""
     return {
         "CREATOR": f"hpcsep {versions()['hpcsep']}",
         "BMAJ": (beam_arcmin / 60, "[deg] FWHM of the beam"),
@@ -32,7 +33,7 @@ def map_cards(beam_arcmin: float, report: SolverReport) -> Cards:
 
 
 def as_sky_map(axes: Axes, unit: str, planes: list[np.ndarray], cards: Cards) -> SkyMap:
-    """What `read_map` would give for the file that `write_map` makes of these."""
+    """Build in memory the `SkyMap` that `read_map` would give, had `write_map` written these planes."""
     from astropy.io.fits import Header
     from astropy.wcs import WCS
 

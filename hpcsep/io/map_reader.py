@@ -26,23 +26,52 @@ _TABLE_PIECE_BYTES = 1 << 25
 
 @dataclass(frozen=True)
 class SkyMap:
-    """Arrays are (plane, y, x), or (plane, pixel) for HEALPix. Images are mapped from disk, not kept in memory."""
+    """A map or cube with its weights.
 
-    map: np.ndarray  # NaN where unobserved
+    The layers are (plane, y, x), or (plane, pixel) for HEALPix. Images are mapped from disk, not kept in memory.
+
+    Attributes
+    ----------
+    map
+        The sky in `unit`, with NaN where it was not observed.
+    weight
+        The inverse variance of each pixel.
+    white_weight
+        The inverse variance from the white noise alone, or None if the file has no such layer.
+    hits
+        The number of samples in each pixel.
+    frequency_ghz
+        (plane,), the centre of each plane.
+    unit
+        The unit of `map`.
+    header
+        The FITS header of the MAP extension.
+    wcs
+        The coordinates of the three axes, or None for HEALPix.
+    healpix_pixels
+        (pixel,), the nested HEALPix number of each pixel, or None for an image.
+    beam_arcmin
+        (plane,), the beam's FWHM.
+    crosslink
+        How well each pixel is cross-linked, from 0 where all scans are parallel up to 1; or None if the file has no
+        such layer.
+    """
+
+    map: np.ndarray
     weight: np.ndarray
     white_weight: np.ndarray | None
     hits: np.ndarray
     frequency_ghz: np.ndarray
     unit: str
-    header: Header  # of the MAP extension
-    wcs: WCS | None  # with three axes; None for HEALPix
-    healpix_pixels: np.ndarray | None  # nested
-    beam_arcmin: np.ndarray | None = field(default=None, kw_only=True)  # the FWHM in each plane
-    crosslink: np.ndarray | None = field(default=None, kw_only=True)  # 0 where scans are parallel, up to 1
+    header: Header
+    wcs: WCS | None
+    healpix_pixels: np.ndarray | None
+    beam_arcmin: np.ndarray | None = field(default=None, kw_only=True)
+    crosslink: np.ndarray | None = field(default=None, kw_only=True)
 
     @property
     def effective_ghz(self) -> np.ndarray:
-        """The frequency whose sky each plane holds. It is `frequency_ghz` unless the header says otherwise."""
+        """The effective frequency of each plane. It is `frequency_ghz` unless the header says otherwise."""
         labels = enumerate(self.frequency_ghz.tolist(), 1)
         return np.array([self.header.get(f"EFRQ{plane}", 1e9 * ghz) / 1e9 for plane, ghz in labels])
 
@@ -79,13 +108,14 @@ class MapFile:
             self.beam_arcmin = self._column(BEAMS, "BMAJ").astype(float) / 60
 
     def plane(self, layer: str, index: int) -> np.ndarray:
+        """Read one plane of a layer such as "MAP", as float32. `index` counts from 0."""
         with _reading(self.path):
             if self.is_healpix:
                 return self._column(layer, f"PLANE{index + 1}").astype(np.float32)
             return np.asarray(self._sound(layer).section[index], np.float32)
 
     def planes(self, layer: str) -> np.ndarray:
-        """The whole layer. An image is mapped from disk, and stays valid after the file is closed."""
+        """Return a whole layer. An image is mapped from disk, and stays valid after the file is closed."""
         with _reading(self.path):
             hdu = self._sound(layer)
             if self.is_healpix:
@@ -96,7 +126,7 @@ class MapFile:
             return np.asarray(np.memmap(self._stream, dtype, "c", self._stored[layer].start, hdu.shape))
 
     def healpix_pixels(self) -> np.ndarray:
-        """Nested and rising."""
+        """Read the nested numbers of a HEALPix map's pixels, which rise."""
         with _reading(self.path):
             return self._column("MAP", "PIXEL").astype(np.int64)
 
@@ -131,7 +161,10 @@ def _reading(path: Path) -> Iterator[None]:
 
 @contextmanager
 def open_map(path: Path) -> Iterator[MapFile]:
-    """One of hpcsep's maps. A damaged one raises DataError, here or when the damaged layer is first read."""
+    """Open one of hpcsep's maps, to read it a plane at a time.
+
+    A damaged file raises `DataError`, either here or when the damaged layer is first read.
+    """
     from astropy.io import fits
 
     with ExitStack() as stack:
@@ -146,7 +179,23 @@ def open_map(path: Path) -> Iterator[MapFile]:
 
 
 def read_map(path: str | Path) -> SkyMap:
-    """One of hpcsep's maps with all its layers. A damaged file raises DataError."""
+    """Read one of hpcsep's maps with all its layers, and test its checksums.
+
+    Parameters
+    ----------
+    path
+        A FITS file from the `maps` folder of an output directory.
+
+    Returns
+    -------
+    SkyMap
+        The map, its weights and hits, and its coordinates.
+
+    Raises
+    ------
+    DataError
+        If the file is missing, damaged or not an hpcsep map.
+    """
     from astropy.wcs import WCS
 
     with open_map(Path(path)) as file, _reading(file.path):

@@ -11,14 +11,16 @@ _KEYS = {"digest", "map", "files", "unit", "grid", "solver", "hours", "planes", 
 
 
 def summary_path(directory: Path) -> Path:
+    """Return the path of the maps' summary within an output directory."""
     return directory / "maps" / "summary.json"
 
 
 def write_summary(directory: Path, summary: dict[str, Any]) -> None:
+    """Write the maps' summary into an output directory, whole or not at all."""
     write_json(summary_path(directory), *_FORMAT, summary)
 
 
 def read_summary(directory: Path) -> dict[str, Any] | None:
-    """The summary of the maps in an output directory, or None if it has no finished maps."""
+    """Read the summary of the maps in an output directory, or return None if it has no finished maps."""
     summary = read_json(summary_path(directory), *_FORMAT)
     return summary if summary and summary.keys() >= _KEYS else None

@@ -17,14 +17,17 @@ _MOST_SIGMAS, _MOST_RMS_SIGMAS = 64, 8
 
 
 def white_sigma(series: np.ndarray) -> np.ndarray:
-    """The white noise of each series along the last axis, from a sample of its steps. It errs low, and may be 0."""
+    """Estimate the white noise of each series along the last axis, from the steps between some of its samples.
+
+    The estimate errs low, and may be 0.
+    """
     stride = max(series.shape[-1] // _NOISE_SAMPLES, 1)
     steps = np.sort(np.abs(series[..., 1::stride] - series[..., :-1:stride]))
     return steps[..., steps.shape[-1] // 2] * 1.048 if steps.shape[-1] else np.zeros(series.shape[:-1], np.float32)
 
 
 def rounded(series: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-    """Each float32 series in steps of a power of two far below its noise `sigma`, which leaves its low bits zero.
+    """Round each float32 series to a power of two far below its noise `sigma`, so that it compresses well.
 
     The noise dithers the rounding, so a signal far smaller than a step keeps its mean.
     """
@@ -34,7 +37,7 @@ def rounded(series: np.ndarray, sigma: np.ndarray) -> np.ndarray:
 
 
 def fits_16_bits(series: np.ndarray, sigma: np.ndarray) -> bool:
-    """Whether these series are so nearly noise alone that 16-bit floats hold them well."""
+    """Say whether these series are so nearly noise alone, of rms `sigma`, that 16-bit floats hold them well."""
     highest = np.maximum(series.max(axis=-1), -series.min(axis=-1))
     some = series[..., :: max(series.shape[-1] // _NOISE_SAMPLES, 1)]
     rms = np.sqrt(np.mean(some**2, axis=-1))
@@ -42,7 +45,7 @@ def fits_16_bits(series: np.ndarray, sigma: np.ndarray) -> bool:
 
 
 def widened(upper_halves: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-    """Float32 from 16-bit floats, which are held as uint16."""
+    """Convert 16-bit floats, which are held as uint16, to float32."""
     words = np.left_shift(upper_halves, 16, dtype=np.uint32, out=None if out is None else out.view(np.uint32))
     return words.view(np.float32)
 
@@ -56,6 +59,7 @@ def _short_float() -> Any:
 
 
 def checksum(data: Any) -> int:
+    """Return the CRC-32 of a buffer of bytes."""
     from imagecodecs import deflate_crc32
 
     return int(deflate_crc32(data))
@@ -102,11 +106,14 @@ def write_packed(file: h5py.File, name: str, array: np.ndarray, by_rows: bool) -
 
 
 def is_short(dataset: h5py.Dataset) -> bool:
+    """Say whether a dataset is stored as 16-bit floats."""
     return bool(dataset.dtype.kind == "f" and dataset.id.get_type().get_size() == 2)
 
 
 def read_piece(dataset: h5py.Dataset, piece: int, sums: list[int]) -> tuple[np.ndarray, int]:
-    """One piece with its first axis, and the bytes that it takes on disk. 16-bit floats come as uint16.
+    """Read one piece of a dataset, and return it with the bytes that it takes on disk.
+
+    The piece keeps its first axis, and 16-bit floats come as uint16.
 
     Raises ValueError if it differs from its checksum, which is `sums[piece]`.
     """

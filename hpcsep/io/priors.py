@@ -17,6 +17,12 @@ Law = tuple[float, float]  # power at 1 Hz, as |DFT|² / N, and slope
 
 @dataclass(frozen=True)
 class StoredPrior:
+    """The power spectrum of one feed's gain, as power laws of (power at 1 Hz, slope).
+
+    `total` is the sum of what the sidebands have in common (`shared`) and what each has alone (`own`). The powers hold
+    at `sample_rate_hz`.
+    """
+
     sample_rate_hz: float
     total: Law
     shared: Law | None = None  # COMAP's priors are not split into a shared part and each sideband's own
@@ -31,11 +37,12 @@ class StoredPrior:
 
 
 def write_priors(path: Path, priors: dict[int, StoredPrior], *, replace: bool = True) -> None:
+    """Write the priors of each feed as JSON. Without `replace` an existing file is kept."""
     write_json(path, *_FORMAT, {"feeds": {feed: asdict(priors[feed]) for feed in sorted(priors)}}, replace=replace)
 
 
 def read_priors(path: Path) -> dict[int, StoredPrior]:
-    """The priors by feed number, from either kind of file."""
+    """Read the priors by feed number, from either kind of file. An unusable file raises `JobError`."""
     try:
         if not path.is_file():
             raise ValueError("there is no such file")

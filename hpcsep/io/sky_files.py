@@ -28,6 +28,8 @@ _FRAME_KEYS = re.compile("RADESYS|RADECSYS|EQUINOX|EPOCH")
 
 @dataclass
 class StoredSky:
+    """A sky as its file holds it, before its unit is converted. `notes` lists what had to be assumed."""
+
     values: np.ndarray  # (plane, y, x), float32, in `unit`, NaN where blank. HEALPix has one row.
     unit: str
     header: Header
@@ -38,7 +40,11 @@ class StoredSky:
 
 
 def find_sky(hdus: HDUList, layer: str | None, frame: str | None) -> StoredSky:
-    """The extension or HEALPix column named `layer`; else one with a sky's usual name; else the first."""
+    """Read the sky from an open FITS file.
+
+    It is the extension or HEALPix column named `layer`. Without one, it is that named MAP, SCI, IMAGE or SIGNAL, or
+    else the first. `frame` is used for a HEALPix map that names none.
+    """
     skies = [hdu for hdu in hdus if _is_healpix(hdu) or (hdu.is_image and hdu.header.get("NAXIS", 0) >= 2)]
     if not skies:
         raise ValueError("it holds no image, and no HEALPix table with NSIDE")
@@ -61,7 +67,7 @@ def _column_names(hdu: Any) -> list[str]:
 
 
 def _with_inherited(own: Header, primary: Header) -> Header:
-    """Writers often give the unit, beam or WCS once, in the primary header, whether or not they set INHERIT."""
+    """Fill in the unit, beam and WCS from the primary header, where writers often give them without INHERIT."""
     header = own.copy()
     if not is_stated(str(header.get("BUNIT", ""))):
         header.remove("BUNIT", ignore_missing=True)

@@ -26,7 +26,10 @@ _EVEN_SHAPE = 0.02  # Pixels whose sides differ by less than this across an imag
 
 @dataclass(frozen=True)
 class SkyImage:
-    """A sky from a file. Place it through its methods: astropy alone misplaces some valid headers."""
+    """A sky from a file, in Rayleigh-Jeans K.
+
+    Find positions through its methods, since astropy alone misplaces some valid headers.
+    """
 
     planes_k: np.ndarray  # (plane, y, x), 0 where the file is blank; planes rise in frequency; HEALPix has one row
     edges_ghz: np.ndarray | None  # None for a map, which is what a file with one plane holds
@@ -45,19 +48,21 @@ class SkyImage:
 
     @property
     def pixel_arcmin(self) -> float:
-        """The root of a pixel's area, at the projection's reference point."""
+        """The square root of a pixel's area, at the projection's reference point."""
         return self._pixels.pixel_arcmin
 
     def to_pixel(self, ra_deg: np.ndarray, dec_deg: np.ndarray) -> Pair:
-        """Column and row of ICRS positions. HEALPix has neither."""
+        """Return the column and row (from 0) of ICRS positions. A HEALPix map has neither, and raises TypeError."""
         return self._pixels.to_pixel(ra_deg, dec_deg)
 
     def to_icrs(self, x: np.ndarray, y: np.ndarray) -> Pair:
-        """Right ascension and declination, in degrees, of columns and rows."""
+        """Return the ICRS right ascension and declination, in degrees, of columns `x` and rows `y`."""
         return self._pixels.to_icrs(x, y)
 
     def neighbours(self, ra_deg: ArrayLike, dec_deg: ArrayLike) -> Pair:
-        """(4, point) twice: places in a flattened plane about each ICRS position, and their bilinear weights.
+        """Return the four pixels about each ICRS position, and their bilinear weights.
+
+        Both are (4, point), and the pixels are indices into a flattened plane.
 
         A weight is 0 beyond the image, and for a position that is not finite.
         """
@@ -67,9 +72,19 @@ class SkyImage:
         return places, weights * is_sound
 
     def sample(self, ra_deg: ArrayLike, dec_deg: ArrayLike) -> np.ndarray:
-        """(plane, ...): the sky in K at ICRS positions of any shape, and NaN where it is blank or beyond the image.
+        """Interpolate the sky at ICRS positions.
 
         The interpolation is bilinear, among the pixels that hold values, and needs half its weight from them.
+
+        Parameters
+        ----------
+        ra_deg, dec_deg
+            The positions, in arrays of any shape that broadcast together.
+
+        Returns
+        -------
+        ndarray
+            (plane, ...), the sky in K, with NaN where it is blank or beyond the image.
         """
         places, weights = self.neighbours(ra_deg, dec_deg)
         kelvin = np.full((len(self.planes_k), places.shape[1]), np.nan)
@@ -92,7 +107,7 @@ class SkyImage:
         return sides[:, 0] if skew.all() and np.all(np.abs(sides - sides[:, :1]) < _EVEN_SHAPE * sides) else None
 
     def smoothed(self, fwhm_arcmin: float, around: Pair | None = None) -> SkyImage:
-        """This sky through a Gaussian beam, with blanks counted as 0.
+        """Return this sky convolved with a Gaussian beam, with blanks counted as 0.
 
         Where `sides_arcmin` is None, only a patch is made, which holds the ICRS positions `around`.
         """
@@ -134,15 +149,28 @@ def read_sky_image(
 ) -> SkyImage:
     """Read a FITS image, cube or HEALPix table, and convert it to Rayleigh-Jeans kelvin.
 
-    Args:
-        path: the file.
-        frequency_ghz: of a map, in place of its header's. K_CMB and flux densities are converted at it.
-        layer: the extension or HEALPix column; else the one named MAP, SCI, IMAGE or SIGNAL; else the first.
-        unit: in place of the header's. With neither, the values are taken as K, and `notes` says so.
-        frame: galactic, icrs or ecliptic, for a HEALPix file that has no COORDSYS.
+    Parameters
+    ----------
+    path
+        The FITS file.
+    frequency_ghz
+        The frequency of a single map, in place of its header's. K_CMB and flux densities are converted at it.
+    layer
+        The extension or HEALPix column. By default it is the one named MAP, SCI, IMAGE or SIGNAL, or else the first.
+    unit
+        The unit, in place of the header's. With neither, the values are taken as K, and `notes` says so.
+    frame
+        "galactic", "icrs" or "ecliptic", for a HEALPix file that has no COORDSYS.
 
-    Raises:
-        JobError: naming the file and the cause, if its values cannot be placed on the sky or converted.
+    Returns
+    -------
+    SkyImage
+        The sky, whose `sample` gives its temperature at any position.
+
+    Raises
+    ------
+    JobError
+        With the file's name and the cause, if its values cannot be placed on the sky or converted.
     """
     use_offline_astropy()
     from astropy.io import fits

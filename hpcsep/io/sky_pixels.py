@@ -73,7 +73,7 @@ class ProjectedPixels:
         self._wcs.wcs.bounds_check(self._turn is None, True)
 
     def to_pixel(self, ra_deg: np.ndarray, dec_deg: np.ndarray) -> Pair:
-        """Column and row, from 0. They are NaN where the projection does not reach."""
+        """Return the column and row (from 0) of ICRS positions, or NaN where the projection does not reach."""
         world = _from_icrs(self._frame, ra_deg, dec_deg)[:: -1 if self._wcs.wcs.lng else 1]
         if self._wcs.has_distortion:
             # Far from the image the distortion's inverse diverges, and can land anywhere.
@@ -85,18 +85,22 @@ class ProjectedPixels:
         return self._turned_towards(x, y, (np.array(self._shape[::-1]) - 1) / 2)
 
     def _turned_towards(self, x: np.ndarray, y: np.ndarray, pixel: np.ndarray) -> Pair:
-        """Of the places, whole turns apart, where a cylindrical projection puts each point: the nearest to `pixel`."""
+        """Move points by whole turns of a cylindrical projection, to lie as near to `pixel` as they can."""
         if (turn := self._turn) is None:
             return x, y
         turns = np.round(((x - pixel[0]) * turn[0] + (y - pixel[1]) * turn[1]) / (turn @ turn))
         return x - turns * turn[0], y - turns * turn[1]
 
     def to_icrs(self, x: np.ndarray, y: np.ndarray) -> Pair:
+        """Return the ICRS right ascension and declination, in degrees, of columns `x` and rows `y`."""
         x, y = self._turned_towards(x, y, self._wcs.wcs.crpix - 1)
         return _to_icrs(self._frame, *self._wcs.all_pix2world(x, y, 0)[:: -1 if self._wcs.wcs.lng else 1])
 
     def neighbours(self, ra_deg: np.ndarray, dec_deg: np.ndarray) -> Pair:
-        """(4, point): places in the flattened image, and their bilinear weights, which are 0 beyond it."""
+        """Return the four pixels about each ICRS position and their bilinear weights, both (4, point).
+
+        The pixels are indices into the flattened image, and a weight is 0 beyond it.
+        """
         x, y = (np.nan_to_num(axis, nan=-2).clip(-2, 1e9) for axis in self.to_pixel(ra_deg, dec_deg))
         column, row = np.floor(x) + np.array([[0], [1], [0], [1]]), np.floor(y) + np.array([[0], [0], [1], [1]])
         weight = (1 - np.abs(x - column)) * (1 - np.abs(y - row))
@@ -125,10 +129,11 @@ class HealpixPixels:
         self.pixel_arcmin = 60 * float(np.degrees(np.sqrt(np.pi / 3) / nside))
 
     def to_pixel(self, ra_deg: np.ndarray, dec_deg: np.ndarray) -> Pair:
+        """Raise TypeError, since a HEALPix map has no rows and columns."""
         raise TypeError("A HEALPix map has no rows and columns. Use `sample` or `neighbours`.")
 
     def to_icrs(self, x: np.ndarray, y: np.ndarray) -> Pair:
-        """The centres of the stored pixels nearest to `x`. There is one row, so `y` plays no part."""
+        """Return the ICRS centres of the stored pixels nearest to the indices `x`. `y` is not used."""
         from astropy_healpix import healpix_to_lonlat
 
         places = np.round(x).astype(np.int64)
@@ -137,7 +142,10 @@ class HealpixPixels:
         return _to_icrs(self._frame, lon.deg, lat.deg)
 
     def neighbours(self, ra_deg: np.ndarray, dec_deg: np.ndarray) -> Pair:
-        """(4, point): places among the stored pixels, and their bilinear weights, which are 0 for those left out."""
+        """Return the four pixels about each ICRS position and their bilinear weights, both (4, point).
+
+        The pixels are indices among those stored, and a weight is 0 for one that a partial map leaves out.
+        """
         from astropy.units import deg
         from astropy_healpix import bilinear_interpolation_weights
 

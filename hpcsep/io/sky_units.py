@@ -27,14 +27,17 @@ _AREAS_SR = {"arcsec2": np.radians(1 / 3600) ** 2, "arcmin2": np.radians(1 / 60)
 
 
 def is_stated(unit: str) -> bool:
-    """False for the words that writers put where they know no unit."""
+    """Say whether this names a unit, and is not one of the words that writers put where they know none."""
     return unit.strip().lower() not in ("", "unknown", "none", "n/a")
 
 
 def kelvin_per_unit(
     unit: str, frequency_ghz: np.ndarray | None, beam_arcmin: float | None, pixel_arcmin: float
 ) -> np.ndarray:
-    """Rayleigh-Jeans kelvin for one `unit`, at each of `frequency_ghz`. That and the beam's FWHM may be unknown."""
+    """Return the Rayleigh-Jeans temperature that one `unit` stands for, at each of `frequency_ghz`.
+
+    The frequencies and the beam's FWHM may be None, which raises ValueError only if the unit needs them.
+    """
     spelt = re.sub("[µμ]", "u", unit).lower()
     spelt = re.sub(r"[\s_,()\[\]{}^$.-]|\*\*", "", re.sub(r"[\s.]([a-z]+)\W*-1\)?$", r"/\1", spelt))
     if temperature := _TEMPERATURE.fullmatch(spelt):
@@ -64,7 +67,10 @@ def _required(frequency_ghz: np.ndarray | None, unit: str) -> np.ndarray:
 
 
 def header_frequency_ghz(header: Header) -> float | None:
-    """The frequency that a keyword gives. A bare number under a million could be in MHz or GHz, and is not used."""
+    """Return the frequency that one of the usual keywords gives, or None.
+
+    A bare number under a million could be in MHz or GHz, and is not used unless the file is Planck's.
+    """
     for key in ("FREQ", "FREQUENC", "OBSFREQ", "RESTFRQ", "RESTFREQ"):
         if number := re.match(r"\s*(\d+\.?\d*(?:e[+-]?\d+)?)\s*(.*)", str(header.get(key, "")).lower()):
             value, unit = float(number[1]), re.search(r"\b[kmgt]?hz\b", f"{number[2]} {header.comments[key].lower()}")
@@ -76,7 +82,7 @@ def header_frequency_ghz(header: Header) -> float | None:
 
 
 def header_beam_arcmin(header: Header) -> float | None:
-    """The FWHM of the round beam that has the area of BMAJ and BMIN."""
+    """Return the FWHM of the round beam that has the area of BMAJ and BMIN, or None if they are absent."""
     major, minor = header.get("BMAJ"), header.get("BMIN", header.get("BMAJ"))
     if all(isinstance(axis, int | float) and axis > 0 for axis in (major, minor)):
         return 60 * float(np.sqrt(major * minor))

@@ -46,7 +46,7 @@ class _Column:
 
 @dataclass(frozen=True)
 class SourceCatalogue:
-    """The rows that have a position, in the file's order."""
+    """The sources of a user's catalogue that have a position, in the file's order."""
 
     path: Path
     names: list[str]  # the row's number, where the file gives no name
@@ -60,10 +60,10 @@ class SourceCatalogue:
         return len(self.names)
 
     def numbers(self, *headings: str, unit: str | None = None) -> np.ndarray | None:
-        """The first of these columns that the file has, or None. A blank is NaN.
+        """Return the numbers in the first of these columns that the file has, or None. A blank cell is NaN.
 
-        Letter case, punctuation and a trailing unit do not count in a heading. With `unit`, an angle's, a column that
-        states another is converted.
+        Letter case, punctuation and a trailing unit do not count in a heading. If `unit` names a unit of angle, a
+        column that states another is converted to it.
         """
         keys = {_key(column.heading)[0]: column for column in reversed(self._columns)}
         column = next((keys[_key(heading)[0]] for heading in headings if _key(heading)[0] in keys), None)
@@ -82,7 +82,24 @@ class SourceCatalogue:
 
 
 def read_catalogue(path: Path) -> SourceCatalogue:
-    """JobError names the line and the value of anything that cannot be understood."""
+    """Read a list of sources, with their positions converted to the ICRS.
+
+    Parameters
+    ----------
+    path
+        Delimited text, or any table that astropy reads. It needs columns of RA and Dec, or of Galactic longitude and
+        latitude, in degrees or as sexagesimal angles.
+
+    Returns
+    -------
+    SourceCatalogue
+        The sources. Rows without a position are left out, and named in its `warnings`.
+
+    Raises
+    ------
+    JobError
+        With the line and the value of anything that cannot be understood.
+    """
     use_offline_astropy()
     from astropy.coordinates import SkyCoord
 
@@ -214,13 +231,13 @@ def _as_text(heading: str, column: Any) -> list[_Column]:
 
 
 def _plain_number(cell: str) -> str:
-    """With a plain minus sign, and a point for a decimal comma."""
+    """Respell a number with a plain minus sign, and a point for a decimal comma."""
     text = re.sub("[−–—‐‑]", "-", cell.lower()).replace("\N{NO-BREAK SPACE}", " ")
     return text.replace(",", ".") if text.count(",") == 1 and "." not in text else text
 
 
 def _degrees(column: _Column, row: int, place: str, is_ra: bool, limits: tuple[float, float]) -> float:
-    """A right ascension is in hours if it is sexagesimal, unless it or its column says otherwise."""
+    """Parse one cell as an angle. A sexagesimal right ascension is in hours, unless it or its column says otherwise."""
     cell = column.cells[row]
     what = f"{column.heading} = {cell!r} on {place}"
     if not (parts := _ANGLE.fullmatch(_plain_number(cell))):

@@ -13,7 +13,7 @@ _PIECE_BYTES = 1 << 20
 
 
 def identity(path: Path) -> list[int]:
-    """The file's size and modification time; empty if it is not there."""
+    """Return the file's size in bytes and its modification time in ns, or an empty list if it is not there."""
     try:
         status = path.stat()
     except OSError:
@@ -22,7 +22,7 @@ def identity(path: Path) -> list[int]:
 
 
 def fingerprint(path: Path) -> str:
-    """A name for the file's content. A raw file is too large to read twice, so a large one is only sampled.
+    """Return a short checksum of the file's content. A file over 64 MB is only sampled, to avoid reading it twice.
 
     The samples are its two ends, and a block at an irregular place in each 2048th of it.
     """
@@ -41,7 +41,7 @@ def fingerprint(path: Path) -> str:
 
 
 def content_stamp(path: Path, key: str) -> str:
-    """A digest of all of the file that the job's `key` names."""
+    """Return the SHA-256 of a whole file. `key` is the job's key that names it, for the error if it is unreadable."""
     try:
         with path.open("rb") as stream:
             return hashlib.file_digest(stream, "sha256").hexdigest()

@@ -23,6 +23,8 @@ Columns = dict[str, tuple[np.ndarray, str, str]]  # values, unit and meaning, by
 
 @dataclass(frozen=True)
 class Results:
+    """A table of results. `table[name]` gives a column as a plain array, and `meta` holds the rest."""
+
     columns: dict[str, np.ndarray]
     meta: dict[str, Any]
 
@@ -30,12 +32,12 @@ class Results:
         return self.columns[name]
 
     def edges(self, name: str) -> np.ndarray:
-        """(row, 2)"""
+        """Return the columns `<name>_low` and `<name>_high` together, with shape (row, 2)."""
         return np.column_stack([self[f"{name}_low"], self[f"{name}_high"]])
 
 
 def edge_columns(name: str, edges: np.ndarray, unit: str, meaning: str) -> Columns:
-    """The two columns that `Results.edges` joins again."""
+    """Return the columns `<name>_low` and `<name>_high` for bins with these `edges` (row, 2)."""
     return {
         f"{name}_low": (edges.min(axis=1), unit, f"{meaning}: the bin's lower edge"),
         f"{name}_high": (edges.max(axis=1), unit, f"{meaning}: the bin's upper edge"),
@@ -43,6 +45,10 @@ def edge_columns(name: str, edges: np.ndarray, unit: str, meaning: str) -> Colum
 
 
 def write_table(path: Path, kind: str, columns: Columns, meta: dict[str, Any]) -> None:
+    """Write an ECSV table, whole or not at all, with its format (`kind`), version and checksum.
+
+    `columns` gives the values, unit and description of each column by name. `meta` may be anything that JSON can hold.
+    """
     from astropy.table import Column, Table
 
     table = Table(
@@ -55,6 +61,7 @@ def write_table(path: Path, kind: str, columns: Columns, meta: dict[str, Any]) -
 
 
 def read_table(path: Path, kind: str) -> Results:
+    """Read a table that `write_table` wrote. One that is damaged or not of this `kind` raises `JobError`."""
     from astropy.table import Table
 
     command = kind.replace("-", " ")
@@ -77,6 +84,6 @@ def read_table(path: Path, kind: str) -> Results:
 
 
 def _checksum(table: Any) -> str:
-    """Of the content, not of the text, so that a table which astropy has read and written again still passes."""
+    """Hash the content and not the text, so that a table which astropy has read and written again still passes."""
     columns = [[name, str(column.unit), column.tolist()] for name, column in table.columns.items()]
     return "sha256-" + digest([columns, {key: value for key, value in table.meta.items() if key != "checksum"}], 16)

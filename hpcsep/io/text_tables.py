@@ -20,13 +20,15 @@ _MARKS = {
 
 @dataclass(frozen=True)
 class TextTable:
+    """The headings and the rows of a delimited file, as text, and the separator that was found."""
+
     header: list[str]
     rows: dict[int, list[str]]  # by line number; each is as long as the header
     separator: str
 
 
 def decoded(raw: bytes) -> str:
-    """The text of a file in UTF-8, 16 or 32, or else in Windows' Western code page, with plain line endings."""
+    """Decode a file as UTF-8, 16 or 32, or else in Windows' Western code page, and give it plain line endings."""
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and raw[:200].count(0) > len(raw[:200]) // 3:
         encoding = "utf-16-le" if raw[0] else "utf-16-be"
@@ -38,7 +40,10 @@ def decoded(raw: bytes) -> str:
 
 
 def find_table(text: str, is_header: Callable[[list[str]], bool]) -> TextTable | None:
-    """The table under the first row that `is_header` accepts, or None. ValueError names a row that does not fit it."""
+    """Return the table under the first row that `is_header` accepts, or None if there is no such row.
+
+    Each usual separator is tried in turn. A row that does not fit the header raises ValueError.
+    """
     for separator in _SEPARATORS:
         rows = _rows(text.replace("\t", " ") if separator == " " else text, separator)
         header: list[str] = []

@@ -15,12 +15,18 @@ _WORDS = {"": "nan", "true": "1", "false": "0"}
 
 @dataclass(frozen=True)
 class UserTable:
+    """A user's table of statistics, whose rows are told apart by the columns in `keys`."""
+
     path: Path
     keys: dict[str, np.ndarray]  # those of KEYS that it has, as integers
     texts: dict[str, list[str]]  # the other columns, as written
 
     def look_up(self, name: str, wanted: dict[str, np.ndarray]) -> np.ndarray:
-        """A column's values at the keys `wanted`, which broadcast together. It is NaN where the table has no row."""
+        """Return the values of the column `name`, with NaN where the table has no row.
+
+        `wanted` gives the obsid, scan, feed and sideband to look up, as arrays that broadcast together to the result's
+        shape.
+        """
         try:
             values = np.array([_WORDS.get(text.strip().lower(), text) for text in self.texts[name]], float)
         except ValueError as error:
@@ -39,7 +45,10 @@ class UserTable:
 
 
 def parse_user_table(text: str, path: Path) -> UserTable:
-    """Values are parted by commas, semicolons or white space. Lines that start with # are left out."""
+    """Parse the text of a user's table. `path` names it in errors.
+
+    Values are separated by commas, semicolons or white space. Lines that start with # are left out.
+    """
     lines = [line.strip().replace("\t", " ") for line in text.split("\n") if line.strip()[:1] not in ("", "#")]
     if len(lines) < 2:
         raise JobError(f"{path} holds no rows. It needs a line of column names, and a row for each scan or obsid.")
