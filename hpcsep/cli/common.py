@@ -54,7 +54,10 @@ def _report(error: BaseException) -> None:
 
 @contextmanager
 def ranks() -> Iterator[tuple[Team, Progress]]:
-    """Run a command on all launched ranks. An error on any ends them all, printed once, with its exit status."""
+    """Run a command on all launched ranks, and give their team and a display of progress.
+
+    An error on any rank ends them all. It is printed once, and sets the exit status.
+    """
     from hpcsep.parallel import environment, launch
 
     try:
@@ -71,7 +74,7 @@ def ranks() -> Iterator[tuple[Team, Progress]]:
 
 @contextmanager
 def job_ranks(path: Path, overrides: list[str] | None) -> Iterator[tuple[Job, Team, Progress]]:
-    """`ranks`, with the job that rank 0 has read and checked."""
+    """Do as `ranks` does, and also give the job, which rank 0 has read and checked."""
     from hpcsep.api.session import session
 
     with ranks() as (team, progress), session(path, team, overrides=overrides, progress=progress) as begun:

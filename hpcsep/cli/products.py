@@ -39,7 +39,9 @@ def export(
         str, typer.Option("--format", metavar="oslo|manchester", help="Oslo's HDF5 cube, or Manchester's FITS maps.")
     ],
     overrides: Overrides = None,
-    name: Annotated[str | None, typer.Option("--name", metavar="NAME", help="The <name> in the files' names.")] = None,
+    name: Annotated[
+        str | None, typer.Option("--name", metavar="NAME", help="The name to put in the files' names.")
+    ] = None,
 ) -> None:
     """Write the maps in the layout of another COMAP pipeline."""
     with ranks() as (team, progress):

@@ -29,7 +29,7 @@ def inspect(
     feed: Annotated[int | None, typer.Option(metavar="N", help="Take this feed only.")] = None,
     all_scans: Annotated[bool, typer.Option("--all-scans", help="Read every scan of Level 1, even over 4 GB.")] = False,
     job_file: Annotated[
-        Path | None, typer.Option("--job", metavar="JOB.toml", help="Treat Level 1 with this job's settings.")
+        Path | None, typer.Option("--job", metavar="JOB.toml", help="Read a raw file with this job's settings.")
     ] = None,
 ) -> None:
     """Sum up one file, and tell what is wrong with it."""

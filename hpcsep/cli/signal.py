@@ -31,7 +31,7 @@ def transfer(job_file: JobFile, overrides: Overrides = None) -> None:
 
 
 def spectrum(job_file: JobFile, overrides: Overrides = None) -> None:
-    """Measure the CO power spectrum from cross-spectra of a split."""
+    """Measure the CO power spectrum, from cross-spectra between the parts of a split."""
     with ranks() as (team, progress):
         table = hpcsep.spectrum(job_file, team, overrides=overrides, progress=progress)
         _show_spectrum(table, progress)
@@ -45,9 +45,9 @@ def limit(
     fields: Annotated[
         list[Path], typer.Argument(metavar="FIELD...", help="Each field's job file, or its spherical.ecsv.")
     ],
-    output: Annotated[Path, typer.Option("--output", metavar="DIR", help="For the table and the plot.")] = Path(
-        "limit"
-    ),
+    output: Annotated[
+        Path, typer.Option("--output", metavar="DIR", help="Where to write the table and the plot.")
+    ] = Path("limit"),
     overrides: Overrides = None,
 ) -> None:
     """Combine fields, and give kP(k) with its 95% upper limits."""
@@ -58,8 +58,8 @@ def limit(
 def stack(
     job_file: JobFile,
     catalogue: Annotated[Path, typer.Argument(metavar="CATALOGUE", help="A table with ra, dec and z.")],
-    width_kms: Annotated[float, typer.Option(help="The width that is summed about each line.")] = 900.0,
-    randoms: Annotated[int, typer.Option(help="Random catalogues, which give the error.")] = 500,
+    width_kms: Annotated[float, typer.Option(help="The range of velocity to sum about each line.")] = 900.0,
+    randoms: Annotated[int, typer.Option(help="How many random catalogues to stack for the error.")] = 500,
     overrides: Overrides = None,
 ) -> None:
     """Stack the cube on a catalogue, and give the sources' mean line luminosity."""

@@ -55,13 +55,13 @@ def _values(options: dict[str, Any], overrides: list[str]) -> dict[str, Any]:
 
 def simulate(
     directory: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write.", show_default=False)],
-    sky: Annotated[str | None, _option("galactic (the default), lim or empty.", "KIND")] = None,
+    sky: Annotated[str | None, _option("The sky: galactic (the default), lim, lines or empty.", "KIND")] = None,
     source: Annotated[str | None, _option("The field's name, or TauA, CasA, CygA or jupiter.", "NAME")] = None,
     pattern: Annotated[str | None, _option("lissajous (the default), raster or constant-elevation.", "KIND")] = None,
     observations: Annotated[int | None, _option("The number of files (2).")] = None,
     scans: Annotated[int | None, _option("Scans in each file (2).")] = None,
-    scan_seconds: Annotated[float | None, _option("The length of a scan (100).")] = None,
-    feeds: Annotated[str | None, _option("Such as 1,2,5 (the default) or 1-19.", "LIST")] = None,
+    scan_seconds: Annotated[float | None, _option("The length of a scan in seconds (100).")] = None,
+    feeds: Annotated[str | None, _option("The feeds, such as 1,2,5 (the default) or 1-19.", "LIST")] = None,
     channels: Annotated[int | None, _option("Channels in each sideband (1024).")] = None,
     database: Annotated[Path | None, _option("An Oslo calibration database, for a real Tsys.")] = None,
     compress: Annotated[bool, typer.Option("--compress", help="Compress the data as the archive does.")] = False,

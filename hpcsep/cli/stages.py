@@ -17,7 +17,7 @@ Verify = Annotated[bool, typer.Option("--verify", help="Check all of Level 2 for
 def run(
     job_file: JobFile, overrides: Overrides = None, retry_failed: RetryFailed = False, verify: Verify = False
 ) -> None:
-    """Reduce, map and report; does only what is missing."""
+    """Reduce, map and report, doing only what is missing."""
     with ranks() as (team, progress):
         hpcsep.run(job_file, team, overrides=overrides, progress=progress, retry_failed=retry_failed, verify=verify)
 
@@ -90,7 +90,7 @@ def clean(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would be removed.")] = False,
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask, even in a terminal.")] = False,
 ) -> None:
-    """Remove the Level 2 that this job's own supersedes, after listing it."""
+    """Remove Level 2 of other settings that this job's own replaces, after listing it."""
 
     def confirm() -> bool:
         return not dry_run and (yes or not sys.stdin.isatty() or input("Remove them? [y/N] ").lower().startswith("y"))

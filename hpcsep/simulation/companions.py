@@ -14,7 +14,10 @@ SOURCES_NAME, OUTSIDE_MAP_NAME = "sources.csv", "outside.fits"
 
 
 def source_list(truth: Truth) -> str:
-    """The continuum sources as CSV, with their true flux density at 30 GHz and its index. Empty if there are none."""
+    """Return the continuum sources as CSV, with their true flux density at 30 GHz and its spectral index.
+
+    The text is empty if there are none.
+    """
     rows = []
     for number, placed in enumerate(truth.sources, 1):
         source = placed.source
@@ -26,7 +29,10 @@ def source_list(truth: Truth) -> str:
 
 
 def write_outside_map(path: Path, truth: Truth, fwhm_arcmin: float) -> None:
-    """The true sky at 30 GHz through a wide Gaussian beam, over the field and two such beams beyond."""
+    """Write the true sky at 30 GHz as FITS, as a telescope with a wider Gaussian beam would map it.
+
+    The map covers the field and two such beams beyond it.
+    """
     from astropy.io import fits
     from astropy.wcs import WCS
     from scipy.ndimage import gaussian_filter

@@ -19,14 +19,17 @@ _WAVELENGTHS_M, _N_WAVES = (6.0, 3000.0), 300
 
 
 def air_k(schedule: Schedule) -> float:
-    """The air's temperature, which is also the vane's: it follows the season and the hour."""
+    """Return the air's temperature, which is also the vane's. It follows the season and the hour."""
     mjd = schedule.start_mjd
     season, hour = np.cos(2 * np.pi * (mjd - 59410) / 365.25), np.cos(2 * np.pi * (mjd - 0.95))
     return round(float(286 + 11 * season + 7 * hour), 1)
 
 
 def atmosphere(schedule: Schedule, ghz: np.ndarray, el_deg: np.ndarray) -> Iterator[Term]:
-    """Its brightness over that of a calm sky at the reference elevation. All feeds look through the same air."""
+    """Yield the terms of the atmosphere's brightness, over that of a calm sky at the reference elevation.
+
+    All feeds see the same turbulence and clouds. `ghz` is (sideband, channel), and `el_deg` is (sample,).
+    """
     settings, n_samples, rate = schedule.settings, el_deg.size, schedule.sample_rate
 
     def turbulence(purpose: str, amplitude: float) -> np.ndarray:
@@ -43,7 +46,10 @@ def atmosphere(schedule: Schedule, ghz: np.ndarray, el_deg: np.ndarray) -> Itera
 
 
 def weather(schedule: Schedule, ghz: np.ndarray, az_deg: np.ndarray, el_deg: np.ndarray) -> Iterator[Term]:
-    """A frozen Kolmogorov layer that the wind carries past. Feeds see it alike as far as their beams overlap in it."""
+    """Yield the term of a frozen Kolmogorov layer that the wind carries past, if the settings ask for one.
+
+    Feeds see it alike as far as their beams overlap in it.
+    """
     from scipy.special import j0
 
     settings = schedule.settings
@@ -64,6 +70,7 @@ def weather(schedule: Schedule, ghz: np.ndarray, az_deg: np.ndarray, el_deg: np.
 
 
 def pick_up(schedule: Schedule, feed: int, ghz: np.ndarray, az_deg: np.ndarray) -> Iterator[Term]:
+    """Yield the terms that one feed picks up from the ground and from standing waves, if there are any."""
     settings = schedule.settings
     if settings.ground_k:
         # Whole numbers of periods, so that the horizon closes at north.

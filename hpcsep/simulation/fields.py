@@ -25,7 +25,7 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
 def band_mean(spectrum: Callable[[np.ndarray], np.ndarray], low_ghz: np.ndarray, high_ghz: np.ndarray) -> np.ndarray:
-    """(band, 1): the mean of a smooth spectrum over each band."""
+    """Return the mean of a smooth `spectrum`, a function of GHz, over each band, with shape (band, 1)."""
     ghz = low_ghz[:, None] + (high_ghz - low_ghz)[:, None] * (_NODES + 1) / 2
     return spectrum(ghz) @ _WEIGHTS[:, None] / 2
 
@@ -40,9 +40,11 @@ class GriddedSky:
     periodic: bool
 
     def spectra(self, low_ghz: np.ndarray, high_ghz: np.ndarray) -> np.ndarray:
+        """Return each plane's mean spectrum over each band, as (band, plane)."""
         return self.plane_spectra(low_ghz, high_ghz)
 
     def images(self, ra_deg: np.ndarray, dec_deg: np.ndarray, mjd: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        """Interpolate the planes `terms` at these positions, as (term, point) in K."""
         x, y = (np.nan_to_num(axis, nan=-2) for axis in self.to_pixel(ra_deg, dec_deg))
         _, n_y, n_x = self.planes_k.shape
         kelvin = np.zeros((terms.size, x.size))
@@ -66,29 +68,36 @@ class Patch:
 
     @property
     def pixel_arcmin(self) -> float:
+        """The side of a pixel, which is a third of the beam's FWHM."""
         return self.beam_arcmin / 3
 
     @property
     def side(self) -> int:
+        """The number of pixels along a side, chosen so that FFTs are fast."""
         return fft.next_fast_len(int(60 * self.size_deg / self.pixel_arcmin), real=True)
 
     @property
     def cycles_per_arcmin(self) -> np.ndarray:
-        """Of each mode of a real FFT over (y, x)."""
+        """The spatial frequency of each mode of a real FFT over (y, x)."""
         return np.hypot(fft.fftfreq(self.side, self.pixel_arcmin)[:, None], fft.rfftfreq(self.side, self.pixel_arcmin))
 
     def to_pixel(self, ra_deg: np.ndarray, dec_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the column and row of ICRS positions. The centre is at (0, 0), and the grid wraps round."""
         east, north = offsets_deg(ra_deg, dec_deg, *self.center_deg)
         return 60 * east / self.pixel_arcmin, 60 * north / self.pixel_arcmin
 
     def beam_waves(self) -> np.ndarray:
-        """The factor on each mode of a real FFT that shows a sky through the beam once it is interpolated."""
+        """Return the factor on each mode of a real FFT that shows a sky through the beam once it is interpolated."""
         # Bilinear interpolation smooths too, with a variance of a sixth of a pixel squared.
         sharpening = np.exp((np.pi * self.pixel_arcmin * self.cycles_per_arcmin) ** 2 / 3)
         return (self.optics or Optics(self.beam_arcmin)).waves(self.side, self.pixel_arcmin) * sharpening
 
     def draw(self, rng: np.random.Generator, n_planes: int, power: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """White noise of unit rms, given this power against cycles per arcminute and then seen through the beam."""
+        """Draw a Gaussian random field (plane, y, x) of zero mean, as the beam sees it.
+
+        It is white noise of unit rms, whose power spectrum is multiplied by `power`, a function of cycles per
+        arcminute.
+        """
         shape = (n_planes, self.side, self.side)
         if np.prod(shape) > _MAX_VOXELS:
             raise JobError(f"A random sky of {shape} voxels is over the limit of {_MAX_VOXELS}. Lower throw_deg.")
@@ -102,13 +111,17 @@ class Patch:
 
 
 def diffuse_field(rng: np.random.Generator, patch: Patch, rms_k: float, slope: float, index: float) -> GriddedSky:
+    """Draw a Gaussian field of diffuse emission with this rms at 30 GHz.
+
+    `slope` is that of its angular power spectrum, and `index` that of its temperature against frequency.
+    """
     image = patch.draw(rng, 1, lambda cycles: np.maximum(cycles, 1 / 90) ** slope)
     spectrum = partial(band_mean, lambda ghz: (ghz / REFERENCE_GHZ) ** index)
     return GriddedSky(image * rms_k / image.std(), patch.to_pixel, spectrum, periodic=True)
 
 
 def cmb_field(rng: np.random.Generator, patch: Patch, rms_k: float) -> GriddedSky:
-    """A field with the CMB's spectrum in frequency, and roughly its first peak and damping tail on the sky."""
+    """Draw a field with the CMB's spectrum in frequency, and roughly its first peak and damping tail on the sky."""
 
     def power(cycles: np.ndarray) -> np.ndarray:
         multipole = 21600 * cycles
@@ -123,7 +136,10 @@ def cmb_field(rng: np.random.Generator, patch: Patch, rms_k: float) -> GriddedSk
 
 
 def co_cube(rng: np.random.Generator, patch: Patch, rms_k: float, slope: float) -> GriddedSky:
-    """P(k) = rms_k² × the volume of a 2′ × 2′ × 31.25 MHz voxel × (k / pivot)^slope."""
+    """Draw a Gaussian cube of CO emission from 26 to 34 GHz, as the beam sees it.
+
+    Its power spectrum is P(k) = rms_k² × the volume of a 2′ × 2′ × 31.25 MHz voxel × (k / pivot)^slope.
+    """
     cube = patch.draw(rng, CO_EDGES_GHZ.size - 1, lambda cycles: (cycles * CO_PIVOT_ARCMIN) ** slope)
     cube *= rms_k * CO_VOXEL_ARCMIN / patch.pixel_arcmin
     return GriddedSky(cube, patch.to_pixel, partial(plane_shares, CO_EDGES_GHZ), periodic=True)
@@ -131,16 +147,21 @@ def co_cube(rng: np.random.Generator, patch: Patch, rms_k: float, slope: float) 
 
 @dataclass(frozen=True)
 class FileSky:
-    """A map is the same at every frequency; a cube is 0 outside its planes. Both are 0 where they hold no value."""
+    """A sky from a FITS file, as a component of the simulated sky.
+
+    A map is the same at every frequency, and a cube is 0 outside its planes. Both are 0 where they hold no value.
+    """
 
     image: SkyImage
     neighbours: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
     def spectra(self, low_ghz: np.ndarray, high_ghz: np.ndarray) -> np.ndarray:
+        """Return the share of each band that lies in each of the file's planes, as (band, plane)."""
         edges_ghz = np.array([0, np.inf]) if self.image.edges_ghz is None else self.image.edges_ghz
         return plane_shares(edges_ghz, low_ghz, high_ghz)
 
     def images(self, ra_deg: np.ndarray, dec_deg: np.ndarray, mjd: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        """Interpolate the planes `terms` at these positions, as (term, point) in K."""
         planes_k, kelvin = self.image.planes_k, np.zeros((terms.size, ra_deg.size))
         for places, weights in zip(*self.neighbours(ra_deg, dec_deg), strict=True):
             kelvin += weights * planes_k[terms[:, None], *np.divmod(places, planes_k.shape[2])]
@@ -148,4 +169,5 @@ class FileSky:
 
 
 def from_image(image: SkyImage) -> FileSky:
+    """Return a sky that was read from a file as a component of the simulated sky."""
     return FileSky(image, image.neighbours)

@@ -20,6 +20,8 @@ _SCATTER = 0.3  # of the natural logarithm of the luminosities
 
 @dataclass(frozen=True)
 class Galaxies:
+    """The ICRS position, redshift and CO luminosity of each simulated galaxy."""
+
     ra_deg: np.ndarray
     dec_deg: np.ndarray
     redshift: np.ndarray
@@ -27,18 +29,19 @@ class Galaxies:
 
     @classmethod
     def draw(cls, rng: np.random.Generator, settings: Settings, center_deg: tuple[float, float]) -> "Galaxies":
-        """Evenly over the scanned square and over the band."""
+        """Draw galaxies evenly over the scanned square and over the band, with log-normal luminosities."""
         east, north = rng.uniform(-1, 1, (2, settings.galaxies)) * (settings.throw_deg + 0.2)
         redshift = _REST_GHZ / rng.uniform(CO_EDGES_GHZ[0], CO_EDGES_GHZ[-1], settings.galaxies) - 1
         luminosity = settings.galaxy_luminosity * rng.lognormal(-(_SCATTER**2) / 2, _SCATTER, settings.galaxies)
         return cls(*displaced(*center_deg, east, north), redshift, luminosity)
 
     def as_csv(self) -> str:
+        """Return the catalogue as CSV text, with the columns ra, dec, z and luminosity."""
         rows = zip(self.ra_deg, self.dec_deg, self.redshift, self.luminosity, strict=True)
         return "ra,dec,z,luminosity\n" + "".join("{:.6f},{:.6f},{:.6f},{:.5e}\n".format(*row) for row in rows)
 
     def cube(self, patch: Patch, width_kms: float) -> GriddedSky:
-        """Gaussian lines of this FWHM through the beam, in Planck's 2018 cosmology."""
+        """Return the galaxies as the beam sees them, with Gaussian lines of this FWHM, in Planck's 2018 cosmology."""
         from astropy.cosmology import Planck18
         from scipy.special import ndtr
 

@@ -16,6 +16,7 @@ _ZERO_CELSIUS_K = 273.15
 
 
 def level1_header(schedule: Schedule) -> Level1Header:
+    """Return the times, frequencies, attributes and housekeeping of an observation's Level-1 file."""
     settings, seconds = schedule.settings, schedule.seconds
     drive_s = np.arange(0, schedule.length_s, 1 / _DRIVE_RATE_HZ)
     azimuth, elevation = schedule.boresight_deg(drive_s)

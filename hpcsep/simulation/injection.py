@@ -26,7 +26,7 @@ def _image(path: Path, _version: tuple[int, ...], beam_arcmin: float) -> SkyImag
 
 
 def injected_sky(job: Job, around: tuple[np.ndarray, np.ndarray] | None = None) -> SkyImage:
-    """The job's injection as the beam sees it, before `injection.scale`. The last one read is kept.
+    """Return the job's injected sky as the beam sees it, before `injection.scale`. The last one read is cached.
 
     A HEALPix or very wide sky is smoothed only about the ICRS positions `around`, which it then needs.
     """
@@ -57,7 +57,11 @@ def _brighten(power: np.ndarray, first: int, fraction: np.ndarray, repeats: np.n
 
 
 class Injector:
-    """The sky along one unit's track."""
+    """Adds the job's injected sky to one feed's scan.
+
+    `angles_deg` holds the track, as arrays (sample,) under `ra` and `dec`. `has_added` tells whether it has met any
+    emission.
+    """
 
     def __init__(self, job: Job, feed: FeedData, angles_deg: dict[str, np.ndarray]) -> None:
         ra_deg, dec_deg, self._feed = angles_deg["ra"], angles_deg["dec"].clip(-90, 90), feed
@@ -72,7 +76,8 @@ class Injector:
         """Multiply a sideband's `power` (channel, sample) by 1 + T / Tsys in place.
 
         That adds T times the calibrated gain, and lets the signal follow the gain's drifts and jumps as real sky does.
-        Dropouts stay what they were: zero, NaN, or a repeat of the last spectrum.
+        Dropouts stay what they were: zero, NaN, or a repeat of the last spectrum. `tsys_k_of` gives each channel's Tsys
+        from its level of power, and 0 where there is none.
         """
         frequency_ghz, half_ghz = self._feed.frequency_ghz[sideband], self._feed.channel_hz[sideband] / 2e9
         level = _level(power)

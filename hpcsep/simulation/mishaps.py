@@ -10,14 +10,14 @@ _RESPONSE_NODES = 8
 
 
 def delays(schedule: Schedule) -> list[tuple[float, float]]:
-    """The seconds by which the power trails the pointing, each with its share of the detector's response."""
+    """Return the delays in seconds by which the power trails the pointing, each with its share of the response."""
     settings = schedule.settings
     nodes, shares = np.polynomial.laguerre.laggauss(_RESPONSE_NODES if settings.time_constant_seconds else 1)
     return list(zip(settings.lag_seconds + settings.time_constant_seconds * nodes, shares, strict=True))
 
 
 def beam_deg(schedule: Schedule, feed: int, seconds: np.ndarray) -> Angles:
-    """The azimuth and elevation of a feed's beam, with the faults that the record does not show."""
+    """Return the true azimuth and elevation of a feed's beam, with the errors that the file does not record."""
     settings, offset = schedule.settings, feed_offset_deg(feed)
     az, el = displaced(*schedule.boresight_deg(seconds), offset.real, offset.imag)
     if settings.rising_azimuth_arcsec:
@@ -27,7 +27,7 @@ def beam_deg(schedule: Schedule, feed: int, seconds: np.ndarray) -> Angles:
 
 
 def as_recorded(schedule: Schedule, angle_deg: np.ndarray) -> np.ndarray:
-    """An angle at each sample, held at its last value while the record is frozen."""
+    """Return an angle (sample,) as the file records it: held at its last value while the record is frozen."""
     if schedule.index or not schedule.settings.frozen_pointing_seconds:
         return angle_deg
     start, stop = np.searchsorted(schedule.seconds, schedule.scans_s[0, 0] + schedule.settings.frozen_pointing_seconds)
@@ -37,7 +37,10 @@ def as_recorded(schedule: Schedule, angle_deg: np.ndarray) -> np.ndarray:
 
 
 def sidelobe_k(schedule: Schedule, ra_deg: np.ndarray, dec_deg: np.ndarray) -> np.ndarray:
-    """The rings of a distant Sun, which cross the field as straight fringes and stay put during one observation."""
+    """Return the Sun's far sidelobes at these positions.
+
+    They cross the field as straight fringes, and stay put during one observation.
+    """
     settings = schedule.settings
     east, north = offsets_deg(ra_deg, dec_deg, *target_deg(settings, schedule.start_mjd))
     angle, phase = generator(settings.seed, "sidelobe", schedule.index).uniform(0, 2 * np.pi, 2)

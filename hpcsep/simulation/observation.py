@@ -54,7 +54,7 @@ class FeedObservation:
 
     @cached_property
     def gain(self) -> np.ndarray:
-        """(sideband, sample), a fraction."""
+        """The fractional drift of the gain that is flat in frequency, with shape (sideband, sample)."""
         return gain_series(self.settings, self.schedule.index, self.feed, self.mjd.size, self.schedule.sample_rate)
 
     @cached_property
@@ -65,7 +65,7 @@ class FeedObservation:
 
     @cached_property
     def true_pointing_deg(self) -> Angles:
-        """Right ascension and declination of the beam, where `ra_deg` and `dec_deg` are what the file says."""
+        """The true RA and Dec of the beam. `ra_deg` and `dec_deg` are what the file says."""
         if self.feed not in self.settings.pointing_offset_arcmin and not self.settings.rising_azimuth_arcsec:
             return self.ra_deg, self.dec_deg
         return self._beam_deg(0.0)
@@ -89,15 +89,15 @@ class FeedObservation:
         return mjd, lsrk_per_received(*np.broadcast_arrays(*target_deg(self.settings, mjd), mjd))
 
     def scan_samples(self, scan: int) -> slice:
-        """Of the scan with this number, counted from 1."""
+        """Return the samples of the scan with this number, counted from 1."""
         return slice(*np.searchsorted(self.seconds, self.schedule.scans_s[scan - 1]).tolist())
 
     def atmosphere_k(self, sideband: int, samples: slice) -> np.ndarray:
-        """(channel, sample), over a calm sky at the reference elevation."""
+        """Return the atmosphere's brightness (channel, sample), over a calm sky at the reference elevation."""
         return _product(*_stacked(self._air, sideband, samples))
 
     def sky_k(self, sideband: int, samples: slice) -> np.ndarray:
-        """(channel, sample): the sky as this feed sees it, with ground and standing waves."""
+        """Return the sky as this feed sees it, with ground and standing waves, as (channel, sample)."""
         ghz, half_width = self.frequency_ghz[sideband], SIDEBAND_GHZ / self.settings.channels / 2
         if self.settings.is_lsrk:
             factor = float(np.interp(self.mjd[samples].mean(), *self._doppler))
@@ -117,7 +117,7 @@ class FeedObservation:
         return _product(spectra, images)
 
     def temperature_k(self, sideband: int, samples: slice) -> np.ndarray:
-        """(channel, sample): all that the receiver adds up, itself included."""
+        """Return the total noiseless temperature (channel, sample) of receiver, atmosphere, sky and vane."""
         tsys_k = self.receiver.tsys_k[sideband, :, None].astype(np.float32)
         if self.feed == telescope.BLIND_FEED:
             return tsys_k + np.full(self.mjd[samples].size, self.load_k, np.float32)
@@ -131,14 +131,14 @@ class FeedObservation:
         return kelvin
 
     def tsys_k(self, scan: int) -> np.ndarray:
-        """(sideband, channel): what a faultless vane would give for this scan."""
+        """Return the Tsys (sideband, channel) that a faultless vane would give for this scan, counted from 1."""
         samples = self.scan_samples(scan)
         sparse = slice(samples.start, samples.stop, max((samples.stop - samples.start) // 1000, 1))
         cold_k = np.array([self.temperature_k(sideband, sparse).mean(axis=1, dtype=float) for sideband in range(4)])
         return self.load_k * cold_k / (self.receiver.tsys_k + self.load_k - cold_k)
 
     def blocks(self) -> Iterator[np.ndarray]:
-        """Raw power, (sideband, channel, sample), for each run of `BLOCK_SAMPLES` in turn."""
+        """Yield the raw power (sideband, channel, sample) of each run of `BLOCK_SAMPLES` in turn."""
         settings = self.settings
         sigma = np.float32(settings.white_noise * radiometer_sigma(settings.channels, self.schedule.sample_rate))
         for start in range(0, self.mjd.size, BLOCK_SAMPLES):

@@ -16,12 +16,18 @@ _FINER = 3
 
 @dataclass(frozen=True)
 class Optics:
+    """A Gaussian beam of this FWHM and efficiency, or the radial `profile` if one is given."""
+
     fwhm_arcmin: float
     efficiency: float = 1.0  # of the Gaussian
     profile: tuple[np.ndarray, np.ndarray] | None = None  # radii in arcmin, and the share of the power per arcmin²
 
     @classmethod
     def of(cls, settings: Settings) -> "Optics":
+        """Return the beam that the settings describe.
+
+        A profile is scaled to hold `beam_efficiency` of the power within 6.4′, or without that to hold all of it.
+        """
         if not settings.beam_profile:
             return cls(settings.beam_arcmin, settings.beam_efficiency or 1)
         radius, response = read_beam_profile(settings.beam_profile)
@@ -32,7 +38,7 @@ class Optics:
         return cls(settings.beam_arcmin, profile=(radius, response * (settings.beam_efficiency or 1) / inside))
 
     def relative(self, distance_arcmin: np.ndarray) -> np.ndarray:
-        """The response to a point source, where a Gaussian that holds all the power peaks at 1."""
+        """Return the response to a point source, in units in which a Gaussian that holds all the power peaks at 1."""
         variance = (self.fwhm_arcmin / FWHM_PER_SIGMA) ** 2
         if self.profile:
             return 2 * np.pi * variance * np.interp(distance_arcmin, *self.profile, right=0)
@@ -41,7 +47,7 @@ class Optics:
         return np.where(exponent < 25, self.efficiency * np.exp(-exponent), 0)
 
     def waves(self, side: int, pixel_arcmin: float) -> np.ndarray:
-        """The amplitude that it keeps of each mode of a square grid's real FFT."""
+        """Return the share of its amplitude that each mode of a square grid's real FFT keeps through the beam."""
         cycles = np.hypot(fft.fftfreq(side, pixel_arcmin)[:, None], fft.rfftfreq(side, pixel_arcmin))
         if not self.profile:
             return self.efficiency * np.exp(-2 * (np.pi * self.fwhm_arcmin / FWHM_PER_SIGMA * cycles) ** 2)

@@ -38,29 +38,30 @@ class Receiver:
 
 
 def channel_ghz(n_channels: int) -> np.ndarray:
-    """The channels' centres. Wider channels lie where averaging the native ones would put them."""
+    """Return the channels' centres (sideband, channel). Wider ones lie where averaging native ones puts them."""
     from_oscillator = (np.arange(n_channels) + 0.5) * SIDEBAND_GHZ / n_channels - NATIVE_WIDTH_GHZ / 2
     return _OSCILLATOR_GHZ + _DIRECTION * from_oscillator
 
 
 def without_spurious(tsys_k: np.ndarray) -> np.ndarray:
-    """Tsys with NaN, which `separate` leaves out, in the channels that the pipeline always cuts."""
+    """Return Tsys with NaN, which `separate` leaves out, in the channels that the pipeline always cuts."""
     cut = SPURIOUS_CHANNELS if tsys_k.shape[-1] == NATIVE_CHANNELS else []
     return np.where(np.isin(np.arange(tsys_k.shape[-1]), cut), np.nan, tsys_k)
 
 
 def radiometer_sigma(n_channels: int, sample_rate: float) -> float:
+    """Return the fractional white noise of one sample of one channel, for a sideband of `n_channels`."""
     return float((SIDEBAND_GHZ * 1e9 / n_channels / sample_rate) ** -0.5)
 
 
 def gain_power_at_1hz(settings: Settings, sample_rate: float) -> float:
-    """Of one sideband's gain, as |DFT|²/N at this rate."""
+    """Return the power of one sideband's gain at 1 Hz, as |DFT|²/N at this sample rate."""
     knee_hz = settings.gain_knee_hz
     return NATIVE_SIGMA**2 * knee_hz**-settings.gain_slope * sample_rate / REFERENCE_RATE_HZ if knee_hz else 0.0
 
 
 def gain_series(settings: Settings, observation: int, feed: int, n_samples: int, sample_rate: float) -> np.ndarray:
-    """The fractional gain, (sideband, sample)."""
+    """Draw the fractional drift of a feed's gain that is flat in frequency, as (sideband, sample)."""
     rng = generator(settings.seed, "gain", observation, feed)
     power, own = gain_power_at_1hz(settings, sample_rate), settings.band_gain_share
     power *= 1 - settings.shaped_gain_share
@@ -73,7 +74,10 @@ def gain_series(settings: Settings, observation: int, feed: int, n_samples: int,
 def shaped_drifts(
     settings: Settings, observation: int, feed: int, tsys_k: np.ndarray, n_samples: int, sample_rate: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Spectra (drift, sideband, channel) and series (drift, sample), whose products are fractions of the power.
+    """Draw the drifts that are not flat in frequency.
+
+    The results are spectra (drift, sideband, channel) and series (drift, sample), whose products are fractions of the
+    power.
 
     They are the gain's shapes, each with a mean of 0 and an rms of 1, and then the sliding of the spikes in `tsys_k`.
     """
@@ -101,6 +105,10 @@ def shaped_drifts(
 
 
 def build_receiver(settings: Settings, observation: int, feed: int) -> Receiver:
+    """Return a feed's Tsys, bandpass and vane error for one observation, counted from 0.
+
+    The Tsys and bandpass come from `settings.database` if it is given, and are otherwise invented.
+    """
     if settings.database:
         tsys_k, power_per_k = _measured(settings, min(feed, telescope.SKY_FEEDS[-1]))
     else:
@@ -114,7 +122,7 @@ def build_receiver(settings: Settings, observation: int, feed: int) -> Receiver:
 
 
 def mistaken_tsys(tsys_k: np.ndarray, ghz: np.ndarray, error: float, rng: np.random.Generator) -> np.ndarray:
-    """Tsys with `error` times the paper's three faults: spikes that have moved, white noise and a standing wave."""
+    """Return Tsys with `error` times the paper's three faults: moved spikes, white noise and a standing wave."""
     if not error:
         return tsys_k
     channel = np.arange(ghz.shape[-1])

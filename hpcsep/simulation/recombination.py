@@ -13,7 +13,10 @@ VELOCITY_KMS, WIDTH_KMS, PEAK_K, SIZE_ARCMIN = 60.0, 25.0, 0.8, 6.0
 
 
 def hii_region() -> list[Source]:
-    """At the field's centre: 2.5 K of free-free emission, and the lines at their LSRK frequencies."""
+    """Return the sources of an H II region at the field's centre: 2.5 K of free-free emission, and five lines.
+
+    The lines are at their frequencies in the LSRK.
+    """
     lines = [
         Source(
             peak_k=PEAK_K,
@@ -27,7 +30,10 @@ def hii_region() -> list[Source]:
 
 
 def lsrk_per_received(ra_deg: np.ndarray, dec_deg: np.ndarray, mjd: np.ndarray) -> np.ndarray:
-    """An LSRK frequency over that at the telescope, for each direction and time. All of it comes from astropy."""
+    """Return the ratio of an LSRK frequency to that at the telescope, for each direction and time.
+
+    It comes from astropy alone, so that it is independent of the pipeline's own correction.
+    """
     site = site_location(SITE)
     from astropy import units
     from astropy.coordinates import LSRK, SkyCoord

@@ -13,6 +13,7 @@ _SINE_PERIOD_DEG = 1.0
 
 
 def azimuth_ripple(schedule: Schedule, feed: int, ghz: np.ndarray, az_deg: np.ndarray) -> Iterator[Term]:
+    """Yield the term of a ripple in frequency whose amplitude follows the azimuth, if this observation has one."""
     settings = schedule.settings
     if not settings.ripple_k or schedule.index + 1 not in (settings.ripple_observations or [schedule.index + 1]):
         return

@@ -24,11 +24,13 @@ from hpcsep.simulation.telescope import Schedule, target_deg
 
 
 class Component(Protocol):
+    """A part of the sky that is a sum of terms, each of them a spectrum times an image, in K."""
+
     def spectra(self, low_ghz: np.ndarray, high_ghz: np.ndarray) -> np.ndarray:
-        """(band, term): each term's mean over each band."""
+        """Return each term's mean spectrum between the bands' low and high edges, as (band, term)."""
 
     def images(self, ra_deg: np.ndarray, dec_deg: np.ndarray, mjd: np.ndarray, terms: np.ndarray) -> np.ndarray:
-        """(term, point): the chosen terms at these points."""
+        """Return the images of the chosen `terms` at these ICRS positions and times, as (term, point)."""
 
 
 def _gaussian(distance: np.ndarray, fwhm: float) -> np.ndarray:
@@ -39,12 +41,15 @@ def _gaussian(distance: np.ndarray, fwhm: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class PlacedSource:
+    """A Gaussian source at its ICRS position, as a `Component` with one term."""
+
     source: Source
     ra_deg: float
     dec_deg: float
     fwhm_arcmin: float  # with the beam
 
     def spectra(self, low_ghz: np.ndarray, high_ghz: np.ndarray) -> np.ndarray:
+        """Return the source's peak temperature in K, averaged over each band, as (band, 1)."""
         source = self.source
         if source.line_ghz is None:
             return source.peak_k * band_mean(lambda ghz: (ghz / REFERENCE_GHZ) ** source.index, low_ghz, high_ghz)
@@ -55,17 +60,21 @@ class PlacedSource:
         return (source.peak_k * np.sqrt(2 * np.pi) * sigma_ghz * share.round(12) / (high_ghz - low_ghz))[:, None]
 
     def images(self, ra_deg: np.ndarray, dec_deg: np.ndarray, mjd: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        """Return the source's shape at these positions, as (1, point), with a peak of 1."""
         return _gaussian(60 * separation_deg(ra_deg, dec_deg, self.ra_deg, self.dec_deg), self.fwhm_arcmin)[None]
 
 
 @dataclass(frozen=True)
 class Calibrator:
+    """A flux calibrator, as a point-like `Component` with one term."""
+
     name: str
     epoch_mjd: float  # of its flux
     beam_arcmin: float
     optics: Optics | None = None  # by default a Gaussian that holds all the power
 
     def spectra(self, low_ghz: np.ndarray, high_ghz: np.ndarray) -> np.ndarray:
+        """Return its peak temperature in K in a Gaussian beam, averaged over each band, as (band, 1)."""
         beam_sr = calibrators.beam_solid_angle_sr(self.beam_arcmin)
 
         def peak_k(ghz: np.ndarray) -> np.ndarray:
@@ -74,12 +83,13 @@ class Calibrator:
         return band_mean(peak_k, low_ghz, high_ghz)
 
     def images(self, ra_deg: np.ndarray, dec_deg: np.ndarray, mjd: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        """Return the beam's response to it at these positions and times, as (1, point)."""
         distance_deg = separation_deg(ra_deg, dec_deg, *calibrators.position_deg(self.name, mjd, SITE))
         return (self.optics or Optics(self.beam_arcmin)).relative(60 * distance_deg)[None]
 
 
 def field_center_deg(settings: Settings) -> tuple[float, float]:
-    """A moving target's is its place in the middle of the first observation."""
+    """Return the RA and Dec of the field. For a moving target they are those midway through the first observation."""
     first = Schedule(settings, 0)
     ra, dec = target_deg(settings, first.start_mjd + first.length_s / 2 / 86400)
     return float(ra), float(dec)
@@ -109,6 +119,7 @@ def _ready_made(settings: Settings) -> list[Source]:
 
 
 def placed_sources(settings: Settings) -> list[PlacedSource]:
+    """Return the ready-made sources and the user's own, each with its position and its width through the beam."""
     center, placed = field_center_deg(settings), []
     for source in (*_ready_made(settings), *settings.sources):
         ra, dec = displaced(*center, source.east_arcmin / 60, source.north_arcmin / 60)
@@ -118,6 +129,7 @@ def placed_sources(settings: Settings) -> list[PlacedSource]:
 
 
 def placed_galaxies(settings: Settings) -> Galaxies:
+    """Return the simulation's galaxies, which are the same for the same settings."""
     return Galaxies.draw(generator(_sky_seed(settings), "galaxies"), settings, field_center_deg(settings))
 
 
@@ -162,6 +174,7 @@ def _steady_sky(settings_json: str) -> list[Component]:
 
 
 def build_sky(settings: Settings, epoch_mjd: float) -> list[Component]:
+    """Return all the components of the sky. `epoch_mjd` is the date that sets the calibrators' fluxes."""
     name = calibrators.calibrator_name(settings.source)
     calibrator = [Calibrator(name, epoch_mjd, settings.beam_arcmin, Optics.of(settings))] if name else []
     if settings.with_jupiter and name != calibrators.JUPITER:
@@ -176,7 +189,10 @@ def sky_terms(
     dec_deg: np.ndarray,
     mjd: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(band, term) and (term, point), whose product is the sky in K between the bands' low and high edges."""
+    """Return spectra (band, term) and images (term, point), whose matrix product is the sky in K.
+
+    `bands_ghz` holds the bands' low edges and their high edges. The positions and times are (point,).
+    """
     spectra, images = [np.zeros((bands_ghz[0].size, 0))], [np.zeros((0, ra_deg.size))]
     for component in components:
         spectrum = component.spectra(*bands_ghz)

@@ -25,16 +25,21 @@ _VANE_STOWED_DEG, _VANE_IN_DEG = 220.0, 66.0
 
 
 def to_datetime(mjd: float) -> datetime:
+    """Convert an MJD to a UTC date and time, with no time zone attached."""
     return _MJD_ZERO + timedelta(days=mjd)
 
 
 def to_mjd(when: datetime) -> float:
+    """Convert a date and time to an MJD. One without a time zone is taken as UTC."""
     naive = when.astimezone(UTC).replace(tzinfo=None) if when.tzinfo else when
     return (naive - _MJD_ZERO) / timedelta(days=1)
 
 
 def feed_offset_deg(feed: int) -> complex:
-    """Across (real) and along (imaginary) elevation: a hexagon of six feeds about feed 1, and twelve about that."""
+    """Return a feed's offset from the axis, across (real part) and along (imaginary part) elevation.
+
+    Six feeds form a hexagon about feed 1, and twelve more lie about that.
+    """
     if feed in (1, telescope.BLIND_FEED):
         return 0j
     turns, pitches = ((feed - 2) / 6, 1.0) if feed < 8 else ((feed - 8) / 12, (2.0, np.sqrt(3))[feed % 2])
@@ -42,7 +47,7 @@ def feed_offset_deg(feed: int) -> complex:
 
 
 def target_deg(settings: Settings, mjd: np.ndarray | float) -> astrometry.Angles:
-    """Right ascension and declination of the field's centre."""
+    """Return the right ascension and declination of the field's centre at each time."""
     if name := calibrators.calibrator_name(settings.source):
         return calibrators.position_deg(name, mjd, SITE)
     return np.full(np.shape(mjd), settings.center_deg[0]), np.full(np.shape(mjd), settings.center_deg[1])
@@ -50,42 +55,49 @@ def target_deg(settings: Settings, mjd: np.ndarray | float) -> astrometry.Angles
 
 @dataclass(frozen=True)
 class Schedule:
-    """One observation: a vane event, scans with slews between them, and a vane event. Times count from its start."""
+    """The timeline of one observation: a vane event, scans with slews between them, and a second vane event.
+
+    `index` counts the observations from 0. Times in seconds count from the observation's start.
+    """
 
     settings: Settings
     index: int
 
     @property
     def obsid(self) -> int:
+        """The observation's number in its file."""
         return self.settings.first_obsid + self.index
 
     @property
     def sample_rate(self) -> float:
+        """The true sample rate in Hz, which is a little below the nominal one, as COMAP's is."""
         return self.settings.sample_rate_hz / _CLOCK_STRETCH
 
     @property
     def scans_s(self) -> np.ndarray:
-        """(scan, 2): start and stop."""
+        """The start and stop of each scan, with shape (scan, 2)."""
         step = self.settings.scan_seconds + _SLEW_SECONDS
         starts = _MARGIN_SECONDS + VANE_SECONDS + _SLEW_SECONDS + step * np.arange(self.settings.scans)
         return starts[:, None] + [0, self.settings.scan_seconds]
 
     @property
     def vanes_s(self) -> np.ndarray:
-        """(event, 2): start and stop of the vane's flag."""
+        """The start and stop of the vane's flag in each event, with shape (event, 2)."""
         return np.array([[_MARGIN_SECONDS], [self.scans_s[-1, 1] + _SLEW_SECONDS]]) + np.array([0, VANE_SECONDS])
 
     @property
     def length_s(self) -> float:
+        """The length of the whole observation."""
         return float(self.vanes_s[1, 1] + _MARGIN_SECONDS)
 
     @property
     def seconds(self) -> np.ndarray:
-        """Of each spectrometer sample."""
+        """The time of each sample of the spectrometer."""
         return np.arange(int(self.length_s * self.sample_rate)) / self.sample_rate
 
     @property
     def start_mjd(self) -> float:
+        """The start: from `start_times`, or else such that the field rises and sets in alternate observations."""
         if self.settings.start_times:
             return to_mjd(self.settings.start_times[self.index])
         first_day = to_mjd(datetime.combine(self.settings.start_date, datetime.min.time()))
@@ -109,30 +121,36 @@ class Schedule:
         return float(np.degrees(np.arccos(cosine)))
 
     def mjd(self, seconds: np.ndarray) -> np.ndarray:
+        """Convert times since the start to UTC MJD."""
         return self.start_mjd + seconds / SECONDS_PER_DAY
 
     def features(self, seconds: np.ndarray) -> np.ndarray:
+        """Return COMAP's feature bits at these times: the vane's during its events, and else the pattern's."""
         return np.where(
             _within(seconds, self.vanes_s), telescope.VANE_BIT, telescope.SCAN_TYPE_BITS[self.settings.pattern]
         )
 
     def tracker_status(self, seconds: np.ndarray) -> np.ndarray:
-        """1 while scanning, 2 while slewing, and 0 while the telescope waits for the vane."""
+        """Return 1 while scanning, 2 while slewing, and 0 while the telescope waits for the vane."""
         observing = (seconds >= self.vanes_s[0, 1]) & (seconds < self.vanes_s[1, 0])
         return 2 * observing - _within(seconds, self.scans_s)
 
     def vane_angle_deg(self, seconds: np.ndarray) -> np.ndarray:
+        """Return the vane's angle at these times, which is 220° when it is stowed and 66° when it is in."""
         moments = self.vanes_s[:, :1] + np.array([2.0, 7.5, 10.5, 16.0])
         return np.interp(seconds, moments.ravel(), 2 * [_VANE_STOWED_DEG, _VANE_IN_DEG, _VANE_IN_DEG, _VANE_STOWED_DEG])
 
     def vane_cover(self, feed: int, seconds: np.ndarray) -> np.ndarray:
-        """The share of a feed's beam that the vane fills. Its edge reaches feeds 15 to 17 first and 8 to 10 last."""
+        """Return the share of a feed's beam that the vane fills at these times.
+
+        Its edge reaches feeds 15 to 17 first, and 8 to 10 last.
+        """
         towards_hinge = (feed_offset_deg(feed) * np.exp(-1.25j * np.pi)).real / (2 * _FEED_PITCH_DEG)
         covered_below_deg = 107 + 35 * towards_hinge
         return np.clip(1 - (self.vane_angle_deg(seconds) - covered_below_deg) / 18, 0, 1)
 
     def boresight_deg(self, seconds: np.ndarray) -> astrometry.Angles:
-        """Azimuth and elevation of the telescope's axis."""
+        """Return the azimuth and elevation of the telescope's axis at these times."""
         settings, scans = self.settings, self.scans_s
         phases = generator(settings.seed, "pattern", self.index).uniform(0, 2 * np.pi, 2)
         sweep = seconds * settings.speed_deg_per_s / settings.throw_deg

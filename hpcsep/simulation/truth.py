@@ -26,26 +26,29 @@ _SUBPIXELS = (-0.35355, 0, 0.35355)  # Chebyshev's nodes: their plain mean is ex
 
 
 def level1_path(schedule: Schedule) -> Path:
-    """Relative to the simulation's folder."""
+    """Return the path of an observation's file, relative to the simulation's folder."""
     return "level1" / level1_name(schedule.obsid, to_datetime(schedule.start_mjd))
 
 
 @dataclass(frozen=True)
 class Truth:
-    """Every draw follows from the settings, so anything that was simulated can be made again on request."""
+    """What a simulation put into its data: the sky, the gains and the system temperatures.
+
+    Every random draw follows from the `settings`, so anything that was simulated is made again on request.
+    """
 
     settings: Settings
 
     @classmethod
     def load(cls, path: Path | str) -> "Truth":
-        """From a truth file, or the folder that holds one."""
+        """Read the truth of a simulation from its `truth.json`, or from the folder that holds it."""
         path = Path(path, TRUTH_NAME) if Path(path).is_dir() else Path(path)
         if (content := read_json(path, _KIND, _VERSION)) is None:
             raise JobError(f"{path} is missing or is not a truth file. `hpcsep simulate` writes one.")
         return cls(check_settings(content["settings"]))
 
     def save(self, path: Path) -> None:
-        """The settings, and for other programs' sake the sources and times that follow from them."""
+        """Write the settings as JSON, with the sources and times that follow from them for other programs to read."""
         observations = [
             {
                 "obsid": schedule.obsid,
@@ -68,18 +71,22 @@ class Truth:
 
     @property
     def schedules(self) -> list[Schedule]:
+        """The timeline of each observation."""
         return [Schedule(self.settings, index) for index in range(self.settings.observations)]
 
     @property
     def center_deg(self) -> tuple[float, float]:
+        """The ICRS right ascension and declination of the field's centre."""
         return sky.field_center_deg(self.settings)
 
     @property
     def sources(self) -> list[sky.PlacedSource]:
+        """The Gaussian sources, both ready-made and the user's, with their positions."""
         return sky.placed_sources(self.settings)
 
     @property
     def sample_rate(self) -> float:
+        """The true sample rate in Hz."""
         return Schedule(self.settings, 0).sample_rate
 
     @property
@@ -89,15 +96,28 @@ class Truth:
 
     @property
     def gain_power_at_1hz(self) -> float:
-        """Of each sideband's gain, as |DFT|²/N at `sample_rate`."""
+        """The power of each sideband's gain at 1 Hz, as |DFT|²/N at `sample_rate`."""
         return receiver.gain_power_at_1hz(self.settings, self.sample_rate)
 
     def feed(self, feed: int, observation: int = 0) -> FeedObservation:
-        """One feed's gain, Tsys, pointing and noiseless temperatures. Observations count from 0."""
+        """Return one feed's true gain, Tsys, pointing and noiseless temperatures. Observations count from 0."""
         return FeedObservation(Schedule(self.settings, observation), feed)
 
     def sky_k(self, ra_deg: ArrayLike, dec_deg: ArrayLike, edges_ghz: ArrayLike) -> np.ndarray:
-        """(band, ...): the sky through the beam, averaged over each band. Jupiter stands at `center_deg`."""
+        """Return the true sky, as the beam sees it.
+
+        Parameters
+        ----------
+        ra_deg, dec_deg
+            ICRS positions, in arrays of any shape that broadcast together.
+        edges_ghz
+            (band + 1,), the rising edges of the bands to average over.
+
+        Returns
+        -------
+        ndarray
+            (band, ...), in K. An observed Jupiter stands at `center_deg`.
+        """
         ra, dec = np.broadcast_arrays(np.asarray(ra_deg, float), np.asarray(dec_deg, float))
         first, edges = Schedule(self.settings, 0), np.asarray(edges_ghz, float)
         mjd = first.mjd(np.full(ra.size, first.length_s / 2))
@@ -106,7 +126,18 @@ class Truth:
         return (spectra @ images).reshape(-1, *ra.shape)
 
     def on_map(self, path: Path | str) -> np.ndarray:
-        """(plane, y, x): the sky averaged over each voxel of a FITS map, wherever its own WCS puts them."""
+        """Return the true sky on the grid of a FITS map, to compare the two.
+
+        Parameters
+        ----------
+        path
+            The map or cube. Its own WCS says where its voxels lie.
+
+        Returns
+        -------
+        ndarray
+            (plane, y, x), the sky in K through the beam, averaged over each voxel.
+        """
         image = read_sky_image(Path(path))
         edges_ghz = next(edges for edges in (image.edges_ghz, image.band_ghz, [26.0, 34.0]) if edges is not None)
         pixels, kelvin = np.indices(image.planes_k.shape[1:]), np.zeros(image.planes_k.shape)
