@@ -56,7 +56,7 @@ def test_a_signal_far_below_the_rounding_keeps_its_mean(stored, tmp_path, n_band
     scan, signal_k, found = read_scan(stored[2]), 1e-6, []
     n_samples = scan.mjd.size
     scan.band_edges_ghz, scan.weight = np.arange(n_bands + 1.0), np.full((2, n_bands), 1e6)
-    scan.band_sideband = np.zeros((2, n_bands))
+    scan.band_sideband = scan.effective_ghz = np.zeros((2, n_bands))
     for seed in range(256 // n_bands // 4 or 1):
         noise = 1e-3 * np.random.default_rng(seed).standard_normal((2, n_bands, n_samples))
         for added_k in (0, signal_k):
