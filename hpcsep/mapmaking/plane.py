@@ -366,7 +366,9 @@ class _PlaneFit:
 
         def watch(iteration: int, solution: np.ndarray, residual: float) -> None:
             history.append(residual)
-            self._watcher.iterated(name, iteration, solution)
+            # A rough solve is short, and would end somewhere else if it were resumed half-way.
+            is_midway = tolerance >= _ROUGH_TOLERANCE and residual > tolerance
+            self._watcher.iterated(name, iteration, start if is_midway else solution)
 
         start = self._watcher.start(name, start)
         return *self._destriper.solve(values, tolerance, self._settings.max_iterations, start, watch, centres), history

@@ -100,7 +100,7 @@ def test_a_job_that_is_stopped_again_and_again_still_advances(job, reference, mo
     solves, n_stops = count_solves(monkeypatch), 0
     while True:
         looks = itertools.count()  # too few to finish even one plane without the solver's saved state
-        monkeypatch.setattr(stop, "requested", lambda looks=looks: next(looks) >= 20)
+        monkeypatch.setattr(stop, "requested", lambda looks=looks: next(looks) >= 7)
         try:
             run_maps(job, *SETTINGS)
             break
