@@ -20,6 +20,7 @@ _MOST_DRAWS = 4  # that are correlated with one another
 _ROUGH_VISITS, _LEAST_ROUGHNESS = 0.9, 0.003
 _STRAY_SIGMAS, _STRAY_SHARE, _MOST_STEEP_SIGMAS = 3.0, 0.02, 4.0  # Sound maps have up to this share of such pixels.
 _STEEP_DOUBT = 100.0  # The count decides only if it is this much rarer, so that the probabilities stay uniform.
+_DRAWN_LEVEL_ERROR = 0.025  # The draws come from residuals, and in simulations miss the noise's variance by this share.
 _ECHO_SHIFTS = 4  # along each axis
 
 
@@ -47,6 +48,7 @@ class Scatter:
     n_draws: float = 0  # on which `expected` rests; 0 if it is exact
     # Sums that vary from draw to draw as the chi-square does. Planes that share noise have alike echoes.
     echo: list[float] = field(default_factory=list)
+    level_error: float = 0.0  # of `expected`, which all planes share and more pixels do not lessen
     steep_probability: float = 1.0  # that any part strays in as many of the sky's steep pixels
 
     @property
@@ -56,7 +58,7 @@ class Scatter:
 
         if not (self.freedom and self.expected > 0 and self.variance > 0):
             return None
-        modes, ratio = 2 * self.expected**2 / self.variance, self.tested / self.expected
+        modes, ratio = 2 * self.expected**2 / (self.variance + self.level_error**2), self.tested / self.expected
         overall = fdtrc(modes, self.n_draws * modes, ratio) if self.n_draws else chdtrc(modes, modes * ratio)
         return float(min(overall, _STEEP_DOUBT * self.steep_probability))
 
@@ -69,7 +71,8 @@ class Scatter:
         drawn = sum(each.variance / each.n_draws for each in planes if each.n_draws)
         n_draws = sum(each.variance for each in planes) / drawn if drawn else 0
         sums: dict[str, Any] = {
-            key: sum(getattr(each, key) for each in planes) for key in ("chi2", "tested", "freedom", "expected")
+            key: sum(getattr(each, key) for each in planes)
+            for key in ("chi2", "tested", "freedom", "expected", "level_error")
         }
         steep = min(1.0, len(planes) * min((each.steep_probability for each in planes), default=1.0))
         return cls(**sums, variance=variance, n_draws=n_draws, steep_probability=steep)
@@ -141,6 +144,7 @@ def _against_noise(found: Scatter, parts: Sequence[Part], positions: np.ndarray,
         for k in range(n_draws)
     ]
     expected = float(np.mean([_squares(each) for each in noises]))
+    found = replace(found, level_error=_DRAWN_LEVEL_ERROR * expected)
     if n_draws < 2:
         return replace(found, expected=expected, variance=2 * expected**2 / freedom, n_draws=n_draws)
     # The variance of a chi-square is twice that of the product of two draws, however they are shifted. White noise

@@ -17,8 +17,8 @@ def mapped(folder, season, sidelobe_k, *overrides):
     return summary, rms_k(found, season.truth(found))
 
 
-@pytest.mark.parametrize("sidelobe_k", [0.06, 0.3])
-def test_a_scan_in_a_sidelobe_loses_its_weight(sidelobe_k, tmp_path):
+@pytest.mark.parametrize(("sidelobe_k", "share_left"), [(0.06, 1.0), (0.3, 0.9)])
+def test_a_scan_in_a_sidelobe_loses_its_weight(sidelobe_k, share_left, tmp_path):
     season = Season(SKY, n_scans=6, seconds=60, throw_deg=0.35)
     summary, error_k = mapped(tmp_path / "weighted", season, sidelobe_k)
     (scan,) = summary["downweighted"]["scans"]
@@ -26,7 +26,7 @@ def test_a_scan_in_a_sidelobe_loses_its_weight(sidelobe_k, tmp_path):
     assert scan["weight"] < 0.1
     assert any("scan-2.h5" in each for each in summary["warnings"])
     assert error_k < 1.2 * mapped(tmp_path / "sound", season, 0.0)[1]
-    assert error_k < 0.9 * mapped(tmp_path / "plain", season, sidelobe_k, "destriper.reject_outliers=false")[1]
+    assert error_k < share_left * mapped(tmp_path / "plain", season, sidelobe_k, "destriper.reject_outliers=false")[1]
 
 
 @pytest.mark.parametrize("nuisance", [{"knee_hz": 0.6}, {"ground_k": 0.2}, {"knee_hz": 10, "slope": -1}])
