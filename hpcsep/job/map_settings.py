@@ -95,7 +95,9 @@ class DestriperSettings(Section):
     ground: Choice[Literal["auto", "on", "off"]] = Field(
         "auto", description="solve pick-up that is fixed in azimuth; auto does so where the data show any"
     )
-    ground_order: Annotated[Count, Field(le=32)] = Field(12, description="of each stream's polynomial in azimuth")
+    ground_order: Annotated[Count, Field(le=32)] = Field(
+        12, description="the ground's knots in a sweep, and the order of each stream's own"
+    )
     subpixel: bool = Field(True, description="interpolate the sky within pixels while solving")
     reject_outliers: bool = Field(
         True, description="in continuum maps, leave out stretches that the other streams contradict"
