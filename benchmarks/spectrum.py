@@ -1,4 +1,4 @@
-"""The figures of docs/signal-loss.md: python -m benchmarks.spectrum [waves] [speed] [recovery]"""
+"""The figures of docs/signal-loss.md: python -m benchmarks.spectrum [waves] [speed]"""
 
 import shutil
 import sys
@@ -8,18 +8,15 @@ from pathlib import Path
 import numpy as np
 
 from hpcsep.io.map_reader import read_map
-from hpcsep.io.tables import SPECTRUM, read_table
 from hpcsep.job import Job, load_job
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import simulating, stages
-from hpcsep.pipeline.power_spectrum import measure_spectrum, spectrum_paths
-from hpcsep.pipeline.transfer import measure_transfer, table_path
 from hpcsep.simulation.settings import check_settings
 from hpcsep.store.usage import read_usage
 
 FIELD = {"science": "lim", "sky": "empty", "scan_seconds": 60, "feeds": [1, 2, 5], "channels": 128, "throw_deg": 0.4}
-WAVE_K, CO_K, N_REALISATIONS = 0.3, 0.02, 10
+WAVE_K = 0.3
 QUIET = Team(), Progress()
 
 
@@ -55,32 +52,8 @@ def speed(folder: Path) -> None:
         print(f"waves of {wave_k} K: PCA takes {pca / rest:.2f} × the rest of reduce")
 
 
-def recovery(folder: Path) -> None:
-    """Independent skies, noise and waves, all corrected with one transfer function from yet other data."""
-    options = "map.splits=feed-half", "spectrum.bins=8", "transfer.realisations=3"
-    blank = simulated(folder / "blank", *options, standing_wave_k=WAVE_K)
-    measure_transfer(blank, *QUIET)
-    for co_k in (CO_K, 0):
-        tables = []
-        for seed in range(2, 2 + N_REALISATIONS):
-            borrowed = f"spectrum.transfer={table_path(blank)}"
-            job = simulated(folder / "one", *options, borrowed, standing_wave_k=WAVE_K, co_k=co_k, seed=seed)
-            stages.reduce(job, *QUIET)
-            measure_spectrum(job, *QUIET)
-            tables.append(read_table(spectrum_paths(job)[0], SPECTRUM))
-        unit = (1e6 * CO_K) ** 2 * tables[0].meta["voxel_mpc3"]
-        k, power, error = (np.array([table[name] for table in tables]) for name in ("k", "power", "error"))
-        print(f"A field of {co_k} K, in units of the power of one of {CO_K} K")
-        print("  k      ", k.mean(axis=0).round(2))
-        print("  mean   ", (power.mean(axis=0) / unit).round(3))
-        print("  its error, from the scatter", (power.std(axis=0, ddof=1) / unit / len(k) ** 0.5).round(3))
-        print(f"  all bins {np.average(power.mean(axis=0), weights=error.mean(axis=0) ** -2) / unit:.4f}")
-        print(f"  rms of (found - true) / error {np.sqrt(np.mean(((power - unit * (co_k > 0)) / error) ** 2)):.2f}")
-        print(f"  mean chi-square against zero {np.mean([t.meta['chi2_of_zero'] for t in tables]):.1f}", flush=True)
-
-
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (waves, speed, recovery)}
+    studies = {study.__name__: study for study in (waves, speed)}
     if unknown := set(sys.argv[1:]) - set(studies):
         sys.exit(f"Unknown: {', '.join(sorted(unknown))}. {__doc__}")
     for chosen in sys.argv[1:] or studies:

@@ -96,6 +96,15 @@ class Parts:
         maps = [LazyCube(each.kelvin, planes, box) for each in self.maps]
         return maps, [LazyCube(each.weight, planes, box) for each in self.maps]
 
+    def total_weight(self, plane: int, box: Box) -> np.ndarray:
+        return np.sum([each.weight(plane, box) for each in self.maps], axis=0)
+
+    def mean_kelvin(self, plane: int, box: Box) -> np.ndarray:
+        """The weighted mean of the parts."""
+        weights = np.array([each.weight(plane, box) for each in self.maps])
+        total = np.sum(weights * [each.kelvin(plane, box) for each in self.maps], axis=0)
+        return total / np.where(weights.any(axis=0), weights.sum(axis=0), 1)
+
     def without_overlap(self) -> HpcsepError:
         """The error for parts that give no cross-spectrum."""
         return HpcsepError(

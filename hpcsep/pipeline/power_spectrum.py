@@ -96,6 +96,8 @@ def _response(season: Season, split: str | None) -> Response:
             f"{path} {fault} than this cube's. It holds only if they were scanned alike: another pattern or speed can "
             "halve the power at low k. `hpcsep transfer` without transfer.obsids measures it on this cube's."
         )
+    if table.meta["format_version"] == 1 and job.cube_pca.enabled:
+        warnings.append(f"{path} is older than the cube PCA, and does not correct for the modes that it removes.")
     return Response(beam, table, warnings)
 
 

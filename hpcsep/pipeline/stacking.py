@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcsep.analysis import crossing
+from hpcsep.analysis.cleaned_parts import Cleaner
 from hpcsep.analysis.flat_map import main_map
 from hpcsep.analysis.sky_response import survey_of
 from hpcsep.analysis.stack_tables import places_in_cube, stack_tables
@@ -39,6 +40,8 @@ def stack_catalogue(job: Job, path: Path, width_kms: float, n_randoms: int, team
     def write() -> None:
         found = _stack(job, catalogue, redshift, response, width_kms, n_randoms)
         warnings = [*catalogue.warnings, *response.warnings]
+        if job.cube_pca.enabled and crossing.crossed_split(job) not in job.map.splits:
+            warnings.append("The cube PCA works on a split's parts, so it was skipped. Add a split to map.splits.")
         if unknown := np.count_nonzero(~(redshift > 0)):
             warnings.append(f"{unknown} of the {len(catalogue)} sources in {path} have no redshift, and are left out.")
         common = {"catalogue": path.name, "n_listed": len(catalogue), "width_kms": width_kms, "warnings": warnings}
@@ -64,8 +67,13 @@ def _stack(
     planes, settings = crossing.chosen_planes(job), job.spectrum
     with ExitStack() as files:
         whole = files.enter_context(main_map(job.output.directory))
-        box = whole.observed_box()
-        cube, weight = crossing.LazyCube(whole.kelvin, planes, box), crossing.LazyCube(whole.weight, planes, box)
+        box, read = whole.observed_box(), (whole.kelvin, whole.weight)
+        if (split := crossing.crossed_split(job)) in job.map.splits:
+            # These are the cubes that the transfer function describes.
+            solved = files.enter_context(crossing.open_parts(job.output.directory, str(split), settings.leave_out))
+            parts = files.enter_context(Cleaner(job).cleaned(solved))
+            read = parts.mean_kelvin, parts.total_weight
+        cube, weight = (crossing.LazyCube(each, planes, box) for each in read)
         frequency_ghz, sources = whole.frequency_ghz[planes], (catalogue.ra_deg, catalogue.dec_deg, redshift)
         wcs = WCS(whole.header).celestial[box]
         places = places_in_cube(wcs, frequency_ghz, *sources, settings.rest_ghz, settings.cosmology)

@@ -88,6 +88,12 @@ class Modes:
         """Whether any voxel is seen by both parts of a pair, beyond the FFT's rounding."""
         return self.overlap > 1e-5 * np.abs(self.window_power).mean() > 0
 
+    @property
+    def width_arcmin(self) -> float:
+        """The side of an evenly deep square that would measure the sky as well as this field does."""
+        overlap = fft.irfft2(self._sky_window_power, self.rings.shape)
+        return float(np.sqrt(overlap.sum() / overlap[0, 0])) * self.rings.pixel_arcmin
+
     def cells(self, beam_arcmin: Beam | float, plane_ghz: float) -> tuple[Cells, np.ndarray]:
         """The cells, and the weight of each mode in its ring: its response, summing to 1 over the ring."""
         rings = self.rings

@@ -26,6 +26,7 @@ from hpcsep.analysis.spectra.rings import Rings
 
 Cubes = Any  # [part][plane] gives a (y, x) array, so the planes may be read or made only when they are asked for
 _MICROKELVIN_SQUARED = 1e12
+_FEWEST_WAVES = 1.0  # across the field
 
 
 class NoModesError(ValueError):
@@ -171,11 +172,16 @@ class _Binner:
 
     def spectrum(self) -> CrossSpectrum:
         cell_k, modes, noise = np.hypot(self.across, self.along), self.modes, self.noise
+        # Waves as long as the field are both filtered and mixed, so their transfer function depends on the sky's slope.
+        least_k = self.survey.scales.across(np.array(_FEWEST_WAVES / modes.width_arcmin))
+        response = self.response * (cell_k >= least_k) if self.losses and self.bins.unmix else self.response
+        if not response.any():
+            raise NoModesError(f"The field is too small to measure the power below k = {least_k:.2g} /Mpc.")
         if self.bins.k_edges is None:
-            label, edges = binning.sphere(cell_k, self.response > 0, self.bins.bins)
+            label, edges = binning.sphere(cell_k, response > 0, self.bins.bins)
         else:
             label, edges = np.digitize(cell_k, self.bins.k_edges) - 1, np.array(self.bins.k_edges, float)
-        bands = binning.bandpowers(self.measured, self.response, label)
+        bands = binning.bandpowers(self.measured, response, label)
         k, factors = bands.mean(cell_k), self._factors(bands)
         mixing = Mixing.of(modes, self.cells, self.mode_weight, self.survey.beam, self.survey.scales, self.kept)
         if self.bins.unmix:
