@@ -1,7 +1,7 @@
 """Reading Level 1's power, one stretch of one feed at a time, into a buffer that is used again and again."""
 
 import os
-import time
+import resource
 from collections.abc import Iterator
 from typing import Any
 
@@ -89,6 +89,11 @@ def _read_ahead(descriptor: int, position: int, n_bytes: int) -> None:
         os.posix_fadvise(descriptor, position, n_bytes, os.POSIX_FADV_WILLNEED)
 
 
+def _waits_so_far() -> int:
+    """How often this thread has had to wait, as for a disk. Losing the core to another process does not count."""
+    return resource.getrusage(getattr(resource, "RUSAGE_THREAD", resource.RUSAGE_SELF)).ru_nvcsw
+
+
 def _read_exactly(descriptor: int, target: np.ndarray, position: int) -> None:
     if (n_read := os.preadv(descriptor, [target.data], position)) < target.nbytes:
         if not n_read:
@@ -109,11 +114,11 @@ class _ContiguousReader(PowerReader):
 
     def _fill_sideband(self, power: np.ndarray, sideband: int, samples: slice) -> None:
         descriptor, positions = self._descriptor, self._positions(sideband, samples)
-        wall, busy = time.perf_counter(), time.thread_time()
+        n_waits = _waits_so_far()
         n_read = _read_rows(descriptor, power, positions.start, positions.step)
         for channel, position in zip(power[n_read:], positions[n_read:], strict=True):  # Python can tell what failed
             _read_exactly(descriptor, channel, position)
-        self._has_waited |= time.perf_counter() - wall > 1.5 * (time.thread_time() - busy)
+        self._has_waited |= _waits_so_far() > n_waits
 
     def _fill(self, power: np.ndarray, samples: slice) -> None:
         for sideband, rows in enumerate(power):

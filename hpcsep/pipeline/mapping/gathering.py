@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -80,6 +81,7 @@ def join_tables(tables: list[UnitTable]) -> UnitTable:
         name: np.concatenate([np.pad(each[name], [(0, 0), (0, width - each[name].shape[1])]) for each in filled])
         for name in filled[0]
     }
-    by_scan = map(listed, ("level2", "sources", "sites", "scan_instruments"))
-    others = map(stacked, ("skipped_separation", "excluded_sidebands", "scan_numbers"))
-    return UnitTable(*by_scan, stacked("scans"), units, sidebands, *others)  # type: ignore[arg-type]
+    lists = {name: listed(name) for name in ("level2", "sources", "sites", "scan_instruments")}
+    arrays = {name: stacked(name) for name in ("scans", "skipped_separation", "excluded_sidebands", "scan_numbers")}
+    columns: dict[str, Any] = {**lists, **arrays}
+    return UnitTable(units=units, sidebands=sidebands, **columns)
