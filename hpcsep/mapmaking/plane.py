@@ -39,7 +39,7 @@ _FLOOR_SHARE = 0.7  # of the variance that the steps between samples imply
 _GROUND_ROUND = {"on": 1, "auto": 2, "off": None}
 _TRIAL_ITERATIONS, _GROUND_SIGMAS = 15, 4.0
 _ROUGH_TOLERANCE = 1e-3  # for the solves that only lead to a noise level
-_ROUGH_TOLERANCE_WITH_GROUND = 3e-5
+_SETTLED_TOLERANCE = 3e-5  # at which the large scales, which hardly show in the residual, have settled
 
 
 @dataclass(frozen=True)
@@ -270,7 +270,7 @@ class _PlaneFit:
     @property
     def _rough_tolerance(self) -> float:
         """The ground can trade places with the shared drifts and with the sky, and that is slow to settle."""
-        return _ROUGH_TOLERANCE_WITH_GROUND if self._grounds else _ROUGH_TOLERANCE
+        return _SETTLED_TOLERANCE if self._grounds else _ROUGH_TOLERANCE
 
     def _deflate(self, destriper: DeflatedDestriper) -> None:
         streams, layout = self._streams, self._layout
@@ -348,7 +348,7 @@ class _PlaneFit:
         start = np.zeros(self._offsets.size + sum(template.amplitudes.size for template in self._templates))
 
         def solve(name: str, values: np.ndarray, centres: dict[Template, np.ndarray]) -> np.ndarray:
-            return self._solve(name, values, self._rough_tolerance, start, centres)[0]
+            return self._solve(name, values, _SETTLED_TOLERANCE, start, centres)[0]
 
         fit = self._streams, self._layout, self._left, self._atmosphere, self._destriper
         n_draws = max(self._settings.noise_draws, self._settings.noise_maps)
