@@ -73,10 +73,16 @@ def test_units_and_scratch_on_disk_change_nothing(blank, monkeypatch):
     )
 
 
-def test_the_cube_loses_its_continuum_and_keeps_the_rest(blank):
-    table = Table.read(blank.parent / "out/transfer/transfer.ecsv")
+def test_the_cube_loses_its_continuum_and_keeps_the_rest(blank, tmp_path):
+    call(transfer.measure_transfer, blank, *CUBE, "azimuth.enabled=false", f"output.directory={tmp_path}")
+    table = Table.read(tmp_path / "transfer/transfer.ecsv")
     assert np.all(table["power"][table["k_par_low"] == 0] < 0.2)
     assert np.median(table["power"][table["k_par_low"] > 0.1]) == pytest.approx(0.95, abs=0.05)
+    # The azimuth filter then takes the gradients across the field, and with them the largest scales.
+    kept = Table.read(blank.parent / "out/transfer/transfer.ecsv")["power"] / table["power"]
+    along = table["k_par_low"] > 0.1
+    assert np.median(kept[along & (table["k_perp_high"] < 0.06)]) < 0.4
+    assert np.median(kept[along & (table["k_perp_low"] > 0.15)]) > 0.85
 
 
 @pytest.mark.parametrize(
