@@ -43,6 +43,7 @@ _MEANINGS = {
     "part_b": ("", "the other"),
     "chi2_of_zero": ("", "of all the pair's bins, against its noise"),
 }
+_BRIGHT_SIGMAS = 5
 _NOTABLE_EXCESS, _NOTABLE_TRANSFER_ERROR = 1.5, 0.1
 
 
@@ -94,6 +95,11 @@ def spectrum_tables(
     meta |= {"beam": beam and {"fwhm_arcmin": beam.fwhm_arcmin, "integral": beam.efficiency}}
     meta["cube_pca"] = cleaner.account()
     meta["warnings"] = [*warnings, *tables[0][1]["warnings"]]
+    if meta["cube_pca"] and np.median(spectrum.power / spectrum.noise_error.clip(1e-300)) > _BRIGHT_SIGMAS:
+        meta["warnings"].append(
+            "The cube PCA removed modes although the sky is far above the noise. If they were the sky's own, the power "
+            "is up to about 10% low. Compare with cube_pca.enabled = false."
+        )
     return [(columns, own | meta) for columns, own in tables]
 
 

@@ -19,6 +19,8 @@ from tests.simulated import simulate
 CO_K = 0.03
 # A sideband and a half, to save time.
 CUBE = ("bands.start_ghz=28", "bands.stop_ghz=31", "map.splits=['half']", "spectrum.bins=5", "transfer.realisations=1")
+# The filters against what repeats take a share of their own, and some of so bright a sky; see test_systematics.py.
+CUBE += ("azimuth.enabled=false", "cube_pca.enabled=false")
 FIELD = {"science": "lim", "sky": "empty", "scan_seconds": 60, "feeds": [1, 2, 5]}
 
 
@@ -57,6 +59,12 @@ def test_a_gaussian_field_is_recovered(blank, tmp_path):
     assert np.average(ratio, weights=error**-2) == pytest.approx(1, abs=0.06)
     assert np.average(cylinder["power"], weights=cylinder["modes"]) == pytest.approx(true, rel=0.15)
     assert sphere["power"].unit == "uK2 Mpc3"
+
+
+def test_a_bright_sky_is_warned_of_just_when_the_cube_pca_takes_modes(tmp_path):
+    job = simulate(tmp_path, **FIELD, co_k=CO_K, sky_seed=1).job
+    meta = spectrum(job, "spectrum.transfer=none", "cube_pca.enabled=true", "azimuth.enabled=true")[0].meta
+    assert any("sky's own" in text for text in meta["warnings"]) == bool(meta["cube_pca"])
 
 
 def test_noise_alone_is_consistent_with_zero(blank):
