@@ -312,6 +312,9 @@ class _PlaneFit:
 
     def _find_hidden_ground(self) -> bool:
         """Try the shared ground in the fit, and keep it if it helps. Shared drifts hide it from any one stream."""
+        # A raster's rows pass each azimuth once, and there the ground would only stand in for their drifts.
+        if not self._exchange.team.total(float(np.sum(~self._streams.is_one_pass))):
+            return False
         horizon, exchange = self._horizon(), self._exchange
         guarded, prior, slopes = self._equations
         trial = Destriper(guarded, exchange.team, exchange.total, prior, [*self._templates, horizon], slopes)
