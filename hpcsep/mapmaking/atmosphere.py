@@ -5,6 +5,7 @@ under a prior that is measured in each scan. Power is |DFT|² / N for one sample
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING
 
@@ -57,7 +58,7 @@ class _Scan:
     steps_per_baseline: int
     first: int  # its place among the amplitudes
 
-    @property
+    @cached_property
     def n_steps(self) -> int:
         return offsets_in(self.n_samples, self.baseline_length) * self.steps_per_baseline
 
@@ -216,8 +217,8 @@ class AtmosphereTemplate(Template):
         if scan is None:
             return np.zeros(samples.stop - samples.start)
         series = self._shapes[stream, : scan.shapes.shape[1]] @ scan.rows(self._series)
-        when = scan.place(np.arange(samples.start, samples.stop) - self._streams.starts[stream])
-        return np.interp(when, np.arange(series.size), series)
+        first, pace = int(samples.start - self._streams.starts[stream]), scan.steps_per_baseline / scan.baseline_length
+        return _at_samples(series, first, int(samples.stop - samples.start), pace)
 
 
 def _share_out(
@@ -248,6 +249,17 @@ def _share_out(
     power = np.maximum(group_means(fitted**2) - noise * (1 + np.sqrt(2 / sizes)), _LEAST_POWER * noise)
     posterior = np.linalg.inv(information + (scale / power).T[:, None] * np.eye(shapes.shape[1]))
     return times(posterior, overlap), power, weight * np.sum(shapes @ posterior * shapes, axis=2).T
+
+
+@kernel
+def _at_samples(series: np.ndarray, first: int, n_samples: int, steps_per_sample: float) -> np.ndarray:
+    """Interpolate a shared series at consecutive samples, which it places as `_Scan.place` does."""
+    values, last = np.empty(n_samples), series.size - 1
+    for sample in range(n_samples):
+        place = min(max((first + sample + 0.5) * steps_per_sample - 0.5, 0.0), last)
+        step = int(place)
+        values[sample] = series[step] + (place - step) * (series[min(step + 1, last)] - series[step])
+    return values
 
 
 @kernel

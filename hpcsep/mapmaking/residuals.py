@@ -77,10 +77,25 @@ def _fill_gaps(series: np.ndarray, variance: float, baseline_length: int, rng: n
     missing = np.isnan(series)
     if not missing.any():
         return
-    good, bad = np.flatnonzero(~missing), np.flatnonzero(missing)
-    block = np.arange(good.size) * max(good.size // baseline_length, 1) // good.size
-    when, level = (np.bincount(block, values) / np.bincount(block) for values in (good, series[good]))
-    series[bad] = np.interp(bad, when, level) + np.sqrt(variance) * rng.standard_normal(series.size)[bad]
+    gaps = np.flatnonzero(missing)
+    when, level = _block_means(series, missing, series.size - gaps.size, int(baseline_length))
+    series[gaps] = np.interp(gaps, when, level) + np.sqrt(variance) * rng.standard_normal(gaps[-1] + 1)[gaps]
+
+
+@kernel
+def _block_means(series: np.ndarray, missing: np.ndarray, n_good: int, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean index and the mean value of the good samples, in consecutive blocks of about `length` of them."""
+    n_blocks = max(n_good // length, 1)
+    when, level, count = np.zeros(n_blocks), np.zeros(n_blocks), np.zeros(n_blocks)
+    block = n_seen = 0
+    for sample in range(series.size):
+        if not missing[sample]:
+            block += n_seen * n_blocks >= (block + 1) * n_good
+            when[block] += sample
+            level[block] += series[sample]
+            count[block] += 1
+            n_seen += 1
+    return when / count, level / count
 
 
 @kernel
