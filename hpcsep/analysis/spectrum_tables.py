@@ -94,9 +94,9 @@ def spectrum_tables(
     meta |= {"transfer": transfer.meta["digest"] if transfer else None, "field": parts.footprint()}
     meta |= {"beam": beam and {"fwhm_arcmin": beam.fwhm_arcmin, "integral": beam.efficiency}}
     meta["cube_pca"] = cleaner.account()
-    meta["warnings"] = [*warnings, *tables[0][1]["warnings"]]
+    meta["warnings"] = warnings = [*warnings, *tables[0][1]["warnings"]]
     if meta["cube_pca"] and np.median(spectrum.power / spectrum.noise_error.clip(1e-300)) > _BRIGHT_SIGMAS:
-        meta["warnings"].append(
+        warnings.append(
             "The cube PCA removed modes although the sky is far above the noise. If they were the sky's own, the power "
             "is up to about 10% low. Compare with cube_pca.enabled = false."
         )

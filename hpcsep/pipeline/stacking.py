@@ -1,5 +1,6 @@
 """Stacking a job's cube on a catalogue of positions and redshifts."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -67,7 +68,8 @@ def _stack(
     planes, settings = crossing.chosen_planes(job), job.spectrum
     with ExitStack() as files:
         whole = files.enter_context(main_map(job.output.directory))
-        box, read = whole.observed_box(), (whole.kelvin, whole.weight)
+        box = whole.observed_box()
+        read: tuple[Callable[..., np.ndarray], ...] = whole.kelvin, whole.weight
         if (split := crossing.crossed_split(job)) in job.map.splits:
             # These are the cubes that the transfer function describes.
             solved = files.enter_context(crossing.open_parts(job.output.directory, str(split), settings.leave_out))
