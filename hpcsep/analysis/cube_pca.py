@@ -19,6 +19,7 @@ _FIT_ROUNDS = 4
 _DEGREES = (2, 5, 10, 20)  # of the smooth patterns on the sky in which ripples are sought, besides all patterns
 _OVERSAMPLING = 8
 _NEIGHBOURS = 8  # independent periods to each side that set the level of a ripple's background
+_LEVEL_SCATTER = 1.1  # noise alone can raise the median over all periods by this factor
 _FALSE_ALARM = 1e-3  # the chance of a ripple in a cube of noise
 
 
@@ -145,7 +146,10 @@ def _ripples(values: np.ndarray, weight: np.ndarray, places: tuple[np.ndarray, .
         around = ndimage.median_filter(power, (1, 2 * _NEIGHBOURS * _OVERSAMPLING + 1)) / special.chdtri(freedom, 0.5)
         # The finest patterns hold little sky, so they tell how much of the level is noise.
         noise = max(min(np.median(around[-1]), 1.0), np.median(power[-1] - power[-2]) / np.ptp(freedom[-2:]))
-        level = noise + _SKY_MARGIN * np.maximum(around - noise * (1 + freedom**-0.5), 0)
+        # The filters empty some smooth patterns, which hides the sky in the rest. So the brightest set speaks for all.
+        everywhere = np.median(around, axis=1).max() - _LEVEL_SCATTER * noise
+        sky = np.maximum(everywhere, around - noise * (1 + freedom**-0.5))
+        level = noise + _SKY_MARGIN * np.maximum(sky, 0)
         excess = np.where(power > by_chance * level, power - freedom * level, 0).max(axis=0)
         if not excess.any():
             break
