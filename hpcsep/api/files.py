@@ -13,6 +13,7 @@ from hpcsep.job import load_job
 from hpcsep.parallel.progress import Progress
 
 if TYPE_CHECKING:
+    from hpcsep.model.records import ScanRecord
     from hpcsep.pipeline.simulating import Simulated
 
 
@@ -30,9 +31,10 @@ def inspect(
     """A raw, Level-2 or map file summed up in words, with what is wrong with it.
 
     Raw data are treated with the settings of `job`, or else the defaults. `scan` (from 1) and `feed` narrow the look,
-    and `all_scans` reads every scan even of a large file. `plot` names a PNG, PDF or SVG file for a plot of one scan.
+    and `all_scans` reads every scan even of a large file. `plot` names a PNG, PDF or SVG file for a plot of one scan of
+    one feed: the one with the worst fault, or else the first.
     """
-    from hpcsep.report.inspection import chosen_scan, summarise_file
+    from hpcsep.report.inspection import draw_file, summarise_file
 
     path, overrides = Path(file).expanduser().absolute(), options.pop("overrides", None)
     if overrides and job is None:
@@ -40,14 +42,17 @@ def inspect(
     with on_ranks(comm, **options) as (team, progress):  # type: ignore[misc]
         loaded = team.on_root(lambda: None if job is None else load_job(job, overrides or ()))
         if plot:
-            from hpcsep.report.scan_plot import picture_format, plot_scan
+            from hpcsep.report.scan_plot import picture_format
 
             picture = Path(plot).expanduser().absolute()
             picture_format(picture)
-        lines = summarise_file(path, loaded, team, progress, scan=scan, feed=feed, every_scan=all_scans)
+        checked: list[ScanRecord] = []
+        lines = summarise_file(
+            path, loaded, team, progress, scan=scan, feed=feed, every_scan=all_scans, checked=checked
+        )
         if plot:
-            team.on_root(lambda: plot_scan(picture, *chosen_scan(path, loaded, scan, feed)))
-            lines = [*lines, "", f"Picture: {picture}"]
+            unit = team.on_root(lambda: draw_file(picture, path, loaded, scan, feed, checked))
+            lines = [*lines, "", f"Picture: {picture} ({unit})"]
         return team.broadcast("\n".join(lines))
 
 

@@ -13,6 +13,7 @@ from hpcsep.errors import HpcsepError
 from hpcsep.io.map_reader import SkyMap, read_map
 from hpcsep.io.map_summary import summary_path
 from hpcsep.job import Job
+from hpcsep.pipeline.hour_balance import hours_in_words
 from hpcsep.pipeline.season import Season
 from hpcsep.pipeline.status import season_status
 
@@ -104,8 +105,8 @@ class Result:
     def _facts(self) -> dict[str, str]:
         facts = {"Units": ", ".join(f"{count:,} {state}" for state, count in self.status["units"].items())}
         if summary := self.summary:
-            hours, pixel_arcmin = summary["hours"], summary["grid"]["pixel_arcmin"]
-            facts["Data"] = f"{hours['used']['hours']:.3g} of {hours['total']:.3g} feed-hours"
+            pixel_arcmin = summary["grid"]["pixel_arcmin"]
+            facts["Data"] = hours_in_words(self.status["hours"])
             facts["Depth"] = f"{1e3 * summary['depth_k']:.3g} mK per {pixel_arcmin:.3g}′ pixel"
             facts |= {"Warnings": " ".join(summary["warnings"])} if summary["warnings"] else {}
         return facts

@@ -31,12 +31,21 @@ def inspect(
     job_file: Annotated[
         Path | None, typer.Option("--job", metavar="JOB.toml", help="Read a raw file with this job's settings.")
     ] = None,
+    overrides: Overrides = None,
 ) -> None:
     """Sum up one file, and tell what is wrong with it."""
     with ranks() as (team, progress):
         progress = progress if sys.stdout.isatty() else Progress()
         text = hpcsep.inspect(
-            file, team, job=job_file, scan=scan, feed=feed, all_scans=all_scans, plot=plot, progress=progress
+            file,
+            team,
+            job=job_file,
+            scan=scan,
+            feed=feed,
+            all_scans=all_scans,
+            plot=plot,
+            overrides=overrides,
+            progress=progress,
         )
         if team.is_root:
             show(text)

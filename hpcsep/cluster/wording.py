@@ -4,36 +4,20 @@ from collections import defaultdict
 from typing import Any
 
 from hpcsep.job.slurm import slurm_time
+from hpcsep.model.formatting import aligned, counted, duration, number, size
 
 _EXAMPLES = 3
 
 
-def _size(n_bytes: float) -> str:
-    power = min((len(f"{n_bytes:.0f}") - 1) // 3, 5)
-    value = n_bytes / 1000**power
-    return f"{value:.{3 if value < 999 else 4}g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
-
-
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 100:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
-
-
 def _table(rows: list[list[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+    return [f"  {line}" for line in aligned(rows, n_left=1)]
 
 
 def _selected(plan: dict[str, Any]) -> list[str]:
     rows = [["field", "files", "scans", "units", "hours", "feed-hours", "raw data"]]
     for name, each in [*plan["fields"].items(), *[("all", plan["selected"])] * (len(plan["fields"]) > 1)]:
-        counts = (_number(each[key]) for key in ("files", "scans", "units", "hours", "feed_hours"))
-        rows.append([name or "(unnamed)", *counts, _size(each["raw_bytes"])])
+        counts = (number(each[key]) for key in ("files", "scans", "units", "hours", "feed_hours"))
+        rows.append([name or "(unnamed)", *counts, size(each["raw_bytes"])])
     pending = f"{plan['pending']['units']:,} of {plan['selected']['units']:,} units are still to be reduced."
     return ["Selected:", *_table(rows), f"  {pending}"]
 
@@ -45,7 +29,7 @@ def _omitted(title: str, omissions: list[dict[str, Any]]) -> list[str]:
     lines = [f"{title}:" if omissions else f"{title}: nothing"]
     for cause, found in by_cause.items():
         hours = sum(each["feed_hours"] for each in found)
-        lines.append(f"  {cause}: {_number(hours)} feed-hours in {len(found):,} file{'s' * (len(found) > 1)}")
+        lines.append(f"  {cause}: {number(hours)} feed-hours in {counted(len(found), 'file')}")
         for each in found[:_EXAMPLES]:
             lines.append(f"    {each['reason']}" if each["file"] in each["reason"] else _with_file(each))
         lines += [f"    and {len(found) - _EXAMPLES:,} more; --json lists them"] * (len(found) > _EXAMPLES)
@@ -59,12 +43,12 @@ def _with_file(omission: dict[str, Any]) -> str:
 def _forecast(forecast: dict[str, Any]) -> list[str]:
     rows = [["stage", "ranks", "wall time", "core-hours", "peak memory per rank", "disk"]]
     for name, each in [*forecast["stages"].items(), ("all", forecast)]:
-        pace = [str(each["ranks"]), _duration(each["wall_seconds"])] if "ranks" in each else ["", ""]
-        sizes = _size(each["peak_memory_bytes"]), _size(each["disk_bytes"])
-        rows.append([name, *pace, _number(each["core_hours"]), *sizes])
+        pace = [str(each["ranks"]), duration(each["wall_seconds"])] if "ranks" in each else ["", ""]
+        sizes = size(each["peak_memory_bytes"]), size(each["disk_bytes"])
+        rows.append([name, *pace, number(each["core_hours"]), *sizes])
     notes = [
-        f"Working files take up to {_size(forecast['scratch_bytes'])} more while it runs.",
-        f"Each rank is taken to read {_size(forecast['read_bytes_per_second'])}/s; "
+        f"Working files take up to {size(forecast['scratch_bytes'])} more while it runs.",
+        f"Each rank is taken to read {size(forecast['read_bytes_per_second'])}/s; "
         "slurm.read_gb_per_s limits all of them together.",
         *["map.size_deg is not set, so the map is taken as 2° × 2°."] * forecast["map_size_assumed"],
     ]
@@ -75,8 +59,8 @@ def _allocation(plan: dict[str, Any]) -> list[str]:
     rows = [["stage", "ranks", "nodes", "memory per rank", "time limit"]]
     for name, each in plan["allocation"].items():
         tasks = f" (each of {plan['array']} tasks)" * (name == "reduce" and plan["array"] > 1)
-        size = str(each["ranks"]), str(each["nodes"] or "any")
-        rows.append([name + tasks, *size, f"{each['memory_gb']:g} GB", slurm_time(each["minutes"])])
+        share = str(each["ranks"]), str(each["nodes"] or "any")
+        rows.append([name + tasks, *share, f"{each['memory_gb']:g} GB", slurm_time(each["minutes"])])
     return ["Suggested allocation, which `hpcsep submit` asks for ([slurm] overrides it):", *_table(rows)]
 
 

@@ -35,3 +35,12 @@ def cause_name(flag: IntFlag) -> str:
     """Return the flag's name in words, as records and reports give it."""
     words = str(flag.name).lower().replace("_", " ")
     return f"{words} channels" if isinstance(flag, ChannelFlag) and "_" not in str(flag.name) else words
+
+
+# The causes of losses that the job or the instrument asks for. They are no sign of a fault.
+ROUTINE_CAUSES = frozenset(
+    [
+        *(cause_name(ChannelFlag[name]) for name in ("FIXED_CUT", "ALIASED", "JOB_MASK", "TSYS_SPIKE")),
+        *(cause_name(SampleFlag[name]) for name in ("TRIMMED", "TURNAROUND", "DIODE")),
+    ]
+)

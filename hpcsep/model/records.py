@@ -54,6 +54,13 @@ class UnitRecord:
         """Whether the unit was reduced, and so has data in Level 2."""
         return not self.failure
 
+    def seconds_by_outcome(self, seconds: float) -> dict[str, float]:
+        """The unit's length in `seconds`, shared among "usable", "flagged: <cause>" and "failed: <cause>"."""
+        if not self.done:
+            return {f"failed: {self.cause or 'unknown'}": seconds}
+        flagged = {f"flagged: {cause}": share * seconds for cause, share in self.lost_share.items()}
+        return flagged | {"usable": seconds - sum(flagged.values())}
+
 
 @dataclass
 class ScanRecord:

@@ -26,7 +26,7 @@ from hpcsep.model.statistics import MEASURED_STATISTICS, STATISTICS
 from hpcsep.parallel.pixels import PixelExchange
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline.mapping import geometry
+from hpcsep.pipeline.mapping import geometry, maps_digest
 from hpcsep.pipeline.mapping.hours import Hours
 from hpcsep.pipeline.mapping.loading import BANDS, Loader
 from hpcsep.pipeline.mapping.selection import MappedUnits, select
@@ -214,4 +214,5 @@ def _write(
     settings = {name: job.resolved()[name] for name in ("nulls", "cube_pca", "spectrum")}
     for path, (columns, meta) in zip(null_paths(job), null_tables(tests, plan.skipped), strict=True):
         about = {"warnings": doubts + meta["warnings"], "level2": season.digest(), "settings": settings}
+        about["maps"] = maps_digest(job, season.digest())
         write_table(path, NULLS, columns, meta | about | {"versions": versions()})

@@ -31,7 +31,7 @@ def measure_fluxes(job: Job, catalogue_path: Path, team: Team, progress: Progres
     season = stages.make_maps(job, team, progress)
     with leased(season.job, "photometry", team):
         directory, summary = _maps_with_noise(season, team, progress)
-        team.on_root(lambda: _write(season.job, directory, summary, catalogue, path, progress))
+        team.on_root(lambda: _write(season, directory, summary, catalogue, path, progress))
     return path
 
 
@@ -69,8 +69,9 @@ def _maps_with_noise(season: Season, team: Team, progress: Progress) -> tuple[Pa
 
 
 def _write(
-    job: Job, directory: Path, summary: dict[str, Any], catalogue: SourceCatalogue, path: Path, progress: Progress
+    season: Season, directory: Path, summary: dict[str, Any], catalogue: SourceCatalogue, path: Path, progress: Progress
 ) -> None:
+    job = season.job
     noise_paths = [entry["path"] for entry in summary["files"] if entry["kind"] == "noise"]
     sky, *noises = (read_map(directory / each) for each in (summary["map"], *noise_paths[: job.photometry.noise_maps]))
     if any(each.header["DIGEST"] != summary["digest"] for each in (sky, *noises)):
@@ -92,6 +93,7 @@ def _write(
     for warning in meta["warnings"]:
         progress.warn(warning)
     about = {"catalogue": str(catalogue.path), "map_digest": summary["digest"], "map_warnings": summary["warnings"]}
+    about["job_map_digest"] = mapping.maps_digest(job, season.digest())
     write_table(
         path, PHOTOMETRY, columns, meta | about | {"settings": job.resolved()["photometry"], "versions": versions()}
     )

@@ -19,6 +19,7 @@ from hpcsep.numerics.calibrators import calibrator_name
 from hpcsep.pipeline.unmatched import unmatched_names
 from hpcsep.store.catalogue import Entry
 
+UNREADABLE = "unreadable file"
 _MJD_ZERO = date(1858, 11, 17)
 
 
@@ -164,7 +165,7 @@ def select(job: Job, entries: list[Entry]) -> Selection:
         elif against := rules.against_obsid(obsid) or (observation and rules.against_observation(observation)):
             selection.left_out.append(Omission(entry.path, obsid, *against, *size))
         elif not work:
-            selection.rejected.append(Omission(entry.path, obsid, "unreadable file", entry.failure))
+            selection.rejected.append(Omission(entry.path, obsid, UNREADABLE, entry.failure))
         elif not work.n_units:
             lack = "no sky feed" if work.scans else f"no scan of at least {MIN_SCAN_SAMPLES} samples"
             selection.rejected.append(Omission(entry.path, obsid, "no scans", f"{entry.path} has {lack}."))

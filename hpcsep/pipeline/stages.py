@@ -3,21 +3,22 @@
 import re
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
 from math import inf
 
-from hpcsep.errors import HpcsepError, JobError
+from hpcsep.errors import HpcsepError, JobError, Stopped
 from hpcsep.io.priors import StoredPrior
 from hpcsep.job import Job
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline.clearing import Superseded, clearing_lines, superseded
 from hpcsep.pipeline.season import Season, survey
-from hpcsep.pipeline.status import season_status, status_lines
+from hpcsep.pipeline.status import current_maps, season_status, status_lines
 from hpcsep.store.damage import note_damage
 from hpcsep.store.folder import sweep
 from hpcsep.store.lease import Lease, leased
 from hpcsep.store.priors import current_priors, fits_priors, frozen_path
+from hpcsep.store.report_page import page_path, withdraw_verdict
 
 ROUTINE_CHECK_BYTES = 1e9  # of Level 2 is checked for damage by `reduce` and `status`, which takes about a second
 _EXAMPLES = 5
@@ -34,20 +35,46 @@ def _check_named_files(job: Job, reads_level1: bool) -> None:
 
 @contextmanager
 def _working(
-    job: Job, stage: str, team: Team, progress: Progress, retry_failed: bool = False
+    job: Job, stage: str, team: Team, progress: Progress, retry_failed: bool = False, reporter: Reporter | None = None
 ) -> Iterator[tuple[Season, Lease]]:
     reads_level1 = stage not in ("map", "report", "clean")
     team.on_root(lambda: _check_named_files(job, reads_level1))
     season = survey(job, team, progress, retry_failed=retry_failed, archived=not reads_level1)
     for warning in season.selection.warnings:
         progress.warn(warning)
-    team.on_root(season.require_work)
+    makes_products = team.is_root and stage in ("run", "reduce", "map")
+    with _failure_on_report(season, reporter) if makes_products else nullcontext():
+        team.on_root(season.require_work)
     if stage in ("run", "map"):
         from hpcsep.pipeline.mapping import check_fits
 
         team.on_root(lambda: check_fits(season.job, team.size))
-    with leased(season.job, stage, team) as lease:
+    with (
+        leased(season.job, stage, team) as lease,
+        _failure_on_report(season, reporter) if makes_products else nullcontext(),
+    ):
         yield season, lease
+
+
+@contextmanager
+def _failure_on_report(season: Season, reporter: Reporter | None) -> Iterator[None]:
+    """If the work fails, leave no report of an earlier success. The reporter replaces it if the data are at fault."""
+    try:
+        yield
+    except HpcsepError as error:
+        page_tells_why = False
+        if reporter and not isinstance(error, JobError | Stopped):
+            with suppress(HpcsepError, OSError):
+                reporter(season, Progress())
+                page_tells_why = not (season.pending or any(each.n_done for each in season.ledgers.values()))
+        if not page_tells_why:
+            withdraw_verdict(season.job.output.directory, "The last run did not finish", str(error))
+        raise
+
+
+def _outdate_report(season: Season, what: str) -> None:
+    reason = f"Work on {what} began after this page was written. `hpcsep report` writes it anew."
+    withdraw_verdict(season.job.output.directory, "Out of date", reason)
 
 
 def _parse_shard(shard: str) -> tuple[int, int]:
@@ -80,6 +107,7 @@ def _reduce(
     if team.broadcast(bool(todo)):
         from hpcsep.pipeline.reduction.stage import reduce_pending
 
+        team.on_root(lambda: _outdate_report(season, "Level 2"))
         reduce_pending(season, mine, team, progress)
         season.refresh()
     else:
@@ -110,6 +138,8 @@ def _map(season: Season, team: Team, progress: Progress) -> None:
             progress.warn(f"{n_unfinished} observations are not fully reduced; the map has only the finished scans.")
         for warning in season.level2_warnings():
             progress.warn(warning)
+        if page_path(season.job.output.directory).exists() and not current_maps(season):
+            _outdate_report(season, "the maps")
         return season.digest()
 
     summary = mapping.make_maps(season.job, season.record_sources(), team.on_root(inputs_digest), team, progress)
@@ -132,7 +162,7 @@ def run(
     verify: bool = False,
     reporter: Reporter | None = None,
 ) -> Season:
-    with _working(job, "run", team, progress, retry_failed) as (season, lease):
+    with _working(job, "run", team, progress, retry_failed, reporter) as (season, lease):
         _reduce(season, lease, team, progress, retry_failed, verify)
         _map(season, team, progress)
         if reporter:

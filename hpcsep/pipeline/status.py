@@ -4,7 +4,10 @@ from collections import Counter
 from functools import partial
 from typing import Any
 
+from hpcsep.errors import HpcsepError
+from hpcsep.io.map_summary import read_summary
 from hpcsep.pipeline.clearing import superseded
+from hpcsep.pipeline.hour_balance import MAPPING, PENDING, hour_balance, hours_in_words
 from hpcsep.pipeline.season import Season
 from hpcsep.store.lease import running_jobs
 
@@ -39,17 +42,28 @@ def separation_warnings(fallbacks: dict[str, int], doubts: dict[str, int]) -> li
     ]
 
 
+def current_maps(season: Season) -> dict[str, Any] | None:
+    """The summary of the maps on disk if they were made from this season's data and settings, and otherwise None."""
+    if not (summary := read_summary(season.job.output.directory)):
+        return None
+    from hpcsep.pipeline.mapping import maps_digest
+
+    try:
+        return summary if summary["digest"] == maps_digest(season.job, season.digest()) else None
+    except HpcsepError:  # A file that the maps depend on is missing or wrong, which `hpcsep map` will tell.
+        return None
+
+
 def season_status(season: Season) -> dict[str, Any]:
     """Plain JSON values. Hours are summed over the feeds."""
     selection, n_done, n_failed, n_losses, n_unconverged = season.selection, 0, 0, 0, 0
     failures = [_item(each.file, each.obsid, None, None, each.reason) for each in selection.rejected]
     losses: list[dict[str, Any]] = []
-    lost_seconds: Counter[str] = Counter()
+    lost_hours: Counter[str] = Counter()
     unseparated: Counter[str] = Counter()
-    feed_seconds = sum(work.feed_seconds for work in selection.work)
-    for each in selection.rejected:
-        feed_seconds += each.feed_seconds
-        lost_seconds.update({each.cause: each.feed_seconds})
+    balance = hour_balance(season, current_maps(season))
+    for row in balance.lost:
+        lost_hours.update({} if row.step in (PENDING, MAPPING) else {row.cause: row.hours})
     for work in selection.work:
         ledger = season.summary_of(work)
         item = partial(_item, work.path, work.observation.obsid)
@@ -57,7 +71,6 @@ def season_status(season: Season) -> dict[str, Any]:
         n_losses += ledger.n_notes + len(work.observation.notes)
         n_unconverged += ledger.n_unconverged
         unseparated.update(ledger.unseparated)
-        lost_seconds.update(ledger.lost_feed_seconds)
         failures += [item(*failure) for failure in ledger.failures]
         if len(losses) < _MOST_LOSSES:
             losses += [item(None, None, note) for note in work.observation.notes]
@@ -77,8 +90,9 @@ def season_status(season: Season) -> dict[str, Any]:
         "losses": losses,
         "n_losses": n_losses,
         "left_out": [_item(each.file, each.obsid, None, None, each.reason) for each in selection.left_out],
-        "feed_hours": feed_seconds / 3600,
-        "lost_feed_hours": {cause: seconds / 3600 for cause, seconds in lost_seconds.most_common() if seconds},
+        "hours": balance.to_json(),
+        "feed_hours": balance.came_in.hours,
+        "lost_feed_hours": dict(lost_hours.most_common()),
         "unconverged_units": n_unconverged,
         "unseparated_units": dict(unseparated),
         "separation": _separation(season),
@@ -128,4 +142,5 @@ def status_lines(status: dict[str, Any], most: int) -> list[str]:
         lines.append(f"`hpcsep clean` would free {n_bytes / 1e6:,.1f} MB of Level 2 that this job's own supersedes.")
     if status["unconverged_units"]:
         lines.append(f"The gain fit did not converge in {status['unconverged_units']} units.")
+    lines += [f"Hours: {hours_in_words(status['hours'])}."] * bool(hours)
     return [*lines, f"Units: {units['done']} done, {units['failed']} failed, {units['pending']} pending"]

@@ -4,10 +4,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from hpcsep.model.flags import ChannelFlag, SampleFlag, cause_name
+from hpcsep.model.flags import ROUTINE_CAUSES, ChannelFlag, SampleFlag, cause_name
 from hpcsep.numerics.series import runs
 
-_ASKED_FOR = {"FIXED_CUT", "ALIASED", "JOB_MASK", "TSYS_SPIKE", "TRIMMED", "TURNAROUND", "DIODE"}
 _LISTED_RANGES = 4
 
 
@@ -37,7 +36,7 @@ def account(
             for flag in map(kind, np.unique(causes[causes > 0]).tolist()):
                 mask = causes == flag
                 shares[cause_name(flag)] += weight * float(mask.mean())
-                if flag.name not in _ASKED_FOR:
+                if cause_name(flag) not in ROUTINE_CAUSES:
                     words = str(flag.name).lower().replace("_", " ")
                     places.setdefault(f"{words}: {mask.sum()} {noun} masked ({_ranges(mask)})", []).append(sideband)
             weight *= float(np.mean(flags == 0))

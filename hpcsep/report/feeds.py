@@ -11,7 +11,7 @@ from hpcsep.report.tally import Tally
 
 @dataclass(frozen=True)
 class FeedFigures:
-    """Medians over the sampled units."""
+    """One feed's medians over the sampled units. `hpcsep.report.meanings` explains each."""
 
     feed: int
     n_units: int
@@ -25,17 +25,20 @@ class FeedFigures:
     chi2: float
     plain_chi2: float
     n_modes: float
+    strongest_mode: float | None  # its rms as a fraction of the power, in the units that have modes
     shaped_share: float
     noise_over_unseparated: float | None  # None if no gain was fitted
     untrusted_share: float  # of the units: those that fell back or are in doubt
 
 
 def feed_figures(tally: Tally, priors: dict[int, StoredPrior]) -> list[FeedFigures]:
+    """The figures of each feed that has data, in order. `priors` holds the job's gain priors by feed."""
     rows = []
     for feed, samples in sorted(tally.samples.items()):
         units = [unit for _, unit in samples]
         tsys_k = [mean_of_live(unit.tsys_k) for unit in units]
         ratios = [sum(unit.noise_k) / before for unit in units if (before := sum(unit.unseparated_noise_k))]
+        modes = [unit.mode_rms[0] for unit in units if unit.mode_rms]
         figures = FeedFigures(
             feed=feed,
             n_units=tally.done_by_feed[feed],
@@ -49,6 +52,7 @@ def feed_figures(tally: Tally, priors: dict[int, StoredPrior]) -> list[FeedFigur
             chi2=float(np.median([unit.fit_chi2 for unit in units])),
             plain_chi2=float(np.median([unit.plain_chi2 for unit in units])),
             n_modes=float(np.median([len(unit.mode_rms) for unit in units])),
+            strongest_mode=float(np.median(modes)) if modes else None,
             shaped_share=float(np.median([unit.shaped_share for unit in units])),
             noise_over_unseparated=float(np.median(ratios)) if ratios else None,
             untrusted_share=float(np.mean([bool(unit.fallback or unit.doubt) for unit in units])),

@@ -11,21 +11,26 @@ from matplotlib.lines import Line2D
 from hpcsep.errors import JobError
 from hpcsep.io.atomic import whole_file
 from hpcsep.model.scan import ReducedScan
+from hpcsep.report.inspection.lines import unit_faults
+from hpcsep.report.inspection.raw_power import RawPower
 from hpcsep.report.style import CHART_STYLE, GREY, RED, SIDEBAND_COLOURS, plain_log_axis
 from hpcsep.report.text import clipped
 
 FORMATS = ("png", "pdf", "svg")
 _BLOCK_SECONDS = 0.1
 _MOST_POINTS = 4000
+_MOST_FAULTS = 3
 
 
 def picture_format(path: Path) -> str:
+    """The format that the name of a picture asks for. Any but those of `FORMATS` raises JobError."""
     if (suffix := path.suffix.lower().lstrip(".")) not in FORMATS:
         raise JobError(f"--plot {path} should end in one of {', '.join(f'.{each}' for each in FORMATS)}.")
     return suffix
 
 
 def plot_scan(path: Path, scan: ReducedScan, row: int) -> None:
+    """Draw the feed in this `row` of a reduced scan into the file `path`, with its faults under the title."""
     record, model = scan.record, scan.provenance["settings"]["separation"]["model"]
     with mpl.rc_context(CHART_STYLE):
         figure = Figure((13, 8.5), layout="constrained")
@@ -35,10 +40,12 @@ def plot_scan(path: Path, scan: ReducedScan, row: int) -> None:
         _draw_tsys(tsys, scan, row)
         _draw_noise(noise, scan, row)
         _draw_bands(cleaned, scan, row)
-        figure.suptitle(
+        unit = next(unit for unit in record.units if unit.feed == scan.feeds[row])
+        title = (
             f"{clipped(Path(record.level1).name, 80)}: scan {record.scan}, feed {scan.feeds[row]}, "
             f'separation.model = "{model}"'
         )
+        _entitle(figure, title, unit_faults(record, unit))
         labels = [
             f"sideband {index}: {ghz.min():.5g}–{ghz.max():.5g} GHz" for index, ghz in enumerate(scan.frequency_ghz)
         ]
@@ -46,6 +53,39 @@ def plot_scan(path: Path, scan: ReducedScan, row: int) -> None:
         figure.legend(lines, labels, loc="outside lower center", ncols=4)
         with whole_file(path) as temporary:
             figure.savefig(temporary, format=picture_format(path), dpi=110)
+
+
+def plot_raw(path: Path, raw: RawPower, title: str, faults: list[str]) -> None:
+    """Draw each sideband's uncalibrated power into the file `path`, under this title and these faults."""
+    palette = mpl.colormaps["viridis"].with_extremes(bad="#b9bfc7")
+    with mpl.rc_context(CHART_STYLE):
+        figure = Figure((13, min(1.5 + 1.8 * len(raw.power), 30)), layout="constrained")
+        rows = figure.subplots(len(raw.power), 2, sharex=True, squeeze=False)
+        for sideband, ((series, channels), power) in enumerate(zip(rows, raw.power, strict=True)):
+            seconds, ghz = np.linspace(0, raw.seconds, power.shape[1]), raw.frequency_ghz[sideband]
+            series.plot(seconds, np.ma.masked_invalid(power).mean(axis=0), color=_colour(sideband), lw=0.7)
+            series.set_ylabel(f"Sideband {sideband}")
+            extent = (0, raw.seconds, ghz[0] - 1e-4, ghz[-1] + 1e-4)
+            image = channels.imshow(power, palette, aspect="auto", origin="lower", extent=extent)
+            channels.set_ylabel("Frequency [GHz]")
+            channels.grid(False)
+            if np.isfinite(power).any():
+                figure.colorbar(image, ax=channels)
+            else:
+                series.text(0.5, 0.5, "No sample is finite", color=RED, ha="center", transform=series.transAxes)
+                series.set_yticks([])
+        for axes, name in zip(rows[0], ("Mean raw power", "Raw power; grey is not finite"), strict=True):
+            axes.set_title(name)
+        for axes in rows[-1]:
+            axes.set_xlabel("Time [s]")
+        _entitle(figure, clipped(title, 120), faults)
+        with whole_file(path) as temporary:
+            figure.savefig(temporary, format=picture_format(path), dpi=110)
+
+
+def _entitle(figure: Figure, title: str, faults: list[str]) -> None:
+    lines = [title, *(clipped(fault, 130) for fault in faults[:_MOST_FAULTS])]
+    figure.suptitle("\n".join(lines), color=RED if faults else "black")
 
 
 def _colour(sideband: int) -> str:

@@ -15,8 +15,11 @@ _MOST_TALLNESS = 1.5
 
 @dataclass(frozen=True)
 class Tick:
+    """A label along an axis or a colour bar."""
+
     percent: float  # from the left, or from the bottom
     label: str
+    degrees: float = 0.0  # of a sky coordinate
 
 
 @dataclass(frozen=True)
@@ -30,11 +33,12 @@ class Projection:
 
     @classmethod
     def of(cls, header: Any) -> "Projection":
+        """From the FITS header of a flat map."""
         values, steps = ((header[f"{key}1"], header[f"{key}2"]) for key in ("CRVAL", "CDELT"))
         return cls(header["CTYPE1"].endswith("TAN"), values, (header["CRPIX1"] - 1, header["CRPIX2"] - 1), steps)
 
     def to_sky_deg(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The longitude is continuous, not wrapped."""
+        """The longitude and latitude of pixels counted from 0. The longitude is continuous, and not wrapped."""
         east, north = (
             (x - self.reference_pixel[0]) * self.steps_deg[0],
             (y - self.reference_pixel[1]) * self.steps_deg[1],
@@ -45,6 +49,16 @@ class Projection:
         along, up = np.cos(lat0) - north * np.sin(lat0), np.sin(lat0) + north * np.cos(lat0)
         lon, lat = np.unwrap(np.arctan2(east, along)), np.arctan2(up, np.hypot(east, along))
         return self.reference_deg[0] + np.degrees(lon), np.degrees(lat)
+
+    def to_pixel(self, lon_deg: np.ndarray, lat_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of `to_sky_deg`."""
+        east, north = lon_deg - self.reference_deg[0], lat_deg
+        if self.is_tangent:
+            lon, lat, lat0 = np.radians(east), np.radians(lat_deg), np.radians(self.reference_deg[1])
+            near = np.maximum(np.sin(lat0) * np.sin(lat) + np.cos(lat0) * np.cos(lat) * np.cos(lon), 1e-3)
+            east = np.degrees(np.cos(lat) * np.sin(lon) / near)
+            north = np.degrees((np.cos(lat0) * np.sin(lat) - np.sin(lat0) * np.cos(lat) * np.cos(lon)) / near)
+        return self.reference_pixel[0] + east / self.steps_deg[0], self.reference_pixel[1] + north / self.steps_deg[1]
 
 
 @dataclass(frozen=True)
@@ -59,6 +73,7 @@ class SkyFrame:
 
     @classmethod
     def of(cls, planes: MapFile) -> "SkyFrame":
+        """The frame of an open map. A HEALPix map gets a plate carrée."""
         if planes.is_healpix:
             return _healpix_frame(planes)
         seen = np.zeros((planes.header["NAXIS2"], planes.header["NAXIS1"]), bool)
@@ -70,18 +85,21 @@ class SkyFrame:
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
         return len(self.rows), len(self.columns)
 
     @property
     def aspect(self) -> float:
+        """The width over the height."""
         return len(self.columns) / len(self.rows)
 
     @property
     def axis_names(self) -> tuple[str, str]:
+        """The names of the longitude and the latitude."""
         return ("Galactic longitude", "Galactic latitude") if self.is_galactic else ("Right ascension", "Declination")
 
     def image(self, plane: np.ndarray) -> np.ndarray:
-        """(y, x), with 0 where there are no data."""
+        """The frame's part of a map's plane as (y, x), with 0 where there are no data."""
         if self.lookup is None:
             return np.nan_to_num(plane[self.rows.start : self.rows.stop, self.columns.start : self.columns.stop])
         return np.nan_to_num(np.append(plane, np.float32(0))[self.lookup])
@@ -96,8 +114,18 @@ class SkyFrame:
             for at in np.flatnonzero(np.diff(degrees > value)):
                 step = (value - degrees[at]) / (degrees[at + 1] - degrees[at]) * (share[at + 1] - share[at])
                 shown = round(value, 6) % 360 if axis == 0 else round(value, 6) + 0.0
-                ticks.append(Tick(100 * float(share[at] + step), f"{shown:.7g}°".replace("-", "−")))
+                ticks.append(Tick(100 * float(share[at] + step), f"{shown:.7g}°".replace("-", "−"), value))
         return ticks
+
+    def grid_line(self, axis: int, degrees: float) -> str:
+        """The points of an SVG polyline along one longitude (axis 0) or latitude (1), in percent from the top left."""
+        x, y = np.meshgrid(*(np.linspace(span.start - 1, span.stop, 21) for span in (self.columns, self.rows)))
+        other = self.projection.to_sky_deg(x, y)[1 - axis]
+        along = np.linspace(other.min(), other.max(), 61 if self.projection.is_tangent else 2)
+        fixed = np.full(along.size, degrees)
+        x, y = self.projection.to_pixel(*((along, fixed) if axis else (fixed, along)))
+        right, up = (x - self.columns.start + 0.5) / len(self.columns), (y - self.rows.start + 0.5) / len(self.rows)
+        return " ".join(f"{100 * a:.3f},{100 * (1 - b):.3f}" for a, b in zip(right, up, strict=True))
 
 
 def _span(seen: np.ndarray, least: int) -> range:

@@ -10,22 +10,25 @@ from hpcsep.job import Job
 from hpcsep.model.provenance import digest, versions
 from hpcsep.parallel.progress import Progress
 from hpcsep.pipeline.season import Season
+from hpcsep.pipeline.status import current_maps
+from hpcsep.report.results import result_paths
 from hpcsep.store.priors import current_priors
+from hpcsep.store.report_page import page_path
 from hpcsep.store.usage import read_usage
 
-_STAMPED_BYTES = 512  # the page's head holds its stamp
+_STAMPED_BYTES = 512  # The page's head holds its stamp.
+_BESIDE = ("losses.csv", "job.toml")
 
 
 def report_path(job: Job) -> Path:
-    return job.output.directory / "report" / "index.html"
+    """Where the job's report is written."""
+    return page_path(job.output.directory)
 
 
 def write_report(season: Season, progress: Progress) -> Path:
-    """Not collective: give it rank 0's season."""
-    from hpcsep.pipeline.mapping import maps_digest
-
+    """Write the report of a season unless it is current, and return the page's path. Only rank 0 calls this."""
     path, summary = report_path(season.job), read_summary(season.job.output.directory)
-    maps_are_current = bool(summary and summary["digest"] == maps_digest(season.job, season.digest()))
+    maps_are_current = current_maps(season) is not None
     stamp = _stamp(season, summary, maps_are_current)
     if not _is_current(path, stamp):
         from hpcsep.report.page import write_page
@@ -42,9 +45,11 @@ def _stamp(season: Season, summary: dict[str, Any] | None, maps_are_current: boo
         "job": [str(job.path), job.resolved(), versions()],
         "inputs": [season.digest(), [work.path for work in selection.work]],
         "omissions": [vars(each) for each in (*selection.rejected, *selection.left_out)],
+        "warnings": [selection.warnings, season.level2_warnings()],
         "failures": [ledger.failures for ledger in season.ledgers.values()],
         "priors": {feed: asdict(prior) for feed, prior in current_priors(job).items()},
         "maps": [summary, files, maps_are_current],
+        "results": {str(path): identity(path) for path in result_paths(job.output.directory)},
         "usage": read_usage(job.output.directory),
     }
     return digest(shown, 24)
@@ -55,5 +60,5 @@ def _is_current(path: Path, stamp: str) -> bool:
         page = path.read_bytes()
     except OSError:
         return False
-    is_whole = page.rstrip().endswith(b"</html>") and path.with_name("losses.csv").exists()
+    is_whole = page.rstrip().endswith(b"</html>") and all(path.with_name(name).exists() for name in _BESIDE)
     return is_whole and stamp.encode() in page[:_STAMPED_BYTES]

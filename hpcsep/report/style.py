@@ -1,7 +1,6 @@
 """What the report's charts and the plot of a scan have in common."""
 
 import re
-from datetime import UTC, datetime, timedelta
 from typing import Any
 
 from hpcsep.model.observation import POLARISATION_STEP
@@ -26,10 +25,6 @@ CHART_STYLE: Any = {
     "svg.hashsalt": "hpcsep",
     "text.parse_math": False,
 }
-
-
-def utc(mjd: float) -> datetime:
-    return datetime(1858, 11, 17, tzinfo=UTC) + timedelta(days=min(max(mjd, 0.0), 1e6))
 
 
 def feed_colour(feed: int) -> Any:

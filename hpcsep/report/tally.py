@@ -8,29 +8,28 @@ from hpcsep.model.records import ScanRecord, UnitRecord
 from hpcsep.pipeline.cut_units import CutUnits
 from hpcsep.pipeline.season import Season
 from hpcsep.pipeline.selection import Omission, Work
-from hpcsep.report import hours
 from hpcsep.report.losses import Loss, LossList
-from hpcsep.report.ranking import Largest
-from hpcsep.report.worst import ScanGrade
+from hpcsep.report.worst import WorstScans
 
 _SAMPLED_PER_FEED = 600
 _SAMPLED_FILES = 40
-_WORST_SCANS = 200
+_MOST_SOURCES = 200
 
 
 class Sample(NamedTuple):
+    """A unit that the charts show, with the time of its scan's middle."""
+
     mjd: float
     unit: UnitRecord
 
 
 class Tally:
-    """Counts and hours are exact. `samples` and `level2` are spread evenly over the season."""
+    """The counts are exact. `samples` and `level2` are spread evenly over the season."""
 
     def __init__(self, season: Season, losses: LossList, has_cuts: bool) -> None:
         """`has_cuts` tells that the map stage's cuts dropped some data, which must then be found."""
         self._season, self.losses, self._has_cuts = season, losses, has_cuts
-        self.hours = hours.HourBook()
-        self.worst: Largest[ScanGrade] = Largest(_WORST_SCANS)
+        self.worst = WorstScans()
         self.samples: defaultdict[int, list[Sample]] = defaultdict(list)  # by feed
         self.level2: list[str] = []
         self.iterations: Counter[int] = Counter()
@@ -46,51 +45,40 @@ class Tally:
         self._file_stride = sum(len(work.scans) for work in season.selection.work) // _SAMPLED_FILES + 1
 
     def count(self, advance: Callable[[int], None]) -> None:
+        """Read every record, and call `advance(1)` after each observation."""
         selection = self._season.selection
-        self._add_rejected(selection.rejected)
+        for each in selection.rejected:
+            self.losses.add(self.losses.files, _file_loss("rejected", each))
         for each in selection.left_out:
             self.losses.add(self.losses.left_out, _file_loss("left out", each))
         for work in selection.work:
             self._add_observation(work)
             advance(1)
 
-    def _add_rejected(self, rejected: list[Omission]) -> None:
-        for each in rejected:
-            self.losses.add(self.losses.files, _file_loss("rejected", each))
-            for feed in each.feeds:
-                self.hours.expect(feed, each.feed_seconds / len(each.feeds))
-                self.hours.lose(hours.REJECTED, each.cause, feed, each.feed_seconds / len(each.feeds))
-
     def _add_observation(self, work: Work) -> None:
         observation, waiting = work.observation, {scan.number: scan for scan in work.scans}
-        for feed in work.feeds:
-            self.hours.expect(feed, work.feed_seconds / len(work.feeds))
         for note in observation.notes:
             self.losses.add(self.losses.files, Loss("note", work.path, observation.obsid, None, None, 0.0, note))
         records = list(self._season.records_of(work))
         for record in records:
-            record.level1 = work.path  # the file may have moved since
+            record.level1 = work.path  # The file may have moved since it was reduced.
             waiting.pop(record.scan, None)
             self._add_scan(record)
         if self._has_cuts:
             self._add_cuts(records)
         self.n_pending += len(waiting) * len(work.feeds)
-        for feed in work.feeds if waiting else ():
-            self.hours.lose(hours.PENDING, "pending", feed, sum(map(observation.seconds, waiting.values())))
 
     def _add_scan(self, record: ScanRecord) -> None:
-        grade = ScanGrade.of(record)
-        self.worst.offer(grade.score, lambda: grade)
-        if record.source in self.sources or len(self.sources) < _WORST_SCANS:
+        self.worst.add(record)
+        if record.source in self.sources or len(self.sources) < _MOST_SOURCES:
             self.sources[record.source] += 1
         for unit in record.units:
-            self.hours.add_unit(unit, record.seconds)
             if unit.done:
                 self._add_done(record, unit)
             else:
                 self.n_failed += 1
                 self._add_loss("failed", record, unit, 1.0, unit.failure)
-        if grade.n_failed < len(record.units):
+        if any(unit.done for unit in record.units):
             if self._n_usable_scans % self._file_stride == 0:
                 self.level2.append(record.level2)
             self._n_usable_scans += 1

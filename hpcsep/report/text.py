@@ -1,61 +1,60 @@
-"""Numbers and users' text as the page prints them."""
+"""Users' text and settings as the page prints them."""
 
-import json
-import math
+import re
+import shlex
+from collections.abc import Iterable
 from typing import Any
-
-from hpcsep.report.style import utc
-
-_MOST_LISTED = 40
 
 
 def clipped(text: object, most: int = 400) -> str:
-    """Printable, and of bounded length. The template escapes it."""
+    """The text with its unprintable characters spelt out, and its middle left out beyond `most` characters."""
     text = str(text)
     text = text if len(text) <= most else f"{text[: most // 2]} … {text[-most // 2 :]}"
     return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def number(value: float | None, digits: int = 3) -> str:
-    """At least `digits` significant ones, and an exponent only for the very small."""
-    if value is None or not math.isfinite(value):
-        return "–"
-    if value == 0:
-        return "0"
-    decimals = max(digits - 1 - math.floor(math.log10(abs(value))), 0)
-    return (f"{value:,.{decimals}f}" if decimals < 7 else f"{value:.{digits - 1}e}").replace("-", "−")
+def shell_line(words: Iterable[object]) -> str:
+    """A printable command from which bash or zsh gets exactly these words."""
+
+    def quoted(word: str) -> str:
+        if word.isprintable():
+            return shlex.quote(word)
+        raw = word.encode(errors="surrogateescape")
+        return "$'" + "".join(chr(b) if 32 <= b < 127 and b not in b"'\\!" else f"\\x{b:02x}" for b in raw) + "'"
+
+    return " ".join(quoted(str(word)) for word in words)
 
 
-def percent(share: float | None) -> str:
-    if share is None or not math.isfinite(share):
-        return "–"
-    return "<0.01%" if 0 < abs(share) < 1e-4 else f"{number(100 * share, 2 + (abs(share) >= 0.1))}%"
+def as_toml(tables: dict[str, Any], most_listed: int | None = None, prefix: str = "") -> list[str]:
+    """The lines of a TOML file for a resolved job. Keys that are not set become comments.
 
-
-def duration(seconds: float) -> str:
-    unit, length = ("h", 3600) if seconds >= 7200 else ("min", 60) if seconds >= 120 else ("s", 1)
-    return f"{seconds / length:.{2 if seconds < 1 else 1}f} {unit}"
-
-
-def size(n_bytes: float) -> str:
-    power = min(int(math.log10(max(n_bytes, 1)) // 3), 5)
-    return f"{n_bytes / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
-
-
-def moment(mjd: float) -> str:
-    return f"{utc(mjd):%Y-%m-%d %H:%M}"
-
-
-def as_toml(tables: dict[str, Any]) -> list[str]:
-    """The lines of a resolved job. Keys that are not set are comments, and very long lists are cut short."""
+    A list keeps only its first `most_listed` values, with a comment that says so. `prefix` names the enclosing table.
+    """
     lines = []
     for key, value in sorted(tables.items(), key=lambda item: isinstance(item[1], dict)):
+        name = _key(key)
         if isinstance(value, dict):
-            lines += ["", f"[{key}]", *as_toml(value)]
+            lines += ["", f"[{prefix}{name}]", *as_toml(value, most_listed, f"{prefix}{name}.")]
         elif value is None:
-            lines.append(f"# {key} is not set")
+            lines.append(f"# {name} is not set")
+        elif isinstance(value, list) and most_listed is not None and len(value) > most_listed:
+            lines.append(f"{name} = {_value(value[:most_listed])}  # and {len(value) - most_listed:,} more in job.toml")
         else:
-            more = len(value) - _MOST_LISTED if isinstance(value, list) else 0
-            shown = json.dumps(value[:_MOST_LISTED] if more > 0 else value, ensure_ascii=False)
-            lines.append(f"{key} = {shown}" + f"  # and {more:,} more" * (more > 0))
+            lines.append(f"{name} = {_value(value)}")
     return lines
+
+
+def _key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_value, value))}]"
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_key(key)} = {_value(each)}" for key, each in value.items() if each is not None) + "}"
+    if isinstance(value, str):
+        # TOML cannot hold a file name that is not UTF-8, so its odd bytes are spelt out.
+        text = value.encode(errors="backslashreplace").decode().replace("\\", "\\\\").replace('"', '\\"')
+        return '"' + "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in text) + '"'
+    return repr(value).lower()

@@ -35,6 +35,7 @@ class Ledger:
     fallbacks: dict[str, int] = field(default_factory=dict)  # how many units subtracted less gain, by reason
     doubts: dict[str, int] = field(default_factory=dict)  # how many may be wrongly separated, by reason
     trust_sums: dict[str, float] = field(default_factory=dict)  # see `_trust_sums`
+    seconds_by_feed: dict[str, dict[str, float]] = field(default_factory=dict)  # see `UnitRecord.seconds_by_outcome`
 
     @classmethod
     def of(cls, stamp: str, records: list[ScanRecord], level2_bytes: dict[str, int]) -> "Ledger":
@@ -42,7 +43,9 @@ class Ledger:
         units = [(record, unit) for record in records for unit in record.units]
         notes = [(record.scan, unit.feed, note) for record, unit in units for note in unit.notes]
         lost: Counter[str] = Counter()
+        by_feed: dict[str, Counter[str]] = {}
         for record, unit in units:
+            by_feed.setdefault(str(unit.feed), Counter()).update(unit.seconds_by_outcome(record.seconds))
             shares = unit.lost_share if unit.done else {unit.cause: 1.0}
             lost.update({cause: share * record.seconds for cause, share in shares.items()})
         return cls(
@@ -58,6 +61,7 @@ class Ledger:
             unseparated=dict(Counter(unit.separation_skipped for _, unit in units if unit.separation_skipped)),
             fallbacks=dict(Counter(unit.fallback for _, unit in units if unit.fallback)),
             doubts=dict(Counter(unit.doubt for _, unit in units if unit.doubt)),
+            seconds_by_feed={feed: dict(seconds) for feed, seconds in by_feed.items()},
             trust_sums=_trust_sums([unit for _, unit in units if any(unit.unseparated_noise_k)]),
         )
 

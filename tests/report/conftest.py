@@ -4,11 +4,18 @@ import h5py
 import numpy as np
 import pytest
 
+from hpcsep.report import charts
 from tests.report.reporting import run
 from tests.simulated import simulate
 
 MARKUP = "</script><img src=x onerror=document.title='hit'>{{7*7}}$x^$"
 SETTINGS = ("map.splits=half", "map.size_deg=[0.7, 0.7]", "cuts.max_tsys_k=100", "destriper.noise_draws=2")
+
+
+@pytest.fixture
+def no_charts(monkeypatch):
+    """Leaves the charts out, since they take most of a small report's time."""
+    monkeypatch.setattr(charts, "picture", lambda *_: "data:,")
 
 
 @pytest.fixture(scope="session")

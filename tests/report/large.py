@@ -9,8 +9,10 @@ from hpcsep.io.fits_maps import Axes, Layer, write_map
 from hpcsep.model.records import ScanRecord
 from hpcsep.pipeline.season import Season
 from hpcsep.pipeline.selection import Omission, Selection
+from hpcsep.store.ledger import Ledger
 
 LONG_TEXT = '"<&>' * 200  # each letter grows fivefold when it is escaped
+_LAYERS = [Layer("MAP", "K", np.nan), Layer("WEIGHT", "K-2"), Layer("HITS", "count", dtype=">i4")]
 _PIXEL = [("pixel", "i8"), ("map", "f4"), ("weight", "f4"), ("hits", "i4")]
 
 
@@ -26,6 +28,10 @@ class RepeatedSeason(Season):
         super().__init__(season.job, Selection(works, omitted, omitted), season.store, {})
         units = [replace(record.units[0], feed=feed) for feed in work.feeds]
         self._line = json.dumps(replace(record, units=units).to_json())
+        self._ledger = Ledger.of("", list(self.records_of(works[0])), {})
+
+    def summary_of(self, work):
+        return self._ledger
 
     def records_of(self, work):
         index = int(work.path.split("/")[2])
@@ -49,6 +55,23 @@ def write_noise(path, grid, n_planes, seed=0):
             plane["map"], plane["hits"] = plane["map"] - 0.5, 1 + 1000 * hits
             yield plane
 
-    layers = [Layer("MAP", "K", np.nan), Layer("WEIGHT", "K-2"), Layer("HITS", "count", dtype=">i4")]
     axes = Axes(grid.header(), grid.shape, (26 + 8 * (np.arange(n_planes) + 0.5) / n_planes).tolist(), 8 / n_planes)
-    write_map(path, axes, layers, planes, {})
+    write_map(path, axes, _LAYERS, planes, {})
+
+
+def write_planes(path, grid, planes_k, error_k):
+    """A flat map with these (pixel,) planes and errors, in bands of 2 GHz from 26 GHz. NaN is unobserved."""
+
+    def planes():
+        for kelvin in planes_k:
+            plane = np.zeros(grid.n_pixels, _PIXEL)
+            plane["pixel"], plane["map"], plane["weight"], plane["hits"] = (
+                np.arange(grid.n_pixels),
+                kelvin,
+                error_k**-2,
+                1,
+            )
+            yield plane[np.isfinite(kelvin)]
+
+    axes = Axes(grid.header(), grid.shape, (27.0 + 2 * np.arange(len(planes_k))).tolist(), 2.0)
+    write_map(path, axes, _LAYERS, planes, {})

@@ -8,7 +8,7 @@ from hpcsep.io.map_summary import read_summary
 from hpcsep.mapmaking.grid import FlatGrid, HealpixGrid
 from hpcsep.report import sky_views
 from hpcsep.report.sky_frame import Projection, SkyFrame
-from tests.report.large import write_noise
+from tests.report.large import write_noise, write_planes
 from tests.report.reporting import levels
 
 GRIDS = [
@@ -42,7 +42,7 @@ def test_a_source_is_drawn_at_its_coordinates(grid, tmp_path):
     lon, lat = (each.ravel() for each in np.mgrid[-0.5:0.7:0.005, 1.5:2.4:0.005])
     pixels, first = np.unique(grid.locate(lon, lat)[0], return_index=True)
     kelvin = np.exp(-((lon[first] - 0.4) ** 2 + (lat[first] - 2.2) ** 2) / 0.004)
-    plane = np.rec.fromarrays([pixels, kelvin, 1 + 0 * kelvin, 1 + 0 * pixels], names="pixel,map,weight,hits")
+    plane = np.rec.fromarrays([pixels, kelvin, 1e4 + 0 * kelvin, 1 + 0 * pixels], names="pixel,map,weight,hits")
     layers = [Layer("MAP", "K", np.nan), Layer("WEIGHT", "K-2"), Layer("HITS", "count", dtype=">i4")]
     axes = Axes(grid.header(), getattr(grid, "shape", None), [27.0, 29.0], 2.0)
     write_map(tmp_path / "map.fits", axes, layers, lambda: [plane[:0], plane], {})
@@ -50,14 +50,47 @@ def test_a_source_is_drawn_at_its_coordinates(grid, tmp_path):
     view = sky_views.map_view(tmp_path / "map.fits")
     assert (view.first, view.labels[1]) == (1, "Plane 2 of 2: 28–30 GHz")
     assert view.frame.axis_names[0] == "Galactic longitude" and view.frame.aspect == pytest.approx(1.33, abs=0.1)
+    assert view.peaks[0] is None and (view.peaks[1].lon_deg, view.peaks[1].lat_deg) == pytest.approx(
+        (0.4, 2.2), abs=0.03
+    )
     image = levels(view.panels[0].images[1])
     for axis, expected in enumerate((0.4, 2.2)):
         percent = 100 * (np.nonzero(image >= image.max() - 8)[1 - axis].mean() + 0.5) / image.shape[1 - axis]
         ticks = view.frame.ticks(axis, 5)
         line = np.polyfit([tick.percent for tick in ticks], [(degrees(tick) + 180) % 360 - 180 for tick in ticks], 1)
         assert np.polyval(line, percent) == pytest.approx(expected, abs=0.02)
+        marked = 100 * ((view.peaks[1].x, view.peaks[1].y)[axis] + 0.5) / image.shape[1 - axis]
+        assert marked == pytest.approx(percent, abs=3)
 
 
+@pytest.mark.parametrize("grid", GRIDS)
+def test_the_grid_follows_its_coordinates(grid):
+    frame = SkyFrame(Projection.of(grid.header()), range(3, grid.shape[0]), range(5, grid.shape[1]), False)
+    for axis in (0, 1):
+        tick = frame.ticks(axis, 5)[1]
+        right, down = np.array([point.split(",") for point in frame.grid_line(axis, tick.degrees).split()], float).T
+        x, y = 4.5 + frame.shape[1] * right / 100, 2.5 + frame.shape[0] * (1 - down / 100)
+        error = WCS(grid.header()).wcs_pix2world(x, y, 0)[axis] - degrees(tick)
+        assert np.abs((error + 180) % 360 - 180).max() < 2e-3 and max(np.ptp(right), np.ptp(down)) > 50
+
+
+def test_the_scale_reaches_a_source_and_ignores_a_noisy_rim(tmp_path):
+    grid, rng = GRIDS[0], np.random.default_rng(0)
+    error_k = np.where(np.arange(grid.n_pixels) < 200, 0.2, 0.007)
+    kelvin = rng.normal(0, error_k)
+    kelvin[5000] = 0.141
+    write_planes(tmp_path / "map.fits", grid, [kelvin, rng.normal(0, error_k)], error_k)
+    view = sky_views.map_view(tmp_path / "map.fits")
+    source, noise = view.peaks
+    assert kelvin.max() > 0.3 and (source.value, source.error) == pytest.approx((141, 7))
+    assert (source.lon_deg, source.lat_deg) == pytest.approx(
+        WCS(grid.header()).wcs_pix2world([divmod(5000, 121)[::-1]], 0)[0]
+    )
+    assert source.is_significant and not noise.is_significant
+    assert view.panels[0].ticks[-1].label == "≥ 141" and view.panels[0].ticks[0].label.startswith("≤ −2")
+
+
+@pytest.mark.slow
 def test_the_colours_stand_for_the_maps_values(troubled):
     path = troubled.path.parent.parent / "maps" / "continuum.fits"
     view, sky = sky_views.map_view(path), read_map(path)
@@ -67,6 +100,7 @@ def test_the_colours_stand_for_the_maps_values(troubled):
         assert (image[seen] - 1) / 126 == pytest.approx(panel.scale.share(values[2][seen]).clip(0, 1), abs=0.005)
 
 
+@pytest.mark.slow
 def test_the_null_map_holds_noise_and_not_the_sky(troubled):
     directory = troubled.path.parent.parent
     maps = sky_views.map_view(directory / "maps" / "continuum.fits")

@@ -124,8 +124,5 @@ def _finish(job: Job, summary: dict[str, Any], team: Team, progress: Progress) -
     for cause, lost in hours["lost"].items():
         if cause.startswith("cut") or cause == OUTLIERS:
             progress.say(f"Left out of the map: {lost['hours']:.3g} feed-hours ({cause}).")
-    progress.say(
-        f"{job.output.directory / summary['map']}: {hours['used']['hours']:.3g} of {hours['total']:.3g} feed-hours, "
-        f"{1e3 * summary['depth_k']:.3g} mK per pixel."
-    )
+    progress.say(f"{job.output.directory / summary['map']}: {1e3 * summary['depth_k']:.3g} mK per pixel.")
     return summary

@@ -8,11 +8,12 @@ import numpy as np
 from hpcsep.errors import DataError
 from hpcsep.instruments import instrument_named
 from hpcsep.job import Job
+from hpcsep.model.formatting import counted, duration, ranges, size, utc_text
 from hpcsep.model.observation import POLARISATION_STEP, Observation, ScanSpan
 from hpcsep.numerics.buffers import Buffers
 from hpcsep.numerics.series import runs
 from hpcsep.reduction.feed import FeedData
-from hpcsep.report.inspection.lines import by_sideband, ranges, table, utc_text
+from hpcsep.report.inspection.lines import by_sideband, table
 
 _MOST_GLANCED_SAMPLES = 256
 _CALIBRATIONS = {"": "none", "table": "the temperatures that the telescope recorded", "diode": "noise diode"}
@@ -22,7 +23,7 @@ def heading(path: Path, first: Observation) -> list[str]:
     """The lines that hold for the whole file."""
     with instrument_named(first.instrument).open(path) as file:
         storage = f", {file.storage}" * bool(file.storage)
-    lines = [f"{path}: Level 1 in the {first.instrument} format, {path.stat().st_size / 1e6:,.1f} MB{storage}"]
+    lines = [f"{path}: Level 1 in the {first.instrument} format, {size(path.stat().st_size)}{storage}"]
     if site := first.site:
         place = f"longitude {site.longitude_deg:.4f}°, latitude {site.latitude_deg:.4f}°, {site.height_m:.0f} m"
         lines.append(f"{first.telescope or first.instrument} at {place}")
@@ -32,8 +33,7 @@ def heading(path: Path, first: Observation) -> list[str]:
 def description(observation: Observation) -> list[str]:
     """The source, the times and the set-up."""
     n_samples, rate_hz = observation.n_samples, observation.sample_rate_hz
-    seconds = n_samples / rate_hz
-    length = f"{seconds / 60:.1f} min" if seconds >= 120 else f"{seconds:.1f} s"
+    length = duration(n_samples / rate_hz)
     timing = f" for {length}: {n_samples} samples at {rate_hz:.4g} Hz" if n_samples > 1 else ": one sample"
     sidebands = ", ".join(f"{low:.5g} to {high:.5g}" for low, high in observation.sideband_ghz)
     beam = f"; beam {observation.beam_arcmin:.3g}′" * bool(observation.beam_arcmin)
@@ -42,14 +42,10 @@ def description(observation: Observation) -> list[str]:
         + ", an engineering run" * observation.engineering,
         f"From {utc_text(observation.mjd_start)} UTC{timing}",
         _feeds(observation.feeds),
-        f"{_counted(observation.n_sidebands, 'sideband')} of {_counted(observation.n_channels, 'channel')}: "
+        f"{counted(observation.n_sidebands, 'sideband')} of {counted(observation.n_channels, 'channel')}: "
         f"{sidebands} GHz{beam}",
         f"Calibration: {_CALIBRATIONS.get(observation.calibration, observation.calibration)}",
     ]
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}" + "s" * (count != 1)
 
 
 def _feeds(feeds: list[int]) -> str:
@@ -57,10 +53,11 @@ def _feeds(feeds: list[int]) -> str:
     if max(feeds, default=0) < POLARISATION_STEP:
         return line + ", in one polarisation" * bool(feeds)
     n_horns = len({feed % POLARISATION_STEP for feed in feeds})
-    return f"{line}: {_counted(n_horns, 'horn')}, with {POLARISATION_STEP} added for the second polarisation"
+    return f"{line}: {counted(n_horns, 'horn')}, with {POLARISATION_STEP} added for the second polarisation"
 
 
 def vane_table(observation: Observation) -> list[str]:
+    """The lines of a table of the vane events, or none if there are no events."""
     rows = [
         [number, f"{event.start}-{event.stop}", f"{event.hot_k:.1f}" if event.hot_k else "-", event.thermometer or "-"]
         for number, event in enumerate(observation.vanes)

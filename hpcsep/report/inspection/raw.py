@@ -13,16 +13,19 @@ from hpcsep.instruments import fitted_job, instrument_named
 from hpcsep.instruments.base import UNKNOWN_DIODE
 from hpcsep.io.level2 import read_scan
 from hpcsep.job import Job
+from hpcsep.model.formatting import ranges, utc_text
 from hpcsep.model.observation import Observation
 from hpcsep.model.records import ScanRecord, UnitRecord
 from hpcsep.model.scan import ReducedScan
+from hpcsep.numerics.buffers import Buffers
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.queue import deal
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline.reduction.worker import Finish, Summarise, Worker
 from hpcsep.pipeline.selection import Work
 from hpcsep.report.inspection import overview
-from hpcsep.report.inspection.lines import by_sideband, faults, ranges, table, utc_text
+from hpcsep.report.inspection.lines import by_sideband, faults, table
+from hpcsep.report.inspection.raw_power import RawPower
 from hpcsep.store.catalogue import describe
 from hpcsep.store.folder import Store
 from hpcsep.store.priors import current_priors
@@ -36,29 +39,41 @@ class _Scale(NamedTuple):
 
     job: Job
     tsys_heading: str  # empty where Tsys is only assumed
-    lack: list[str]  # why a job could not calibrate it
+    lack: list[str]  # why a job could not calibrate the file
 
 
 def summarise(
-    path: Path, job: Job | None, team: Team, progress: Progress, scan: int | None, feed: int | None, every_scan: bool
+    path: Path,
+    job: Job | None,
+    team: Team,
+    progress: Progress,
+    scan: int | None,
+    feed: int | None,
+    every_scan: bool,
+    checked: list[ScanRecord] | None = None,
 ) -> list[str]:
-    """A summary of each source and set-up. All ranks call it and share the feeds; rank 0 gets the lines."""
+    """A summary of each source and set-up. The arguments and the result are those of `summarise_file`."""
     sections = team.on_root(lambda: _sections(path, scan, feed))
     is_sampled = not every_scan and sum(work.raw_bytes for work in sections) > _MOST_BYTES_UNASKED
     lines = team.on_root(lambda: overview.heading(path, sections[0].observation))
     for work in sections:
         lines += ["", f"== {work.observation.section} =="] * bool(work.observation.section)
-        lines += _section(work, job or _default_job(path), team, progress, is_sampled)
+        lines += _section(
+            work, job or _default_job(path), team, progress, is_sampled, [] if checked is None else checked
+        )
     return lines if team.is_root else []
 
 
-def _section(work: Work, job: Job, team: Team, progress: Progress, is_sampled: bool) -> list[str]:
+def _section(
+    work: Work, job: Job, team: Team, progress: Progress, is_sampled: bool, checked: list[ScanRecord]
+) -> list[str]:
     observation, scale = work.observation, _scale(work.observation, job)
     if is_sampled:
         work = replace(work, scans=work.scans[len(work.scans) // 2 :][:1])
     records = _check(scale.job, work, team, progress) if work.n_units else []
     if not team.is_root:
         return []
+    checked += records
     lines = overview.description(observation) + _scans(observation, records) + overview.vane_table(observation)
     lines += _feeds(records, scale.tsys_heading)
     if not any(record.units[0].done for record in records):
@@ -81,6 +96,16 @@ def reduce_one(path: Path, job: Job | None, scan: int | None, feed: int | None) 
                     return read_scan(Path(folder) / record.level2)
                 reasons.append(f"feed {each}, scan {record.scan}: {record.units[0].failure}")
     raise DataError(f"{path} has nothing to plot: {reasons[0]}. Try another --scan or --feed, or leave --plot out.")
+
+
+def raw_power(path: Path, job: Job | None, scan: int, feed: int) -> RawPower:
+    """One feed's uncalibrated power in one scan, for a unit that cannot be reduced."""
+    work = _sections(path, scan, feed)[0]
+    observation, span = work.observation, work.scans[0]
+    job, samples = _scale(observation, job or _default_job(path)).job, slice(span.start, span.stop)
+    with instrument_named(observation.instrument).open(path) as file:
+        data = file.feed(observation, feed, job, Buffers())
+        return RawPower.of(data.sidebands(samples), observation.seconds(span), data.frequency_ghz)
 
 
 def _default_job(path: Path) -> Job:
@@ -147,6 +172,8 @@ def _check(job: Job, work: Work, team: Team, progress: Progress) -> list[ScanRec
             advance(1)
 
         deal(team, work.feeds, check_feed, keep)
+    for record in records:  # Without the gain's fit, these two would measure the gain.
+        record.units[0].fit_chi2 = record.units[0].weather_k = 0.0
     return sorted(records, key=lambda record: (record.units[0].feed, record.scan))
 
 

@@ -1,18 +1,26 @@
 """A Level-2 file."""
 
+from dataclasses import replace
 from pathlib import Path
 
+from hpcsep.errors import JobError
 from hpcsep.io.level2 import read_scan
+from hpcsep.model.formatting import ranges, size, utc_text
 from hpcsep.model.records import UnitRecord
-from hpcsep.report.inspection.lines import by_sideband, faults, table, utc_text
+from hpcsep.report.inspection.lines import by_sideband, faults, table
 
 
-def summarise(path: Path) -> list[str]:
-    scan = read_scan(path)  # all of it, so that damage anywhere is found
+def summarise(path: Path, feed: int | None = None) -> list[str]:
+    """The lines that sum up a Level-2 file: every feed of it, or only `feed`."""
+    scan = read_scan(path)  # Reading all of it finds damage anywhere.
     record, made_with, edges_ghz = scan.record, scan.provenance, scan.band_edges_ghz
+    if feed is not None:
+        if feed not in (feeds := [unit.feed for unit in record.units]):
+            raise JobError(f"{path} has no feed {feed}. Its feeds: {ranges(feeds)}.")
+        record = replace(record, units=[unit for unit in record.units if unit.feed == feed])
     separation = made_with["settings"]["separation"]
     lines = [
-        f"{path}: Level 2, {path.stat().st_size / 1e6:,.1f} MB, by hpcsep {made_with['versions']['hpcsep']}",
+        f"{path}: Level 2, {size(path.stat().st_size)}, by hpcsep {made_with['versions']['hpcsep']}",
         f"Obsid {record.obsid}, scan {record.scan} ({record.scan_type}), source {record.source or 'not stated'}",
         f"From {utc_text(record.mjd_start)} UTC for {record.seconds:.1f} s: "
         f"{record.n_samples} samples at {record.sample_rate_hz:.4g} Hz",

@@ -6,19 +6,21 @@ from typing import Any
 import numpy as np
 
 from hpcsep.io.map_reader import MapFile, open_map
-from hpcsep.report.inspection.lines import table, utc_text
+from hpcsep.model.formatting import size, utc_text
+from hpcsep.report.inspection.lines import table
 
 _MOST_PLANES = 16
 
 
 def summarise(path: Path) -> list[str]:
+    """The lines that sum up a map file, with the figures of up to 16 of its planes."""
     with open_map(path) as planes:
         header, n_planes, unit = planes.header, planes.frequency_ghz.size, planes.unit or "no unit"
         shown = np.unique(np.linspace(0, n_planes - 1, _MOST_PLANES).round().astype(int)).tolist()
         rows = [_row(planes, index) for index in shown]
     verdict = "converged" if header["CONVERGD"] else "DID NOT CONVERGE"
     lines = [
-        f"{path}: a map in {unit}, {path.stat().st_size / 1e6:,.1f} MB, by {header['CREATOR']}",
+        f"{path}: a map in {unit}, {size(path.stat().st_size)}, by {header['CREATOR']}",
         f"Source {header['OBJECT'] or 'not stated'}" + (f"; it holds {header['HOLDS']}" if "HOLDS" in header else ""),
         f"Observed from {utc_text(header['FIRSTMJD'])} to {utc_text(header['LASTMJD'])} UTC",
         _grid(header) + f"; beam {60 * header['BMAJ']:.3g}′",
