@@ -9,13 +9,14 @@ from hpcsep.store.reductions import Level2Set, level2_sets
 
 @dataclass(frozen=True)
 class Superseded:
-    """A set of Level 2 whose every unit the job has in a newer form."""
+    """A set of Level-2 files that can go, because the job's own Level 2 holds each of its scans and feeds."""
 
     files: Level2Set
     reason: str
     is_archived: bool  # its raw file is gone, so it could not be made again
 
     def remove(self) -> None:
+        """Delete the ledger and then the files, so that an interrupted removal never looks like a finished set."""
         with writing(self.files.folder):
             if self.files.ledger_path:
                 self.files.ledger_path.unlink(missing_ok=True)
@@ -24,7 +25,10 @@ class Superseded:
 
 
 def superseded(season: Season) -> list[Superseded]:
-    """Of the observations that this job has finished, the other sets that hold no unit that its own lacks."""
+    """Find the other sets of Level 2 of each observation that this job has finished.
+
+    A set counts only if the job's own holds every unit (one feed in one scan) that it does.
+    """
     found = []
     for work in season.selection.work:
         used = season.reductions[work.key]
@@ -45,7 +49,7 @@ def _done_units(files: Level2Set) -> set[tuple[int, int]]:
 
 
 def clearing_lines(sets: list[Superseded]) -> list[str]:
-    """What would be removed, by reason."""
+    """Return lines that tell the user which files would be removed, grouped by the reason."""
     lines = []
     for reason in dict.fromkeys(each.reason for each in sets):
         alike = [each for each in sets if each.reason == reason]

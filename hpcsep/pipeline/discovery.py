@@ -9,7 +9,7 @@ from hpcsep.instruments import known_instruments
 
 
 def _under(folder: Path, skipped: set[str]) -> Iterator[Path]:
-    """Follows links, but enters no folder twice."""
+    """Yield the raw files under a folder. Links are followed, but no folder is entered twice."""
     for parent, folders, names in os.walk(folder, followlinks=True):
         if (real := os.path.realpath(parent)) in skipped:
             folders.clear()
@@ -32,7 +32,10 @@ def _matches(pattern: Path) -> list[Path]:
 
 
 def find_files(patterns: Sequence[Path], output_directory: Path) -> tuple[list[Path], list[Path]]:
-    """Every file once, however often it is named or linked, and the patterns that match nothing."""
+    """Return the files that the paths, folders and wildcards name, and the patterns that match nothing.
+
+    Each file is listed once, however often it is named or linked. The products in `output_directory` are not searched.
+    """
     files: dict[str, Path] = {}
     unmatched = []
     for pattern in patterns:

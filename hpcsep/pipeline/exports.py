@@ -25,12 +25,27 @@ from hpcsep.pipeline.season import Season, survey
 from hpcsep.store.lease import leased
 
 FORMATS = ("oslo", "manchester")
-# One offset for each stream, and nothing else.
+# The naive map removes one offset from each stream, and nothing else.
 _NAIVE = {"baseline_seconds": 86400.0, "offset_prior": False, "airmass": False, "ground": "off", "noise_draws": 0}
 
 
 def export(job: Job, layout: str, team: Team, progress: Progress, name: str | None = None) -> list[Path]:
-    """Called on all ranks. Returns the files written, under export/ in the output directory."""
+    """Write the job's maps in the layout of one of COMAP's pipelines, under export/ in the output directory.
+
+    All ranks must call this together.
+
+    Parameters
+    ----------
+    layout : str
+        "oslo" or "manchester".
+    name : str, optional
+        A label that goes into the names of the files.
+
+    Returns
+    -------
+    list of Path
+        The files that were written.
+    """
     _check_call(layout, name)
     season = survey(job, team, progress, archived=True)
     team.on_root(lambda: _check_data(season, layout))
@@ -73,7 +88,7 @@ def _check_data(season: Season, layout: str) -> None:
 
 
 def _plain(name: str) -> str:
-    """What is safe in a file's name."""
+    """Return the name with only the characters that are safe in a file's name."""
     return re.sub(r"[^A-Za-z0-9.+_-]+", "-", name)[:80].strip(".-")
 
 
@@ -122,7 +137,7 @@ class _Mapper:
         self._digest = team.on_root(season.digest)
 
     def on_car_grid(self, frame: str, splits: tuple[str, ...]) -> tuple[Job, _Maps]:
-        """The maps, and a job that states their grid, so that variants of it lie on the same pixels."""
+        """Return a job that states the grid, so that its variants share the same pixels, and its maps."""
         job, needs = self.job, {"frame": frame, "projection": "car", "unit": "k"}
         if frame != job.map.frame:
             needs["background_frame"] = job.map.background_frame or job.map.frame

@@ -29,7 +29,10 @@ _MODELLED_GHZ = (20.0, 100.0)  # The flux models are fits to measurements in thi
 
 
 def calibrate(job: Job, team: Team, progress: Progress, *, pointing: bool = True) -> Path:
-    """Called on all ranks. Reduce what is missing, fit every calibrator, and return the file of corrections."""
+    """Reduce what is missing, fit every calibrator, and return the path of the file of corrections.
+
+    All ranks must call this together. Without `pointing`, the corrections hold flux factors and no pointing offsets.
+    """
     team.on_root(lambda: _require_continuum(job))
     season = survey(job, team, progress, archived=True)
     job = season.job
@@ -52,7 +55,7 @@ def calibrate(job: Job, team: Team, progress: Progress, *, pointing: bool = True
 
 
 def continuum_remedy(job: Job) -> str | None:
-    """The setting that a job lacks if its maps are to hold whole continuum sources."""
+    """Return a setting that the job must change for its maps to keep continuum sources whole, or None."""
     faults = {
         'science = "galactic"': job.goal.is_spectral,
         'separation.model = "joint" or "none"': not job.separation.keeps_continuum,

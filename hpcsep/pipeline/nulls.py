@@ -47,7 +47,7 @@ _USUAL_COLUMNS = (
 
 
 def null_paths(job: Job) -> tuple[Path, Path]:
-    """Of the table of the tests, and of that of their spectra."""
+    """Return the paths of the table of null tests and of the table of their spectra."""
     return job.output.directory / "nulls" / "tests.ecsv", job.output.directory / "nulls" / "spectra.ecsv"
 
 
@@ -67,7 +67,11 @@ class _Plan:
 
 
 def run_null_suite(job: Job, team: Team, progress: Progress) -> None:
-    """Called on all ranks. It needs Level 2, but neither the maps nor a transfer function."""
+    """Make a null test of each variable, and write the tables to `null_paths(job)`.
+
+    Each test splits the data in two by one variable, and takes the cross-spectrum of the differences between the
+    halves. It needs Level 2, but neither the maps nor a transfer function. All ranks must call this together.
+    """
     require_flat_cube(job, "The null suite")
     season = survey(job, team, progress, archived=True)
     planes = crossing.chosen_planes(job := season.job)
@@ -104,7 +108,7 @@ def run_null_suite(job: Job, team: Team, progress: Progress) -> None:
 
 
 def _with_splits(job: Job, splits: list[str]) -> Job:
-    """With these splits and no others."""
+    """Return the job with these splits and no others."""
     changes = {"map": {"splits": tuple(splits), "terms": False}, "cube_pca": {"enabled": False}}
     return job.model_copy(update={name: getattr(job, name).model_copy(update=keys) for name, keys in changes.items()})
 
@@ -176,7 +180,7 @@ def _stream_parts(plan: _Plan, units: np.ndarray) -> np.ndarray:
 
 
 def _tests(season: Season, plan: _Plan, cubes: np.ndarray, pixel_arcmin: float) -> Iterator[NullTest | None]:
-    """None for a test that cannot be made, which is entered in the plan."""
+    """Yield each test, or None for one that cannot be made. The reason is then entered in the plan."""
     job = season.job
     beam = beam_of(job, set(plan.selection.unit_feed.tolist()))
     for split, start in zip(plan.tests, plan.starts // 2, strict=False):

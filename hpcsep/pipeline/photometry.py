@@ -25,7 +25,10 @@ PHOTOMETRY = "hpcsep-photometry"
 
 
 def measure_fluxes(job: Job, catalogue_path: Path, team: Team, progress: Progress) -> Path:
-    """Called on all ranks. Brings the maps up to date, measures the sources, and returns the table's path."""
+    """Bring the maps up to date, measure the sources of a catalogue, and return the path of the table.
+
+    All ranks must call this together.
+    """
     path = job.output.directory / "photometry" / f"{catalogue_path.stem}.ecsv"
     catalogue = team.on_root(lambda: _checked(job, catalogue_path, path))
     season = stages.make_maps(job, team, progress)

@@ -21,18 +21,18 @@ _REMEDY = 'Run `hpcsep transfer`, or set spectrum.transfer = "none" to leave the
 
 
 def spectrum_paths(job: Job) -> tuple[Path, Path]:
-    """Of the spherical and the cylindrical table."""
+    """Return the paths of the spherically and the cylindrically averaged spectrum."""
     return job.output.directory / "spectrum" / "spherical.ecsv", job.output.directory / "spectrum" / "cylindrical.ecsv"
 
 
 def pairs_path(job: Job) -> Path:
-    """Of the table with each pair's spectrum."""
+    """Return the path of the table with the cross-spectrum of each pair of a split's parts."""
     return job.output.directory / "spectrum" / "pairs.ecsv"
 
 
 @dataclass(frozen=True)
 class Response:
-    """What a job's cube is corrected with, and why that may be wrong."""
+    """The beam and the transfer function that a cube is corrected with, and warnings that they may not fit it."""
 
     beam: Beam
     transfer: Results | None
@@ -40,16 +40,19 @@ class Response:
 
 
 def measure_spectrum(job: Job, team: Team, progress: Progress) -> None:
-    """Called on all ranks. The maps are brought up to date first."""
+    """Bring the maps up to date, and write the tables of the power spectrum under spectrum/.
+
+    All ranks must call this together.
+    """
     split = team.on_root(lambda: _checked_split(job))
     job, response = prepare_cube(job, split, team, progress)
     team.on_root(lambda: _write(job, split, response))
 
 
 def prepare_cube(job: Job, split: str | None, team: Team, progress: Progress) -> tuple[Job, Response]:
-    """Bring the maps up to date, and return the job with its defaults and their response. Called on all ranks.
+    """Bring the maps up to date, and return the job with its defaults filled in and the cube's `Response`.
 
-    `split` is the one whose parts will be crossed, if any.
+    `split` names the split whose parts will be cross-correlated, if any. All ranks must call this together.
     """
     season = survey(job, team, progress, archived=True)
     crossing.chosen_planes(job := season.job)

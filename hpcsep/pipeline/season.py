@@ -29,18 +29,22 @@ _EXAMPLES = 5
 
 @dataclass
 class Season:
-    """On the other ranks it has only the job, in which the defaults follow the data, and the store."""
+    """The observations that a job selects, and how far each has been reduced. `survey` makes it.
+
+    Only rank 0 has all of it. The other ranks have just `store` and `job`, whose defaults have been fitted to the data.
+    A ledger is the summary that is written when an observation's reduction finishes.
+    """
 
     job: Job
     selection: Selection
     store: Store
     ledgers: dict[str, Ledger]  # of the finished observations, by key
-    reductions: dict[str, Reduction] = field(default_factory=dict)  # the Level 2 in use of every selected one
-    damage: dict[str, str] = field(default_factory=dict)  # what this job has found, by path in the output folder
+    reductions: dict[str, Reduction] = field(default_factory=dict)  # the Level 2 in use, by observation key
+    damage: dict[str, str] = field(default_factory=dict)  # faults found in Level 2, by path in the output folder
     retried: set[str] = field(default_factory=set)  # keys whose failed units are to be tried again
 
     def refresh(self) -> None:
-        """Look at the priors and the products again."""
+        """Read the state of the priors and of Level 2 from the disk again."""
         if not self.selection.work:
             return
         self.store = self.store.with_priors(priors_stamp(self.job, current_priors(self.job)))
@@ -57,7 +61,7 @@ class Season:
                 self.ledgers |= {key: ledger} if ledger.n_done + len(ledger.failures) == each.work.n_units else {}
 
     def verify(self, team: Team, progress: Progress, most_bytes: float) -> None:
-        """Read Level-2 files whole to find damage, up to `most_bytes` of them. All ranks call this.
+        """Read Level-2 files whole to find damage, up to `most_bytes` of them. All ranks must call this together.
 
         Files whose time differs from the ledger's come first. The map stage checks whatever it reads in any case.
         """
@@ -84,7 +88,7 @@ class Season:
             self.refresh()
 
     def leave_out_unreduced(self) -> None:
-        """For files that are gone, and so can no longer be reduced."""
+        """Drop from the selection the observations that have neither Level 2 nor a raw file any more."""
         reason = "its Level 1 is gone from the inputs, and it has no Level 2 made with these settings"
         lost = {w.key: w for w in self.pending if w.is_archived and not self.reductions[w.key].files.listing}
         self.selection.work = [work for work in self.selection.work if work.key not in lost]
@@ -95,6 +99,7 @@ class Season:
 
     @property
     def pending(self) -> list[Work]:
+        """The selected observations whose reduction is not finished."""
         return [work for work in self.selection.work if work.key not in self.ledgers]
 
     @property
@@ -109,7 +114,7 @@ class Season:
         return found
 
     def summary_of(self, work: Work) -> Ledger:
-        """Of an observation's finished scans."""
+        """Return the ledger that sums up an observation's finished scans."""
         return self.ledgers.get(work.key) or self.reductions[work.key].summary()
 
     def records_of(self, work: Work) -> Iterator[ScanRecord]:
@@ -126,7 +131,7 @@ class Season:
         return [self.reductions[work.key].records for work in self.selection.work]
 
     def digest(self) -> str:
-        """Changes whenever the Level 2 in use does."""
+        """Return a hash that changes whenever the Level 2 in use does."""
         return digest(
             [
                 [work.key, self.summary_of(work).level2_bytes, work.feeds, sorted(work.excluded_sidebands.items())]
@@ -142,7 +147,7 @@ class Season:
         return sorted({obsid for key in unselected if (obsid := int(key.partition("-")[0])) not in named})
 
     def level2_warnings(self) -> list[str]:
-        """What the user must know of the Level 2 in the folder: what is damaged, only stands in, or is not in use."""
+        """Return warnings about Level 2 that is damaged, that is used although outdated, or that is not in use."""
         chosen, found = self.reductions.values(), []
         if damaged := [reason for each in chosen for reason in each.damaged.values()]:
             lost = any(each.damaged and each.work.is_archived for each in chosen)
@@ -172,6 +177,7 @@ class Season:
         return found
 
     def require_work(self) -> None:
+        """Raise an error that lists what was left out or rejected, if no observation is selected."""
         selection = self.selection
         if selection.work:
             return
@@ -184,6 +190,7 @@ class Season:
 
 
 def describe(omission: Omission) -> str:
+    """Return the reason for an omission, with the file's name in front unless the reason has it already."""
     return omission.reason if omission.file in omission.reason else f"{omission.file}: {omission.reason}"
 
 
@@ -219,7 +226,24 @@ def _with_archived(present: list[Entry], gone: list[Entry], reduced: set[str]) -
 def survey(
     job: Job, team: Team, progress: Progress, *, save: bool = True, retry_failed: bool = False, archived: bool = False
 ) -> Season:
-    """Collective. `save` keeps the metadata for next time; with `archived`, Level 1 need not be there any more."""
+    """Find a job's raw files, select among them, and see what Level 2 they have. Nothing is reduced.
+
+    All ranks must call this together.
+
+    Parameters
+    ----------
+    save : bool
+        Keep the metadata of the raw files in the output directory, so that they need not be read again.
+    retry_failed : bool
+        Try again to read the files that could not be read before.
+    archived : bool
+        If no raw file can be read, use the metadata kept from earlier runs.
+
+    Returns
+    -------
+    Season
+        Complete on rank 0 only. On every rank, its `job` has the defaults that follow the data.
+    """
     catalogue, season = Catalogue(job.output.directory), Season(job, Selection(), Store.of(job), {})
     paths, unmatched = find_files(job.input.level1, job.output.directory) if team.is_root else ([], [])
     entries = catalogue.entries(paths, team, progress, save=save, retry_failed=retry_failed)

@@ -38,13 +38,15 @@ class Omission:
 
 @dataclass
 class Selection:
+    """The data that a job takes, and the data that it leaves out or cannot use, each with the reason."""
+
     work: list[Work] = field(default_factory=list)  # in order of time
     left_out: list[Omission] = field(default_factory=list)  # by the job's choice, or as a second copy
     rejected: list[Omission] = field(default_factory=list)  # wanted, but unusable
     warnings: list[str] = field(default_factory=list)  # of settings that name nothing in the inputs
 
     def narrow(self, work: Work, cause: str, reason: str, narrower: Work) -> Work:
-        """Put the difference between the two on record."""
+        """Record the scans and feeds that `work` has and `narrower` lacks as left out, and return `narrower`."""
         if n_units := work.n_units - narrower.n_units:
             seconds = work.feed_seconds - narrower.feed_seconds
             self.left_out.append(Omission(work.path, work.observation.obsid, cause, reason, n_units, seconds))
@@ -116,7 +118,7 @@ class _Rules:
 
 
 def _same_frequencies(one: Observation, other: Observation) -> bool:
-    """False for two spectrometers that watched one feed at once."""
+    """Tell whether two observations cover the same band. Two spectrometers on one feed may not."""
     return not (one.sideband_ghz and other.sideband_ghz) or all(
         any(abs(low - start) + abs(high - stop) < 0.2 * (high - low) for start, stop in other.sideband_ghz)
         for low, high in one.sideband_ghz
@@ -155,6 +157,10 @@ def _without_copies(candidates: list[Work], selection: Selection) -> list[Work]:
 
 
 def select(job: Job, entries: list[Entry]) -> Selection:
+    """Choose the observations, scans and feeds of the catalogued raw files that the job's [input] table asks for.
+
+    Data that two files hold are taken once. Files that are unreadable or cannot be calibrated are rejected.
+    """
     rules, selection, candidates = _Rules(job), Selection(), []
     for entry, observation in ((it, each) for it in entries for each in (it.observation, *it.further)):
         obsid = observation.obsid if observation else entry.obsid

@@ -30,15 +30,19 @@ _COMPRESSED_SHARE = 0.62
 
 @dataclass(frozen=True)
 class Simulated:
+    """A simulation on disk: its folder, and the `truth` that went into its data."""
+
     directory: Path
     truth: Truth
 
     @property
     def job(self) -> Path:
+        """The path of a job file that reduces the simulated data."""
         return self.directory / "job.toml"
 
     @property
     def level1(self) -> list[Path]:
+        """The paths of the Level-1 files, one for each observation."""
         return [self.directory / level1_path(schedule) for schedule in self.truth.schedules]
 
 
@@ -52,7 +56,10 @@ class _Task:
 
 
 def simulate(directory: Path, settings: Settings, team: Team, progress: Progress) -> Simulated:
-    """Collective. A simulation that the folder already holds is replaced."""
+    """Write the Level-1 files, a job and the truth into `directory`, replacing any simulation that it holds.
+
+    All ranks must call this together.
+    """
     simulated = Simulated(Path(directory).expanduser().absolute(), Truth(settings))
     team.on_root(lambda: _prepare(simulated, progress))
     n_feeds, written = len(settings.feeds), Counter[int]()

@@ -25,13 +25,17 @@ _REDSHIFTS = ("z", "redshift", "z_spec", "spec_z", "z_sys")
 
 
 def stack_paths(job: Job, catalogue: Path) -> tuple[Path, Path]:
-    """Of the stacked profile and of the table of sources."""
+    """Return the paths of the stacked profile and of the table of sources."""
     folder = job.output.directory / "stack"
     return folder / f"{catalogue.stem}.ecsv", folder / f"{catalogue.stem}-sources.ecsv"
 
 
 def stack_catalogue(job: Job, path: Path, width_kms: float, n_randoms: int, team: Team, progress: Progress) -> None:
-    """Called on all ranks. The maps are brought up to date first."""
+    """Bring the maps up to date, stack the cube on the catalogue at `path`, and write the tables.
+
+    The planes within `width_kms` about each line are summed, and the error comes from `n_randoms` shifted copies of the
+    catalogue. All ranks must call this together.
+    """
     require_flat_cube(job, "A stack")
     if not (0 < width_kms <= 1e4 and 20 <= n_randoms <= 1e5):
         raise JobError("A stack needs a width of up to 10000 km/s, and from 20 to 100000 random catalogues.")

@@ -1,4 +1,8 @@
-"""The stages. All ranks of the team call each together; it does only what is missing, and returns the season."""
+"""The stages from raw files to maps and a report.
+
+All ranks of the team must call each stage together, and it does only what is missing. The functions of the same names
+in `hpcsep.api.stages` describe the options.
+"""
 
 import re
 import shutil
@@ -20,10 +24,11 @@ from hpcsep.store.lease import Lease, leased
 from hpcsep.store.priors import current_priors, fits_priors, frozen_path
 from hpcsep.store.report_page import page_path, withdraw_verdict
 
-ROUTINE_CHECK_BYTES = 1e9  # of Level 2 is checked for damage by `reduce` and `status`, which takes about a second
+# `reduce` and `status` check this much of Level 2 for damage, which takes about a second.
+ROUTINE_CHECK_BYTES = 1e9
 _EXAMPLES = 5
 
-Reporter = Callable[[Season, Progress], object]  # called on rank 0; the report lies above the pipeline
+Reporter = Callable[[Season, Progress], object]  # Passed in, since the pipeline may not import the report.
 
 
 def _check_named_files(job: Job, reads_level1: bool) -> None:
@@ -162,6 +167,7 @@ def run(
     verify: bool = False,
     reporter: Reporter | None = None,
 ) -> Season:
+    """Reduce, make the maps, call `reporter` on rank 0 if there is one, and return the season."""
     with _working(job, "run", team, progress, retry_failed, reporter) as (season, lease):
         _reduce(season, lease, team, progress, retry_failed, verify)
         _map(season, team, progress)
@@ -174,6 +180,10 @@ def run(
 def reduce(
     job: Job, team: Team, progress: Progress, *, retry_failed: bool = False, verify: bool = False, shard: str = "0/1"
 ) -> Season:
+    """Reduce the pending observations to Level 2, and return the season.
+
+    With `shard` as "INDEX/COUNT", only every COUNT-th observation is taken, starting from INDEX.
+    """
     share = _parse_shard(shard)
     with _working(job, "reduce", team, progress, retry_failed) as (season, lease):
         _reduce(season, lease, team, progress, retry_failed, verify, share)
@@ -182,6 +192,7 @@ def reduce(
 
 
 def make_maps(job: Job, team: Team, progress: Progress) -> Season:
+    """Make the maps from the Level 2 that exists, and return the season. The raw files may be gone."""
     with _working(job, "map", team, progress) as (season, _):
         _map(season, team, progress)
         _sum_up(season, team, progress)
@@ -189,6 +200,8 @@ def make_maps(job: Job, team: Team, progress: Progress) -> Season:
 
 
 def report(job: Job, team: Team, progress: Progress, reporter: Reporter) -> Season:
+    """Call `reporter` on rank 0 to write the report, and return the season. There must be some Level 2."""
+
     def require_level2() -> None:
         if next(season.records(), None) is None:
             raise HpcsepError(
@@ -228,7 +241,7 @@ def clean(job: Job, team: Team, progress: Progress, agrees: Callable[[], bool]) 
 
 
 def priors(job: Job, team: Team, progress: Progress, *, refit: bool = False) -> dict[int, StoredPrior]:
-    """Fit and freeze the priors if the job asks for fitted ones, and show those that it works under."""
+    """Show and return the job's gain priors by feed, after fitting and freezing them if the job asks for that."""
     if fits_priors(job):
         from hpcsep.pipeline.reduction.stage import fit_priors
 

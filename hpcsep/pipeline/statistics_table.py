@@ -18,7 +18,11 @@ _ROWS_AT_ONCE = 20_000
 
 
 def statistics_columns(season: Season) -> dict[str, np.ndarray]:
-    """The keys, whether the job's cuts keep the row, every statistic, and the numeric columns of the user's table."""
+    """Return the table's columns by name, with a row for each reduced scan, feed and sideband.
+
+    They identify the row, tell whether the job's cuts keep it, and give every statistic and each numeric column of the
+    user's own table.
+    """
     season.require_work()
     job = season.job
     table = UnitTable.of(job, season.records(), Hours(), STATISTICS)
@@ -38,7 +42,10 @@ def statistics_columns(season: Season) -> dict[str, np.ndarray]:
 
 
 def write_statistics(path: Path, columns: dict[str, np.ndarray]) -> None:
-    """As CSV, which `cuts.table` takes again. It is written in pieces, since a season has millions of rows."""
+    """Write the columns as a CSV file, which the job key `cuts.table` can read back.
+
+    It is written in pieces, since a season has millions of rows.
+    """
     formats = ["%.6g" if values.dtype == np.float32 else "%.12g" for values in columns.values()]
     with whole_file(path) as temporary, temporary.open("w", encoding="utf-8") as stream:
         stream.write(f"# hpcsep-statistics, version {FORMAT_VERSION}\n{','.join(columns)}\n")

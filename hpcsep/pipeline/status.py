@@ -55,7 +55,7 @@ def current_maps(season: Season) -> dict[str, Any] | None:
 
 
 def season_status(season: Season) -> dict[str, Any]:
-    """Plain JSON values. Hours are summed over the feeds."""
+    """Return what `hpcsep status --json` prints, as plain JSON values. Hours are summed over the feeds."""
     selection, n_done, n_failed, n_losses, n_unconverged = season.selection, 0, 0, 0, 0
     failures = [_item(each.file, each.obsid, None, None, each.reason) for each in selection.rejected]
     losses: list[dict[str, Any]] = []
@@ -120,7 +120,7 @@ def _listed(title: str, items: list[dict[str, Any]], total: int, most: int) -> l
 
 
 def status_lines(status: dict[str, Any], most: int) -> list[str]:
-    """The status in words, with at most `most` examples of each kind."""
+    """Put the result of `season_status` into lines of text, with at most `most` examples of each kind."""
     units, hours, lost = status["units"], status["feed_hours"], status["lost_feed_hours"]
     lines = _listed("Left out", status["left_out"], len(status["left_out"]), most)
     lines += _listed("Partial losses and notes", status["losses"], status["n_losses"], most)

@@ -35,18 +35,19 @@ from hpcsep.store.recipe import reduction_settings
 
 
 def table_path(job: Job) -> Path:
+    """Return the path of the job's own transfer function."""
     return job.output.directory / "transfer" / "transfer.ecsv"
 
 
 def without_harmless(settings: dict[str, Any]) -> dict[str, Any]:
-    """Less the reduction's settings that remove no signal."""
+    """Return the reduction's settings without those that cannot remove any signal."""
     return {
         key: value for key, value in settings.items() if not key.startswith(("injection.", "level2.", "instrument."))
     }
 
 
 def scans_stamp(season: Season) -> str:
-    """Changes with the scans, feeds and sidebands that are selected, and with the cuts on them."""
+    """Return a hash that changes with the selected scans, feeds and sidebands, and with the cuts on them."""
     inputs = [
         [work.fingerprint, work.feeds, [scan.number for scan in work.scans], sorted(work.excluded_sidebands.items())]
         for work in season.selection.work
@@ -73,7 +74,10 @@ def filter_settings(job: Job, reduction: dict[str, Any] | None = None) -> dict[s
 
 
 def measure_transfer(job: Job, team: Team, progress: Progress) -> None:
-    """Called on all ranks. Does nothing if the table is current, and resumes if it was interrupted."""
+    """Run the job with and without an injected sky, and write the transfer function to `table_path(job)`.
+
+    It does nothing if the table is up to date, and resumes if it was interrupted. All ranks must call this together.
+    """
     if job.goal.has_lines:
         raise JobError(
             f"The transfer function is for continuum maps and LIM cubes, and {job.path} maps lines. "
@@ -130,7 +134,7 @@ def _variant(job: Job, directory: Path, injection: Injection | None = None) -> J
 
 
 def _digests(job: Job, template: Job, team: Team) -> tuple[str, str]:
-    """Of all that the table depends on, and of its scans alone, for every rank."""
+    """Return to every rank a hash of all that the table depends on, and a hash of its scans alone."""
     # With the job's own output directory, the search skips it and reads its catalogue.
     season = survey(template.model_copy(update={"output": job.output}), team, Progress(), save=False)
 
@@ -179,7 +183,7 @@ def _require_pairs(plain: Job) -> None:
 
 
 def _injection(sky: Path, plain: Job, realisation: int) -> Injection:
-    """Of this sky, which is drawn now unless the user gave it."""
+    """Return the settings that inject this sky. The sky is drawn now, unless the user gave it."""
     with main_map(plain.output.directory) as like:
         if not plain.transfer.sky and not sky.exists():
             write_gaussian_field(sky, plain, like, realisation)

@@ -90,7 +90,7 @@ def _mask_lack(mask: ChannelMask, observations: list[Observation]) -> str:
 def unmatched_names(
     job: Job, entries: list[Entry], runlist: Collection[int], is_source: Callable[[str, str], bool]
 ) -> list[str]:
-    """A warning for each setting that names something which none of the input files holds.
+    """Return a warning for each setting that names something which none of the input files holds.
 
     `runlist` holds the obsids of the job's runlist, and `is_source(source, name)` tells if a name matches a source.
     """
