@@ -6,16 +6,19 @@ import numpy as np
 
 from hpcsep.model.spectral_axis import SpectralAxis
 
-FEWEST_FREE_CHANNELS = 8  # beside the lines, for a sideband's continuum to be found
+FEWEST_FREE_CHANNELS = 8  # A sideband needs this many channels beside the lines to fix its continuum.
 _BASELINE_GROUPS = 8  # a line's baseline is fitted to this many groups of the nearest channels that are free of lines
 _BASELINE_WINDOWS = 4  # which together are this many times as wide as its window
 _FEWEST_BASELINE_CHANNELS = 64
-_LEAST_COVER = 0.5  # of a velocity plane; with less, it would hold the sky of another velocity
+_LEAST_COVER = 0.5  # A velocity plane that is covered less than this would hold the sky of another velocity.
 _MOST_UNCOVERED_SHIFT = 0.1  # in widths of a sideband
 
 
 def channel_widths_ghz(frequency_ghz: np.ndarray, if_alone_ghz: np.ndarray | float) -> np.ndarray:
-    """(sideband,): the spacing of the channels (sideband, channel), or `if_alone_ghz` where there is only one."""
+    """Return the channel spacing (sideband,) of `frequency_ghz` (sideband, channel).
+
+    Sidebands of only one channel get `if_alone_ghz`.
+    """
     if frequency_ghz.shape[1] == 1:
         return np.broadcast_to(if_alone_ghz, len(frequency_ghz)).astype(float)
     return np.abs(np.diff(frequency_ghz)).mean(axis=1)
@@ -64,7 +67,12 @@ def line_channels(axis: SpectralAxis, frequency_ghz: np.ndarray, channel_ghz: fl
 
 @dataclass(frozen=True)
 class Binning:
-    """Channels are averaged into slots. A slot is a bin, unless bins share channels: then `mixing` makes the bins."""
+    """The weights that average one sideband's normalised channels into bins in K, one bin for each band that it
+    reaches.
+
+    Channels are first averaged in groups, called slots. Each slot is a bin, unless bins share channels: then the matrix
+    `mixing` makes the bins from the slots.
+    """
 
     bands: np.ndarray  # (bin,): the bands that have channels here, rising
     channel_bin: np.ndarray  # (channel,): its slot; -1 if not used; one beyond the last slot if used but in no band
@@ -75,14 +83,17 @@ class Binning:
 
     @classmethod
     def build(cls, frequency_ghz: np.ndarray, tsys_k: np.ndarray, used: np.ndarray, edges_ghz: np.ndarray) -> "Binning":
-        """Each channel goes whole into the band that holds its centre."""
+        """Put each `used` channel whole into the band that holds its centre, weighted by 1 / Tsys².
+
+        `edges_ghz` are the edges of the bands, and the other arrays are (channel,).
+        """
         return cls._of_groups(band_of_channels(frequency_ghz, edges_ghz), frequency_ghz, tsys_k, used)
 
     @classmethod
     def on_axis(
         cls, axis: SpectralAxis, frequency_ghz: np.ndarray, channel_ghz: float, tsys_k: np.ndarray, used: np.ndarray
     ) -> "Binning":
-        """For channels at `frequency_ghz` in the axis's frame.
+        """Bin the `used` channels onto a spectral axis. `frequency_ghz` (channel,) is in the frame of that axis.
 
         Where they move against the bands from scan to scan, a channel is shared among the bands by their overlap.
         Lines also lose a straight baseline, which is fitted to the channels on either side of their windows.
@@ -122,15 +133,16 @@ class Binning:
 
     @property
     def n_slots(self) -> int:
+        """The number of groups into which the channels are first averaged."""
         return self.bands.size if self.mixing is None else self.mixing.shape[1]
 
     def of_slots(self, slots_k: np.ndarray) -> np.ndarray:
-        """(bin, ...) from (slot, ...). Rows beyond the last slot are ignored."""
+        """Turn temperatures (slot, ...) into (bin, ...). Rows beyond the last slot are ignored."""
         slots_k = slots_k[: self.n_slots]
         return slots_k if self.mixing is None else self.mixing.astype(slots_k.dtype) @ slots_k
 
     def of_shapes(self, shapes: np.ndarray) -> np.ndarray:
-        """(term, bin): what each spectrum (term, channel) of normalised data comes to in K."""
+        """Bin spectra (term, channel) of normalised data, and return them as (term, bin) in K."""
         slots, sums = np.maximum(self.channel_bin, 0), np.zeros((self.n_slots + 1, len(shapes)))
         for term, shape in enumerate(shapes):
             sums[:, term] = np.bincount(slots, shape * self.channel_weight, self.n_slots + 1)

@@ -32,7 +32,10 @@ def _block_moments(power: np.ndarray, length: int, means: np.ndarray, variances:
 
 @dataclass(frozen=True)
 class Blocks:
-    """Both arrays are (channel, block), and not finite where a sample is not finite and positive."""
+    """Each channel's mean power and white-noise variance in consecutive blocks of `length` samples.
+
+    Both arrays are (channel, block). The mean is not finite where a block has a sample that is not finite and positive.
+    """
 
     means: np.ndarray
     variances: np.ndarray  # white noise per sample, from the steps between neighbours
@@ -40,7 +43,7 @@ class Blocks:
 
     @classmethod
     def measure(cls, power: np.ndarray, length: int = 0) -> "Blocks":
-        """`length` is in samples; by default it follows the scan's."""
+        """Measure `power` (channel, sample) in blocks of `length` samples. By default, longer scans get longer blocks."""
         length = length or (128 if power.shape[1] > 3072 else 64 if power.shape[1] > 1024 else 16)
         means, variances = np.empty((2, len(power), max((power.shape[1] - 1) // length, 1)), np.float32)
         _block_moments(power, length, means, variances)
@@ -48,7 +51,7 @@ class Blocks:
 
     @property
     def sound(self) -> np.ndarray:
-        """(channel,)"""
+        """Whether all of a channel's samples are finite and positive, as (channel,)."""
         with np.errstate(all="ignore"):
             return np.isfinite(self.means.sum(axis=1) + self.variances.sum(axis=1))
 
@@ -68,14 +71,17 @@ class Blocks:
         return level
 
     def level_noise(self, level: np.ndarray, used: np.ndarray, median: bool) -> float:
-        """The fractional white noise of a channel's level."""
+        """Return the typical white-noise error of a channel's `level`, as a fraction of it."""
         some = np.flatnonzero(used)[:: max(int(used.sum()) // 16, 1)]
         n_samples = self.means.shape[1] * self.length * (_CENTRAL_SHARE if median else 1)
         return float(np.sqrt(np.median(self.variances[some] / level[some, None] ** 2) / n_samples))
 
 
 def find_dropouts(power: np.ndarray, suspect: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The channels and the samples to leave out, so that every other value is finite and positive."""
+    """Return masks of the channels and of the samples to leave out, so that all else is finite and positive.
+
+    `power` is (channel, sample). Only the channels that are both `used` and `suspect` are searched.
+    """
     bad = np.zeros((used.sum(), power.shape[1]), bool)
     for row, channel in enumerate(np.flatnonzero(used)):
         if suspect[channel]:
@@ -86,7 +92,7 @@ def find_dropouts(power: np.ndarray, suspect: np.ndarray, used: np.ndarray) -> t
 
 
 def heal(power: np.ndarray, flagged: np.ndarray) -> None:
-    """Overwrite flagged samples with good ones, so that the passes need not know of flags."""
+    """Overwrite the flagged samples of `power` (channel, sample) with good ones, so that later steps can ignore flags."""
     targets, sources = mirror_sources(flagged)
     for start in range(0, len(power), 64):
         power[start : start + 64, targets] = power[start : start + 64, sources]

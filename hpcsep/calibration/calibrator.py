@@ -1,4 +1,4 @@
-"""What a way to calibrate must give, and the simplest way: numbers that the file or the job states."""
+"""The interface of the calibration methods, and the simplest of them: numbers that the file or the job states."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -23,20 +23,23 @@ class Calibrator(ABC):
     """Turns the power of one feed into temperatures."""
 
     cause = "no calibration"  # why a sideband is lost when `system_temperature` gives None, in a word or two
-    failure = "it has no calibration"  # and in full
+    failure = "it has no calibration"  # the same, in full
 
     @abstractmethod
     def system_temperature(self, sideband: int, scan: ScanSpan, level: np.ndarray) -> SystemTemperature | None:
-        """Tsys from `level` (channel,), the scan's usual power, which is NaN in channels that are not used."""
+        """Return one sideband's Tsys during a scan, or None if it cannot be calibrated.
+
+        `level` (channel,) is the scan's usual power, which is NaN in the channels that are not used.
+        """
 
     def notes(self, events: list[int]) -> list[str]:
-        """What the user should know about a unit that was calibrated with these events."""
+        """Return what the user should know about data that were calibrated with these vane or diode events."""
         return []
 
 
 @dataclass(frozen=True)
 class TableCalibrator(Calibrator):
-    """`values` (sideband, channel) are Tsys in K, or K per count if `per_count` is set."""
+    """Calibrates with stated `values` (sideband, channel): Tsys in K, or K per count if `per_count` is set."""
 
     values: np.ndarray
     per_count: bool = False
@@ -45,12 +48,15 @@ class TableCalibrator(Calibrator):
     failure = "its stated temperatures are not positive"
 
     def system_temperature(self, sideband: int, scan: ScanSpan, level: np.ndarray) -> SystemTemperature | None:
+        """Return the stated Tsys, or the stated gain times `level`, or None if none of it is positive."""
         kelvin = positive_or_zero(self.values[sideband] * (level if self.per_count else 1.0))
         return SystemTemperature(kelvin, [], 0.0, {}) if kelvin.any() else None
 
     def notes(self, events: list[int]) -> list[str]:
+        """Return the note that came with the values, if there is one."""
         return [self.note] * bool(self.note)
 
 
 def positive_or_zero(kelvin: np.ndarray) -> np.ndarray:
+    """Set the temperatures that are not finite and positive to 0, which means uncalibrated."""
     return np.where(np.isfinite(kelvin) & (kelvin > 0), kelvin, 0.0)

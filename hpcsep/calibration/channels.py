@@ -1,4 +1,4 @@
-"""Which channels misbehave. No channel is flagged for its Tsys: the spikes are what the fit lives on."""
+"""Which channels misbehave. None is flagged for its Tsys, since spikes in Tsys help to tell gain from continuum."""
 
 from collections.abc import Callable
 
@@ -24,7 +24,11 @@ _ROUNDS = 6
 
 
 def noise_flags(blocks: Blocks, level: np.ndarray, used: np.ndarray, noise_ratio: float) -> np.ndarray:
-    """Flag the channels whose white noise is absent, or above their sideband's always or in bursts."""
+    """Flag the channels whose white noise is absent, or above their sideband's always or in bursts.
+
+    `noise_ratio` is the highest rms allowed, relative to the median channel's. The result is a `ChannelFlag` for each
+    channel.
+    """
     flags = np.zeros(used.size, np.uint16)
     variances = blocks.variances[used] / (level[used, None] ** 2).astype(np.float32)
     # Glitches and bright sources raise all channels, and unequally, so those blocks say nothing about a channel.
@@ -78,7 +82,11 @@ def _moves_with_spikes(residual: np.ndarray, continuum_shape: np.ndarray, suspec
 
 
 def follows_the_sky(power: np.ndarray, angles_deg: dict[str, np.ndarray], suspects: np.ndarray) -> np.ndarray:
-    """Which of the channels numbered `suspects` stand out from the band alike at each visit to a place on the sky."""
+    """Tell which of the channels numbered `suspects` stand out alike at each visit to a place on the sky.
+
+    Such a channel holds a spectral line, and is not faulty. `power` is (channel, sample), and `angles_deg` holds `ra`
+    and `dec`.
+    """
     n_samples = power.shape[1]
     cell = np.zeros(n_samples, int)
     for angle in (np.unwrap(angles_deg["ra"], period=360), angles_deg["dec"]):
@@ -108,10 +116,27 @@ def drift_flags(
     keep_lines: bool,
     on_sky: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> tuple[np.ndarray, float]:
-    """Flag the channels that wander on their own, and give the white variance that the rest's misfit amounts to.
+    """Flag the channels that wander on their own, after gain, continuum and slope are fitted out.
 
-    `shapes` (term, channel) are the spectra of gain, continuum and slope. `on_sky` tells which of some channels, by
-    number, follow the sky. Those are spared, and so are the flanks of Tsys spikes that wander a little.
+    The flanks of Tsys spikes that shift a little in frequency are spared.
+
+    Parameters
+    ----------
+    level, used : ndarray (channel,)
+        Each channel's usual power, and whether it is still in use.
+    shapes : ndarray (term, channel)
+        The spectra of gain, continuum and slope.
+    keep_lines : bool
+        Let a channel stand out for a while as far as a line on the sky can.
+    on_sky : callable, optional
+        Takes channel numbers, and tells which of them follow the sky. Those are spared too.
+
+    Returns
+    -------
+    flags : ndarray (channel,)
+        A `ChannelFlag` for each channel.
+    misfit : float
+        The fractional variance per sample of white noise that would leave as large a residual as the other channels do.
     """
     flags, kept, misfit = np.zeros(used.size, np.uint16), np.flatnonzero(used), 0.0
     scale = (1 / level).astype(np.float32)

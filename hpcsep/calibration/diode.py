@@ -63,9 +63,10 @@ def diode_event(steps: np.ndarray, noise_per_step: np.ndarray, n_pairs: int, mjd
 
 
 class DiodeCalibrator(Calibrator):
-    """The diode's spectrum is averaged over all events, since one channel of one event is noisy.
+    """Calibrates with a noise diode of known temperature.
 
-    Its strength, which follows the gain, is interpolated in time between the events.
+    The diode's spectrum is averaged over all events, since one channel of one event is noisy. Its strength, which
+    follows the gain, is interpolated in time between the events.
     """
 
     cause = "diode"
@@ -80,6 +81,7 @@ class DiodeCalibrator(Calibrator):
         self._worst_error = 0.0
 
     def system_temperature(self, sideband: int, scan: ScanSpan, level: np.ndarray) -> SystemTemperature | None:
+        """Return Tsys at the middle of the scan, or None if no event shows the diode at 5σ."""
         numbers = [n for n, event in enumerate(self._events) if event.error[sideband] < 1 / _LEAST_SIGNIFICANCE]
         if not numbers:
             return None
@@ -102,5 +104,6 @@ class DiodeCalibrator(Calibrator):
         return SystemTemperature(kelvin, [numbers[nearest]], float(age_seconds), {"diode noise": error}, float(noise))
 
     def notes(self, events: list[int]) -> list[str]:
+        """Return a note if any scale found since the last call is uncertain by more than 5%."""
         error, self._worst_error = self._worst_error, 0.0
         return [f"the noise diode fixes the scale only to {error:.0%}"] * (error > _NOTABLE_ERROR)

@@ -51,10 +51,25 @@ def _mark(flags: np.ndarray, jumps: set[int], steps: np.ndarray, edges: np.ndarr
 def find_glitches(
     total: np.ndarray, gain: np.ndarray, adjacent: np.ndarray, beam_samples: float, rate_hz: float, threshold: float
 ) -> tuple[np.ndarray, list[int]]:
-    """One feed's sample flags, and the samples at which a new level starts.
+    """Find one feed's glitches and jumps: steps in power that are too sharp for a source crossing the beam.
 
-    `total` is each sideband's fractional power and `gain` the part of it that is not continuum: (sideband, sample).
-    `adjacent` tells which steps join two good samples. `beam_samples` is the beam's σ at the scan's top speed.
+    Parameters
+    ----------
+    total, gain : ndarray (sideband, sample)
+        Each sideband's fractional power, and the part of it that is not continuum.
+    adjacent : ndarray (sideband, sample − 1)
+        Whether each step joins two good samples.
+    beam_samples : float
+        The beam's σ in samples, at the scan's top speed.
+    threshold : float
+        The least significance of a step, in units of the robust rms of the steps.
+
+    Returns
+    -------
+    flags : ndarray (sample,)
+        A `SampleFlag` for each sample.
+    jumps : list of int
+        The samples at which a new level starts.
     """
     flags, jumps = np.zeros(total.shape[1], np.uint8), set[int]()
     sky_bound = _BEAM_SHARPNESS / beam_samples**3
@@ -74,7 +89,10 @@ def find_glitches(
 
 
 def hidden_jumps(total: np.ndarray, gain: np.ndarray, flagged: np.ndarray, threshold: float) -> list[int]:
-    """The samples after those flagged stretches across which the level has stepped, as no sky could make it."""
+    """Find jumps in level that happened during `flagged` stretches, and return the first sample after each.
+
+    The other arguments are those of `find_glitches`.
+    """
     mean, good, jumps = total.mean(axis=0), np.flatnonzero(~flagged), []
     series = np.vstack([gain, total - mean, mean])
     for start, stop in runs(flagged)[:_MOST_GAPS]:

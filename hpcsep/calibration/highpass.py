@@ -1,4 +1,4 @@
-"""LIM's normalisation: taking out a low-pass copy with the response 1 / (1 + (f / knee)⁴).
+"""The normalisation for line-intensity mapping: taking out a low-pass copy with the response 1 / (1 + (f / knee)⁴).
 
 That response belongs to a smoother that penalises curvature. Solved in time, it needs no padding, never joins the
 ends of a scan and ignores flagged samples. On small fluctuations, subtracting the copy is the same as dividing by it.

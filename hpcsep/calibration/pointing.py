@@ -36,7 +36,10 @@ def _astray(longitude: np.ndarray, latitude: np.ndarray, breaks: np.ndarray, rat
 
 
 def bad_pointing(angles_deg: dict[str, np.ndarray], breaks: np.ndarray, rate_hz: float) -> np.ndarray:
-    """Where `ra`, `dec`, `az` or `el` is impossible. `breaks` are the samples that follow a gap in time."""
+    """Return a mask of the samples whose `ra`, `dec`, `az` or `el` is out of range, or an impossible leap away.
+
+    `breaks` are the samples that follow a gap in time, across which the telescope may have moved far.
+    """
     ra, dec, az, el = (angles_deg[name] for name in ("ra", "dec", "az", "el"))
     bad = ~((el > 0) & (el <= 90) & (np.abs(dec) <= 90) & (np.abs(ra) <= 720) & (np.abs(az) <= 720))
     kept = np.flatnonzero(~bad)
@@ -70,7 +73,7 @@ def frozen_pointing(angles_deg: np.ndarray, seconds: np.ndarray) -> np.ndarray:
 
 
 def beam_samples(ra_deg: np.ndarray, dec_deg: np.ndarray, beam_arcmin: float) -> float:
-    """The beam's σ in samples, at the scan's top speed."""
+    """Return how many samples the beam takes to move by its σ at the scan's top speed. `beam_arcmin` is the FWHM."""
     steps = _steps_deg(ra_deg, dec_deg)
     fastest = np.quantile(steps[:: max(steps.size // 1000, 1)], 0.98)
     return float(beam_arcmin / 60 / FWHM_PER_SIGMA / max(fastest, _LEAST_SPEED_DEG))

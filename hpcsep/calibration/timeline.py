@@ -17,7 +17,7 @@ _SPLITTING_GAP_SECONDS = 60.0
 
 
 def mend_times(mjd: np.ndarray) -> tuple[np.ndarray, int]:
-    """The times with lone absurd ones interpolated, and how many those were."""
+    """Return the times with lone absurd ones replaced by interpolation, and the number that were replaced."""
     sound = np.isfinite(mjd) & (mjd > 0)
     if sound.sum() < 3:
         return np.zeros(mjd.size), mjd.size
@@ -33,7 +33,10 @@ def mend_times(mjd: np.ndarray) -> tuple[np.ndarray, int]:
 
 
 def sample_rate_hz(mjd: np.ndarray) -> float:
-    """From the mean of the steps near the median one, so that gaps do not count; 0 if the clock stands still."""
+    """Return the sample rate, or 0 if the clock stands still.
+
+    It comes from the mean of the steps near the median step, so that gaps do not count.
+    """
     steps = np.diff(mjd)
     if not steps.size or not (median := np.median(steps)) > 0:
         return 0.0
@@ -42,20 +45,24 @@ def sample_rate_hz(mjd: np.ndarray) -> float:
 
 
 def gap_starts(mjd: np.ndarray, rate_hz: float) -> np.ndarray:
-    """The samples that do not follow on from the one before."""
+    """Return the indices of the samples that follow a gap in time, or a step back."""
     steps = np.diff(mjd) * SECONDS_PER_DAY * rate_hz
     return np.flatnonzero((steps > _GAP_STEPS) | (steps < 0)) + 1
 
 
 def repeated(mjd: np.ndarray) -> np.ndarray:
-    """The samples whose time has been passed already."""
+    """Return a mask of the samples whose time is no later than that of some earlier sample."""
     return np.append(False, mjd[1:] <= np.maximum.accumulate(mjd)[:-1])
 
 
 def cut_scans(
     mjd: np.ndarray, rate_hz: float, stretches: list[tuple[int, int]], scan_type: Callable[[slice], str]
 ) -> list[ScanSpan]:
-    """Scans from the (start, stop) of each stretch of scanning, cut at long pauses and to a bounded length."""
+    """Make scans from the (start, stop) samples of each stretch of scanning.
+
+    A stretch is cut at long pauses and to a bounded length, and pieces that are too short are dropped. `scan_type`
+    names the pattern of a slice of samples.
+    """
     pauses = np.flatnonzero(np.abs(np.diff(mjd)) * SECONDS_PER_DAY > _SPLITTING_GAP_SECONDS) + 1
     scans: list[ScanSpan] = []
     for first, last in stretches:

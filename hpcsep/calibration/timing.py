@@ -23,7 +23,7 @@ def delayed(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The angles (angle, sample) as they were `lag_seconds` earlier, and the samples for which that is known.
 
-    Only `trusted` samples are interpolated, and never across a gap. Angles may wrap, and come back in their own turn.
+    Only `trusted` samples are interpolated, and never across a gap. Angles may wrap, and each result stays close to its input.
     """
     times, known = seconds[trusted], np.zeros(seconds.size, bool)
     rising = times > np.maximum.accumulate(np.append(-np.inf, times[:-1]))
@@ -53,5 +53,5 @@ def sharpen(values: np.ndarray, joined: np.ndarray, time_constant_samples: float
 
 
 def joined_samples(good: np.ndarray, segment: np.ndarray) -> np.ndarray:
-    """What `sharpen` takes as `joined`."""
+    """Tell for each sample but the last whether it and the next are both good, and in the same segment."""
     return good[..., 1:] & good[..., :-1] & (segment[1:] == segment[:-1])

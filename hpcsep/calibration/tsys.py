@@ -48,9 +48,28 @@ def system_temperature(
     sky_power: np.ndarray,
     least_ratio: float = 2.1,
 ) -> SystemTemperature | None:
-    """From the first and last event in which the vane covered this sideband, linear in time; None without one.
+    """Find one sideband's Tsys from the first and the last event in which the vane covered it.
 
-    The vane counts as covering it if it raises the power by more than the factor `least_ratio`.
+    The power on the vane is interpolated linearly in time. If the two events disagree, only the more credible one is
+    used.
+
+    Parameters
+    ----------
+    loads : list of HotLoad
+        The vane events, in order of time.
+    mjd, scan_seconds : float
+        The middle of the scan, and its length.
+    channel_hz : float
+        The width of a channel.
+    sky_power : ndarray (channel,)
+        The scan's usual power.
+    least_ratio : float
+        The vane counts as covering the sideband if it raises the power by more than this factor.
+
+    Returns
+    -------
+    SystemTemperature or None
+        None if no event is usable, or if the typical Tsys is below 3 K.
     """
     with np.errstate(all="ignore"):
         ratios = {load.event: _median(load.power[sideband] / sky_power) for load in loads}
@@ -87,7 +106,7 @@ def system_temperature(
 
 @dataclass(frozen=True)
 class VaneCalibrator(Calibrator):
-    """`loads` are in order of time, and `channel_hz` is each sideband's channel width."""
+    """Calibrates with a vane. `loads` are in order of time, and `channel_hz` is each sideband's channel width."""
 
     loads: list[HotLoad]
     channel_hz: np.ndarray
@@ -100,9 +119,11 @@ class VaneCalibrator(Calibrator):
 
     @property
     def failure(self) -> str:  # type: ignore[override]
+        """The reason that is given when a sideband cannot be calibrated."""
         return f"the vane did not cover it: no event has a steady power above {self.least_ratio:g} times the sky's"
 
     def system_temperature(self, sideband: int, scan: ScanSpan, level: np.ndarray) -> SystemTemperature | None:
+        """Return Tsys at the middle of the scan, or None if no vane event is usable."""
         mjd, seconds = (scan.mjd_start + scan.mjd_stop) / 2, scan.n_samples / self.sample_rate_hz
         choices = [[load] for load in sorted(self.loads, key=lambda load: abs(load.mjd - mjd))]
         for loads in choices if self.nearest else [self.loads]:
@@ -114,4 +135,5 @@ class VaneCalibrator(Calibrator):
         return None
 
     def notes(self, events: list[int]) -> list[str]:
+        """Return a note if only one vane event was usable where two were expected."""
         return [f"only vane event {events[0]} is usable"] if self.expects_two and len(events) == 1 else []

@@ -15,6 +15,8 @@ _UNSTEADY_RATIO = 4.0  # of a channel's scatter to the typical one's
 
 @dataclass(frozen=True)
 class HotLoad:
+    """One feed's power during one vane event, with the vane's temperature and the event's time and duration."""
+
     power: np.ndarray  # (sideband, channel); NaN where it could not be measured
     kelvin: float
     kelvin_error: float
@@ -25,7 +27,10 @@ class HotLoad:
 
 
 def total_power(power: np.ndarray) -> np.ndarray:
-    """A series that follows all channels of (sideband, channel, sample), whatever a few of them do; 0 in dropouts."""
+    """Reduce `power` (sideband, channel, sample) to one relative series (sample,) that shows the vane come and go.
+
+    It is a median over channels, so a few bad ones do not matter. It is 0 in dropouts.
+    """
     rows = power.reshape(-1, power.shape[-1])
     rows = rows[len(rows) // _WATCHED_CHANNELS // 2 :: max(len(rows) // _WATCHED_CHANNELS, 1) | 1]
     rows = np.where(np.isfinite(rows) & (rows > 0), rows, 0).astype(float)
@@ -40,7 +45,10 @@ def total_power(power: np.ndarray) -> np.ndarray:
 
 
 def hot_samples(band: np.ndarray, rate_hz: float) -> np.ndarray:
-    """The samples on the plateau, without the swing, the overshoot and spikes. None, if it is too short."""
+    """Return the indices of the samples in which the vane covers the feed, or none if they are too few.
+
+    `band` comes from `total_power`. The vane's swing, its overshoot and spikes are left out.
+    """
     valid, least = band > 0, max(round(_MIN_HOT_SECONDS * rate_hz), 2)
     if valid.sum() < 2 * least:
         return np.zeros(0, int)
@@ -57,11 +65,12 @@ def hot_samples(band: np.ndarray, rate_hz: float) -> np.ndarray:
 
 
 def contrast(band: np.ndarray, hot: np.ndarray) -> float:
+    """Return the mean power of the `hot` samples over that of the sky, taken as the 5th percentile of `band`."""
     return float(band[hot].mean() / np.quantile(band[band > 0], 0.05))
 
 
 def hot_power(power: np.ndarray, hot: np.ndarray) -> np.ndarray:
-    """(sideband, channel): the mean over the hot samples; NaN in channels that are dead or unsteady."""
+    """Return the mean power (sideband, channel) over the `hot` samples, with NaN in dead or unsteady channels."""
     means = np.empty(power.shape[:2])
     for sideband, rows in enumerate(power):
         window = rows[:, hot[0] : hot[-1] + 1] if hot[-1] - hot[0] < hot.size else rows[:, hot]
