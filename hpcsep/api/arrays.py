@@ -37,7 +37,7 @@ _LONE_PLANE_GHZ = 0.001  # a header needs a width, and one frequency does not te
 
 @dataclass(frozen=True)
 class ArrayMap(SkyMap):
-    """A map as `read_map` gives it, with the solver's verdict and the samples that went into it."""
+    """A map as `read_map` gives it, with whether the solver converged and which samples it used."""
 
     converged: bool
     iterations: int
@@ -45,7 +45,7 @@ class ArrayMap(SkyMap):
     _content: tuple[Axes, list[np.ndarray], Cards] = field(repr=False)
 
     def write(self, path: str | Path) -> None:
-        """Write a FITS file like a job's, whole or not at all. One rank is enough."""
+        """Write a FITS file like a job's, whole or not at all. Call it on one rank only."""
         axes, planes, cards = self._content
         write_map(Path(path), axes, map_layers(self.unit), lambda: planes, cards)
 
@@ -73,23 +73,53 @@ def make_map(
 ) -> ArrayMap:
     """Map time streams with fitted noise, rejection of interference, airmass and ground terms, and true errors.
 
-    `temperature` (K) holds this rank's streams, each one detector's evenly spaced samples in one scan: a 1-D array, an
-    array (stream, sample) or a list of 1-D arrays. For several planes each stream is (plane, sample), and
-    `frequency_ghz` lists their centres, rising in equal steps; without it the header's frequency is 0.
+    A stream is one detector's evenly spaced samples in one scan. A sample is left out if any of its values is masked or
+    not finite. Astropy units are converted throughout.
 
-    `ra` and `dec` (degrees, ICRS) are (sample,) for all streams or one row for each. `ra` may instead hold SkyCoords in
-    any frame, without `dec`. `az`, `el` and `flags` (true to ignore) have the same form. Without `el` no airmass is
-    fitted, and without `az` no ground. A sample is left out if any of its values is masked or not finite.
+    Parameters
+    ----------
+    temperature : array or list of arrays
+        This rank's streams in K: a 1-D array, an array (stream, sample) or a list of 1-D arrays. For several frequency
+        planes, each stream is (plane, sample).
+    ra, dec : array or list of arrays
+        ICRS positions in degrees, as (sample,) for all streams or with one row for each. `ra` may instead hold
+        SkyCoords in any frame, without `dec`.
+    sample_rate : float
+        Samples per second.
+    beam_arcmin : float
+        The beam's FWHM.
+    az, el : array or list of arrays, optional
+        Azimuth and elevation in degrees, shaped like `ra`. Without `el` no airmass is fitted, and without `az` no
+        ground pick-up.
+    flags : array or list of arrays, optional
+        True for the samples to ignore, shaped like `ra`.
+    scan : sequence, optional
+        A label for each stream, the same for streams that were taken together and so share their atmosphere. The
+        atmosphere is solved with the map for the streams of one label, one length and one rank, so keep a scan on one
+        rank.
+    frequency_ghz : array, optional
+        The centres of the planes, rising in equal steps. Without it, the header's frequency is 0.
+    pixel_arcmin : float, optional
+        The side of a pixel, by default 0.4 of the beam's FWHM.
+    frame, projection, center_deg, size_deg : optional
+        The keys of the same names in a job's [map] table. By default the map covers the data.
+    despike : bool
+        First flag the spikes and jumps that are sharper than the beam.
+    comm : mpi4py communicator, optional
+        All of its ranks must make this call together, with or without streams.
+    **destriper
+        Any keys of a job's [destriper] table.
 
-    `scan` gives each stream a label, the same for those that were taken together and so share their atmosphere. That
-    is solved with the map for the streams of one label, one length and one rank, so keep a scan on one rank.
+    Returns
+    -------
+    ArrayMap
+        The whole map, on every rank, as `read_map` gives it. It also has `converged`, `iterations`, `write(path)` and
+        `used`, which tells for each of this rank's streams which samples went into the map.
 
-    `sample_rate` is in Hz, and `beam_arcmin` is the FWHM. Astropy units are converted throughout. `pixel_arcmin` (by
-    default 0.4 beams), `frame`, `projection`, `center_deg` and `size_deg` are the keys of a job's [map] table, and any
-    further arguments those of [destriper]. `despike` first flags spikes and jumps that are sharper than the beam.
-
-    Every rank of `comm` must call this, with or without streams, and gets the whole map. Wrong arguments raise a
-    ValueError on all of them.
+    Raises
+    ------
+    ValueError
+        On every rank, if an argument is wrong on any of them or no sample goes into the map.
     """
     team, fault, shared = Team(comm), "", None
     try:

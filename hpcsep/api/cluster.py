@@ -13,9 +13,28 @@ from hpcsep.pipeline.season import survey
 
 
 def plan(job: JobSource, comm: Ranks = None, *, ranks: int | None = None, **options: Unpack[Options]) -> dict[str, Any]:
-    """What is selected, and a forecast of its time, memory and disk, as `hpcsep plan --json` prints it.
+    """Tell what a job selects, and forecast the time, memory and disk that it needs.
 
-    The forecast is for `ranks` ranks, or else for a suggested number. The other arguments are those of `run`.
+    Parameters
+    ----------
+    job : path, dict or Job
+        The path of a job file, or a dict with the same tables.
+    comm : mpi4py communicator, optional
+        All of its ranks must make this call together. With None, this process works alone.
+    ranks : int, optional
+        The number of ranks to forecast for. By default a number is suggested.
+    **options
+        `overrides`, `instrument` and `progress`, as for `run`.
+
+    Returns
+    -------
+    dict
+        What `hpcsep plan --json` prints.
+
+    Raises
+    ------
+    JobError
+        If the job or an argument is wrong.
     """
     if ranks is not None and ranks < 1:
         raise JobError(f"ranks should be 1 or more, not {ranks}.")
@@ -34,10 +53,36 @@ def submit(
     dry_run: bool = False,
     **options: Unpack[Options],
 ) -> Submission:
-    """Queue `stages` on Slurm, each to start when the one before has succeeded. `job` must be a file.
+    """Queue a job's stages on Slurm, each to start when the one before has succeeded.
 
-    Without `queue` the scripts are only written, and with `dry_run` only returned. The other arguments are those of
-    `run`.
+    Parameters
+    ----------
+    job : path
+        The job file. A dict will not do, since other processes must read it.
+    comm : mpi4py communicator, optional
+        All of its ranks must make this call together. With None, this process works alone.
+    stages : str or sequence of str
+        The stages to queue, as a list or separated by commas.
+    retry_failed : bool
+        Try again the files, scans and feeds that failed before.
+    queue : bool
+        With False, the batch scripts are written but not queued.
+    dry_run : bool
+        Only return the batch scripts.
+    **options
+        `overrides`, `instrument` and `progress`, as for `run`.
+
+    Returns
+    -------
+    Submission
+        The `scripts`, their `paths` and Slurm's job `numbers`, each by stage.
+
+    Raises
+    ------
+    JobError
+        If the job is wrong or is not a file, or a stage is unknown.
+    HpcsepError
+        If the scripts cannot be queued.
     """
     wanted = stages.replace(",", " ").split() if isinstance(stages, str) else list(stages)
     with session(job, comm, **options) as begun:
@@ -60,10 +105,30 @@ def scaling(
     dry_run: bool = False,
     **options: Unpack[Options],
 ) -> list[dict[str, Any]] | Submission:
-    """Measure and plot strong and weak scaling on these numbers of nodes, and return the points of scaling.json.
+    """Measure and plot strong and weak scaling. It starts its own ranks, and so takes no communicator.
 
-    It starts its own ranks, so `job` must be a file. With `queue` the test goes to Slurm, and with `dry_run` its script
-    is only returned; the result is then a `Submission`. The other arguments are those of `run`.
+    Parameters
+    ----------
+    job : path
+        The job file. A dict will not do, since other processes must read it.
+    nodes : sequence of int
+        The numbers of nodes to measure on.
+    queue : bool
+        Hand the test to Slurm instead of running it now.
+    dry_run : bool
+        Only return the batch script.
+    **options
+        `overrides`, `instrument` and `progress`, as for `run`.
+
+    Returns
+    -------
+    list of dict, or Submission
+        The measured points, as in scaling/scaling.json. With `queue` or `dry_run`, what `submit` returns.
+
+    Raises
+    ------
+    JobError
+        If the job is wrong or is not a file, or `nodes` is empty or holds a number below 1.
     """
     counts = sorted(set(nodes))
     if not counts or counts[0] < 1:

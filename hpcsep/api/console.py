@@ -14,11 +14,12 @@ _NOTEBOOK_INTERVAL_SECONDS = 0.2
 
 
 def printable(text: str) -> str:
-    """Text from files, without the control characters that could drive a terminal."""
+    """Escape the control characters in text, which may come from a file and could otherwise drive a terminal."""
     return "".join(letter if letter.isprintable() or letter == "\n" else repr(letter)[1:-1] for letter in text)
 
 
 def show(text: str) -> None:
+    """Write a line to the standard output at once, replacing the characters that it cannot show."""
     encoding = sys.stdout.encoding or "utf-8"
     sys.stdout.write(printable(text).encode(encoding, "replace").decode(encoding) + "\n")
     sys.stdout.flush()
@@ -30,20 +31,23 @@ def _in_notebook() -> bool:
 
 
 class ConsoleProgress(Progress):
-    """Shows the news on the standard output, in the way that suits it."""
+    """Shows progress on the standard output: a live bar in a terminal or a notebook, and dated lines in a log."""
 
     def __init__(self) -> None:
         self._counter = self._notebook_bar if _in_notebook() else self._bar if sys.stdout.isatty() else self._log
         self._live = self._counter != self._log
 
     def say(self, text: str) -> None:
+        """Show a message, with the date and time if it goes to a log."""
         show(text if self._live else f"{time.strftime('%Y-%m-%d %H:%M:%S')}  {text}")
 
     def warn(self, text: str) -> None:
+        """Show a message that is marked as a warning."""
         self.say(f"Warning: {text}")
 
     @contextmanager
     def counting(self, what: str, total: int) -> Iterator[Callable[[int], None]]:
+        """Show the progress of `total` steps, and yield a function that takes the number just finished."""
         with self._counter(what, total) as advance:
             yield advance
 
@@ -96,8 +100,9 @@ class ConsoleProgress(Progress):
 
 
 class WarningsOnly(Progress):
-    """For a quiet call, and for a command whose standard output is a document."""
+    """Shows only warnings. It serves quiet calls, and commands whose standard output is a document."""
 
     def warn(self, text: str) -> None:
+        """Write the warning to the standard error, on the first rank only."""
         if not launcher_rank():
             sys.stderr.write(f"Warning: {printable(text)}\n")

@@ -49,15 +49,38 @@ def cross_spectrum(
     rest_ghz: float = _CO_GHZ,
     cosmology: str = "planck18",
 ) -> CrossSpectrum:
-    """The power spectrum of a cube in µK² Mpc³, from parts of it whose noise is independent.
+    """Estimate the power spectrum of a cube by cross-correlating parts of the data whose noise is independent.
 
-    `maps` in K and their inverse variances `weights` are (part, plane, y, x). NaN, a mask or a weight of 0 means no
-    data. `labels` gives each part a tuple, such as (feed, half), and only parts that differ in every label are
-    crossed; by default all are. `frequency_ghz` holds the planes' centres, evenly spaced. `beam` is a `Beam`, or a
-    Gaussian's FWHM in arcmin. `transfer` is a table from `hpcsep.transfer`, or its path.
+    Parameters
+    ----------
+    maps, weights : array (part, plane, y, x)
+        The cube of each part in K, and its inverse variance. NaN, a mask or a weight of 0 means no data.
+    labels : sequence of tuples, optional
+        A tuple for each part, such as (feed, half). Only parts that differ in every label are crossed. By default all
+        are.
+    pixel_arcmin : float
+        The side of a pixel.
+    frequency_ghz : array (plane,)
+        The centres of the planes, evenly spaced.
+    beam : Beam or float
+        The beam, or the FWHM of a Gaussian one in arcmin.
+    transfer : table or path, optional
+        The result of `hpcsep.transfer`, which corrects for the signal that the pipeline removes.
+    clean : callable, optional
+        Your own filter: `clean(map, weight)` returns one part's cleaned cube. It is applied to each part. The signal
+        that it removes is measured by adding a faint sky, and corrected for.
+    bins, k_edges, k_masks, least_response, unmix, line_width_kms, rest_ghz, cosmology : optional
+        The keys of the same names in a job's [spectrum] table. Wavenumbers are in 1/Mpc.
 
-    `clean(map, weight)` is your own filter, which returns one part's cleaned cube. It is applied to each part, and the
-    signal that it removes is measured by adding a faint sky, and corrected for. The rest are the keys of [spectrum].
+    Returns
+    -------
+    CrossSpectrum
+        The spectrum and its errors, in µK² Mpc³. `limit` takes it as a field.
+
+    Raises
+    ------
+    ValueError
+        If the shapes or units are wrong, or no two parts differ in every label.
     """
     maps, weights, frequency_ghz = _cubes(maps, weights, frequency_ghz, "(part, plane, y, x)")
     k_edges = None if k_edges is None else plain(k_edges, "1/Mpc", "k_edges").tolist()
@@ -98,11 +121,36 @@ def stack_cube(
     rest_ghz: float = _CO_GHZ,
     cosmology: str = "planck18",
 ) -> stacking.Stack:
-    """The mean line luminosity, in K km/s pc², of sources at these ICRS positions and redshifts.
+    """Measure the mean line luminosity of sources by stacking a cube on their positions and redshifts.
 
-    `cube` in K and its inverse variance `weight` are (plane, y, x), on an astropy `wcs` with square pixels. The planes
-    within `width_kms` about each line are summed. The error comes from `randoms` shifted copies of the catalogue. The
-    other arguments are those of `cross_spectrum`.
+    Parameters
+    ----------
+    cube, weight : array (plane, y, x)
+        The cube in K, and its inverse variance. NaN, a mask or a weight of 0 means no data.
+    ra_deg, dec_deg, redshift : array (source,)
+        The ICRS position and the redshift of each source.
+    wcs : astropy.wcs.WCS
+        The cube's coordinates. Its pixels must be square.
+    frequency_ghz, beam, transfer
+        As for `cross_spectrum`.
+    width_kms : float
+        The planes within this width about each line are summed.
+    randoms : int
+        How many shifted copies of the catalogue give the error. At least 20 are needed.
+    seed : int
+        The seed of their random shifts.
+    line_width_kms, rest_ghz, cosmology : optional
+        The keys of the same names in a job's [spectrum] table.
+
+    Returns
+    -------
+    Stack
+        The mean `luminosity` and its `error` in K km/s pc², and the stacked profile.
+
+    Raises
+    ------
+    ValueError
+        If the shapes or units are wrong, or no source can be stacked.
     """
     cube, weight, frequency_ghz = _cubes(cube, weight, frequency_ghz, "(plane, y, x)")
     settings, width_kms = _settings(line_width_kms, rest_ghz, cosmology), plain_number(width_kms, "km/s", "width_kms")

@@ -64,10 +64,30 @@ def simulate(
     progress: bool | Progress = True,
     **settings: Any,
 ) -> Simulated:
-    """Write COMAP Level-1 files of a known sky into `directory`, with a job that reduces them.
+    """Write COMAP Level-1 files of a known sky, with a job that reduces them.
 
-    The keywords, or `overrides`, are the settings that `hpcsep simulate --settings` lists. The result has the paths
-    `job` and `level1`, and the `truth`.
+    Parameters
+    ----------
+    directory : path
+        The folder to write to. A simulation that it already holds is replaced.
+    comm : mpi4py communicator, optional
+        All of its ranks must make this call together. With None, this process works alone.
+    overrides : dict, optional
+        Further settings, which take precedence over the keywords.
+    progress : bool or Progress
+        As for `run`.
+    **settings
+        The settings that `hpcsep simulate --settings` lists.
+
+    Returns
+    -------
+    Simulated
+        The path of the `job`, the paths of the `level1` files, and the `truth` that went into them.
+
+    Raises
+    ------
+    JobError
+        If a setting is wrong, the disk is too small, or the folder holds a job or data that are not from a simulation.
     """
     from hpcsep.pipeline import simulating
     from hpcsep.simulation.settings import check_settings

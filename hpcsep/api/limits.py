@@ -27,10 +27,29 @@ def limit(
     output: str | PathLike[str] = "limit",
     **options: Unpack[Options],
 ) -> Results:
-    """Combine the spectra of independent fields, and give kP(k) with its 95% upper limits.
+    """Combine the power spectra of independent fields, and give kP(k) with its 95% upper limits.
 
-    A field is a job, whose spectrum is measured now; a spherical.ecsv; or what `spectrum` or `cross_spectrum` returned.
-    The result is limit.ecsv in the folder `output`, with a plot beside it. The other arguments are those of `run`.
+    Parameters
+    ----------
+    fields : one field, or a sequence of them
+        Each is a job, whose spectrum is measured now; the path of a spherical.ecsv; or what `spectrum` or
+        `cross_spectrum` returned.
+    comm : mpi4py communicator, optional
+        All of its ranks must make this call together. With None, this process works alone.
+    output : path
+        The folder for limit.ecsv and its plot.
+    **options
+        `overrides`, `instrument` and `progress`, as for `run`.
+
+    Returns
+    -------
+    Results
+        The content of limit.ecsv, as `table[column]` and `table.meta`.
+
+    Raises
+    ------
+    JobError
+        If there is no field, one is given twice, or a field's job is wrong.
     """
     from hpcsep.analysis.fields import combined_table
 
@@ -82,11 +101,35 @@ def stack(
     randoms: int = 500,
     **options: Unpack[Options],
 ) -> Results:
-    """Stack the job's cube on a table of positions and redshifts.
+    """Measure the mean line luminosity of sources by stacking a job's cube on their positions and redshifts.
 
-    The planes within `width_kms` about each line are summed, and the error comes from `randoms` shifted copies of the
-    catalogue. The result is stack/<catalogue>.ecsv: the stacked profile, with `meta["luminosity"]` and `meta["error"]`
-    in K km/s pc². The other arguments are those of `run`.
+    The maps are brought up to date first. The profile, a table of the sources and a plot are written under stack/.
+
+    Parameters
+    ----------
+    job : path, dict or Job
+        The path of a job file, or a dict with the same tables.
+    catalogue : path
+        A table of the sources' positions and redshifts.
+    comm : mpi4py communicator, optional
+        All of its ranks must make this call together. With None, this process works alone.
+    width_kms : float
+        The planes within this width about each line are summed.
+    randoms : int
+        How many shifted copies of the catalogue give the error, from 20 to 100000.
+    **options
+        `overrides`, `instrument` and `progress`, as for `run`.
+
+    Returns
+    -------
+    Results
+        The stacked profile as `table[column]`, with `table.meta["luminosity"]` and `table.meta["error"]` in K km/s pc².
+
+    Raises
+    ------
+    JobError
+        If the job is not a LIM job on a flat grid, its transfer function is missing or does not fit it, or no source
+        can be stacked.
     """
     from hpcsep.pipeline.stacking import stack_catalogue, stack_paths
 

@@ -8,9 +8,32 @@ from hpcsep.io.tables import SPECTRUM, TRANSFER, Results, read_table
 
 
 def calibrate(job: JobSource, comm: Ranks = None, *, pointing: bool = True, **options: Unpack[Options]) -> Path:
-    """Fit the job's calibrators, and return the file of dated corrections, which `map.corrections` takes.
+    """Fit the job's observations of calibrators, and write dated corrections of flux and pointing.
 
-    Without `pointing` it holds flux factors only. The other arguments are those of `run`.
+    Observations that are not yet reduced are reduced first.
+
+    Parameters
+    ----------
+    job : path, dict or Job
+        The path of a job file, or a dict with the same tables.
+    comm : mpi4py communicator, optional
+        All of its ranks must make this call together. With None, this process works alone.
+    pointing : bool
+        With False, the corrections hold flux factors only.
+    **options
+        `overrides`, `instrument` and `progress`, as for `run`.
+
+    Returns
+    -------
+    Path
+        The file of corrections, which `map.corrections` takes in other jobs.
+
+    Raises
+    ------
+    JobError
+        If the job is wrong, filters the continuum, or selects no calibrator.
+    HpcsepError
+        If no fit is usable.
     """
     from hpcsep.pipeline import flux_calibration
 
@@ -19,10 +42,32 @@ def calibrate(job: JobSource, comm: Ranks = None, *, pointing: bool = True, **op
 
 
 def photometry(job: JobSource, catalogue: str | Path, comm: Ranks = None, **options: Unpack[Options]) -> Results:
-    """Measure the fluxes of the sources in the file `catalogue`. The other arguments are those of `run`.
+    """Measure the flux densities of listed sources in the job's maps, which are brought up to date first.
 
-    The result is photometry/<the catalogue's name>.ecsv, with `table[column]` and `table.meta`. A PDF of the spectra is
-    written beside the file.
+    The table is written under photometry/ with the name of the catalogue, beside a PDF of the spectra.
+
+    Parameters
+    ----------
+    job : path, dict or Job
+        The path of a job file, or a dict with the same tables.
+    catalogue : path
+        A table of the sources' positions.
+    comm : mpi4py communicator, optional
+        All of its ranks must make this call together. With None, this process works alone.
+    **options
+        `overrides`, `instrument` and `progress`, as for `run`.
+
+    Returns
+    -------
+    Results
+        The fluxes, as `table[column]` and `table.meta`.
+
+    Raises
+    ------
+    JobError
+        If the job or the catalogue is wrong, or the job filters the continuum.
+    HpcsepError
+        If no source lies on the map.
     """
     from hpcsep.pipeline.photometry import PHOTOMETRY, measure_fluxes
 
@@ -43,9 +88,32 @@ def photometry(job: JobSource, catalogue: str | Path, comm: Ranks = None, **opti
 def export(
     job: JobSource, comm: Ranks = None, *, format: str, name: str | None = None, **options: Unpack[Options]
 ) -> list[Path]:
-    """Write COMAP's maps in the layout "oslo" or "manchester", and return the files.
+    """Write maps of COMAP data in the layout of its Oslo or its Manchester pipeline.
 
-    `name` goes into the files' names. The other arguments are those of `run`.
+    Parameters
+    ----------
+    job : path, dict or Job
+        The path of a job file, or a dict with the same tables.
+    comm : mpi4py communicator, optional
+        All of its ranks must make this call together. With None, this process works alone.
+    format : str
+        "oslo" or "manchester".
+    name : str, optional
+        A label that goes into the names of the files.
+    **options
+        `overrides`, `instrument` and `progress`, as for `run`.
+
+    Returns
+    -------
+    list of Path
+        The files, which lie under export/ in the output directory.
+
+    Raises
+    ------
+    JobError
+        If the job or an argument is wrong, or the job's data or bands do not fit the layout.
+    HpcsepError
+        If the job has no Level 2 yet.
     """
     from hpcsep.pipeline import exports
 
@@ -54,9 +122,28 @@ def export(
 
 
 def transfer(job: JobSource, comm: Ranks = None, **options: Unpack[Options]) -> Results:
-    """Measure the signal loss by injecting a sky into the raw data. The arguments are those of `run`.
+    """Measure the signal that the pipeline loses, by injecting a sky into the raw data.
 
-    The result is transfer/transfer.ecsv, with `table[column]` and `table.meta`. A plot is written beside the file.
+    The table is written to transfer/transfer.ecsv, beside a plot. It is not measured again while it is up to date.
+
+    Parameters
+    ----------
+    job : path, dict or Job
+        The path of a job file, or a dict with the same tables.
+    comm : mpi4py communicator, optional
+        All of its ranks must make this call together. With None, this process works alone.
+    **options
+        `overrides`, `instrument` and `progress`, as for `run`.
+
+    Returns
+    -------
+    Results
+        The transfer function, as `table[column]` and `table.meta`.
+
+    Raises
+    ------
+    JobError
+        If the job is wrong or maps spectral lines, or the sky to inject is empty where the job observes.
     """
     from hpcsep.pipeline.transfer import measure_transfer, table_path
 
@@ -75,10 +162,30 @@ def transfer(job: JobSource, comm: Ranks = None, **options: Unpack[Options]) -> 
 
 
 def spectrum(job: JobSource, comm: Ranks = None, **options: Unpack[Options]) -> Results:
-    """Measure a cube's power spectrum from the cross-spectra of a split. The arguments are those of `run`.
+    """Measure the power spectrum of a job's cube, from the cross-spectra between the parts of a split.
 
-    The result is spectrum/spherical.ecsv, with `table[column]` and `table.meta`. The cylindrical table, the pairs'
-    table and a plot are written beside the file.
+    The maps are brought up to date first. The spherical and the cylindrical table, the table of each pair of parts, and
+    a plot are written under spectrum/.
+
+    Parameters
+    ----------
+    job : path, dict or Job
+        The path of a job file, or a dict with the same tables.
+    comm : mpi4py communicator, optional
+        All of its ranks must make this call together. With None, this process works alone.
+    **options
+        `overrides`, `instrument` and `progress`, as for `run`.
+
+    Returns
+    -------
+    Results
+        The spherically averaged spectrum, as `table[column]` and `table.meta`.
+
+    Raises
+    ------
+    JobError
+        If the job is not a LIM job on a flat grid, lacks the split, or its transfer function is missing or does not fit
+        it.
     """
     from hpcsep.pipeline.power_spectrum import measure_spectrum, spectrum_paths
 

@@ -54,10 +54,20 @@ class MapSet(Mapping[str, SkyMap]):
 
 
 class Result:
-    """The products of a job. Every rank gets one, and none of its members needs the other ranks.
+    """The products of a job. Every rank gets one, and can use it without the other ranks.
 
-    `job` has every default filled in. `status` is what `hpcsep status --json` prints. `summary` is the content of
-    maps/summary.json, or None if the call made no maps. `splits[split][part]` are maps like `map`.
+    Attributes
+    ----------
+    job : Job
+        The job, with every default filled in.
+    directory : Path
+        The output directory.
+    status : dict
+        What `hpcsep status --json` prints.
+    summary : dict or None
+        The content of maps/summary.json, or None if the call made no maps.
+    splits : dict
+        `splits[split][part]` is the map of one part of a split, such as `splits["half"]["a"]`.
     """
 
     def __init__(self, job: Job, status: dict[str, Any], summary: dict[str, Any] | None, level2: list[str]) -> None:
@@ -72,7 +82,7 @@ class Result:
 
     @classmethod
     def of(cls, season: Season, *, has_maps: bool) -> Result:
-        """From rank 0's season."""
+        """Gather the result from the season that a stage returned on rank 0."""
         store, directory, level2 = season.store, season.job.output.directory, []
         for work in season.selection.work:
             names = season.summary_of(work).level2_bytes

@@ -32,7 +32,9 @@ class Options(TypedDict, total=False):
 
 
 class Session(NamedTuple):
-    job: Job  # as it was given: the defaults that follow the data come with the survey
+    """What a stage function works with: the job, the ranks and the progress display."""
+
+    job: Job  # as it was given; `survey` fills in the defaults that follow the data
     team: Team
     progress: Progress
 
@@ -41,9 +43,10 @@ class Session(NamedTuple):
 def on_ranks(
     comm: Ranks, instrument: InstrumentChoice = None, progress: bool | Progress = True
 ) -> Iterator[tuple[Team, Progress]]:
-    """The team of `comm` and its progress display, with `instrument` known meanwhile.
+    """Yield the team of the ranks of `comm` and its progress display, with `instrument` registered meanwhile.
 
-    A `Team` is taken as it is, because the command line guards its own.
+    A communicator is watched, so that an error on one rank reaches the others. A `Team` is taken as it is, because the
+    command line watches its own.
     """
     with ExitStack() as stack:
         team = Team() if comm is None else comm if isinstance(comm, Team) else stack.enter_context(watched_team(comm))
@@ -66,6 +69,6 @@ def session(
     instrument: InstrumentChoice = None,
     progress: bool | Progress = True,
 ) -> Iterator[Session]:
-    """`on_ranks`, with the job that rank 0 has read and checked."""
+    """Do what `on_ranks` does, and also give every rank the job, which rank 0 reads and checks."""
     with on_ranks(comm, instrument, progress) as (team, shown):
         yield Session(team.on_root(lambda: load_job(job, overrides or ())), team, shown)

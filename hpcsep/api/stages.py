@@ -18,18 +18,37 @@ from hpcsep.report import report_path, write_report
 def run(
     job: JobSource, comm: Ranks = None, *, retry_failed: bool = False, verify: bool = False, **options: Unpack[Options]
 ) -> Result:
-    """Reduce, map and report, doing only what is missing.
+    """Take a job from raw files to Level 2, maps and a report, doing only what is missing.
 
-    `job` is the path of a job file, or a dict of the same tables with paths relative to the working folder. `comm` is
-    an mpi4py communicator whose ranks all make this call and share the work; with None, this process works alone.
-    `retry_failed` tries the failed files and units again. `verify` checks all of Level 2 for damage first, and not only
-    1 GB of it. These keywords serve every stage function:
+    Data that cannot be used raise nothing while some are usable: they are listed in `result.status["failures"]`. Errors
+    are raised on every rank.
 
-    - `overrides`: settings that replace the job's, as in {"map.pixel_arcmin": 1.0}.
-    - `instrument`: your own `Instrument`, as a class, an instance or a list of them.
-    - `progress`: False shows only the warnings. A `Progress` object gets all the news in place of the screen.
+    Parameters
+    ----------
+    job : path, dict or Job
+        The path of a job file, or a dict with the same tables, whose paths are relative to the working folder.
+    comm : mpi4py communicator, optional
+        All of its ranks must make this call together. With None, this process works alone.
+    retry_failed : bool
+        Try again the files, scans and feeds that failed before.
+    verify : bool
+        First check all of Level 2 for damage, and not only 1 GB of it.
+    **options
+        These keywords serve every stage. `overrides` holds settings that replace the job's, as in `{"map.pixel_arcmin":
+        1.0}`. `instrument` is your own `Instrument`, as a class, an instance or a list of them. `progress=False` shows
+        only the warnings, and a `Progress` object gets all the messages in place of the screen.
 
-    A wrong job raises `JobError`, and other faults that end the run raise `HpcsepError`, on every rank.
+    Returns
+    -------
+    Result
+        The maps, the Level-2 scans, the status and the summary.
+
+    Raises
+    ------
+    JobError
+        If the job is wrong, or selects no data.
+    HpcsepError
+        If another fault ends the run, such as when no data are usable.
     """
     with session(job, comm, **options) as (loaded, team, progress):
         season = stages.run(loaded, team, progress, retry_failed=retry_failed, verify=verify, reporter=write_report)
@@ -45,9 +64,32 @@ def reduce(
     shard: str = "0/1",
     **options: Unpack[Options],
 ) -> Result:
-    """Calibrate and separate the raw files into Level 2. The result has no maps.
+    """Calibrate the raw files, separate gain from continuum, and write Level 2, doing only what is missing.
 
-    `shard`, as "INDEX/COUNT", takes one share of the files. The other arguments are those of `run`.
+    Parameters
+    ----------
+    job : path, dict or Job
+        The path of a job file, or a dict with the same tables.
+    comm : mpi4py communicator, optional
+        All of its ranks must make this call together. With None, this process works alone.
+    retry_failed, verify : bool
+        As for `run`.
+    shard : str
+        "INDEX/COUNT" takes one of COUNT shares of the observations, numbered from 0.
+    **options
+        `overrides`, `instrument` and `progress`, as for `run`.
+
+    Returns
+    -------
+    Result
+        The Level-2 scans and the status. It has no maps.
+
+    Raises
+    ------
+    JobError
+        If the job or an argument is wrong.
+    HpcsepError
+        If no data are usable.
     """
     with session(job, comm, **options) as (loaded, team, progress):
         season = stages.reduce(loaded, team, progress, retry_failed=retry_failed, verify=verify, shard=shard)
@@ -55,13 +97,57 @@ def reduce(
 
 
 def map(job: JobSource, comm: Ranks = None, **options: Unpack[Options]) -> Result:
-    """Destripe Level 2 into maps; the raw files may be gone. The arguments are those of `run`."""
+    """Destripe the job's Level 2 into maps. The raw files may be gone.
+
+    Parameters
+    ----------
+    job : path, dict or Job
+        The path of a job file, or a dict with the same tables.
+    comm : mpi4py communicator, optional
+        All of its ranks must make this call together. With None, this process works alone.
+    **options
+        `overrides`, `instrument` and `progress`, as for `run`.
+
+    Returns
+    -------
+    Result
+        The maps, the Level-2 scans, the status and the summary.
+
+    Raises
+    ------
+    JobError
+        If the job or an argument is wrong.
+    HpcsepError
+        If the job has no usable Level 2.
+    """
     with session(job, comm, **options) as (loaded, team, progress):
         return _result(stages.make_maps(loaded, team, progress), team, comm, has_maps=True)
 
 
 def report(job: JobSource, comm: Ranks = None, **options: Unpack[Options]) -> Path:
-    """Write the HTML report, and return its path. The arguments are those of `run`."""
+    """Write the HTML report on what the job has reduced and mapped so far.
+
+    Parameters
+    ----------
+    job : path, dict or Job
+        The path of a job file, or a dict with the same tables.
+    comm : mpi4py communicator, optional
+        All of its ranks must make this call together. With None, this process works alone.
+    **options
+        `overrides`, `instrument` and `progress`, as for `run`.
+
+    Returns
+    -------
+    Path
+        The report's page.
+
+    Raises
+    ------
+    JobError
+        If the job or an argument is wrong.
+    HpcsepError
+        If the job has no Level 2 yet.
+    """
     with session(job, comm, **options) as (loaded, team, progress):
         stages.report(loaded, team, progress, write_report)
         return report_path(loaded)
@@ -70,18 +156,56 @@ def report(job: JobSource, comm: Ranks = None, **options: Unpack[Options]) -> Pa
 def priors(
     job: JobSource, comm: Ranks = None, *, refit: bool = False, **options: Unpack[Options]
 ) -> dict[int, StoredPrior]:
-    """The gain priors that the job works under, by feed. They are fitted and frozen first if it asks for that.
+    """Return the job's priors on the gain fluctuations, after fitting and freezing them if the job asks for that.
 
-    `refit` fits new ones, and keeps the old with their Level 2. The other arguments are those of `run`.
+    Parameters
+    ----------
+    job : path, dict or Job
+        The path of a job file, or a dict with the same tables.
+    comm : mpi4py communicator, optional
+        All of its ranks must make this call together. With None, this process works alone.
+    refit : bool
+        Fit new priors even if there are frozen ones. The old ones are kept, with their Level 2.
+    **options
+        `overrides`, `instrument` and `progress`, as for `run`.
+
+    Returns
+    -------
+    dict
+        The prior of each feed, by its number. It is empty if the job uses no priors, or none could be fitted.
+
+    Raises
+    ------
+    JobError
+        If the job or an argument is wrong.
     """
     with session(job, comm, **options) as (loaded, team, progress):
         return stages.priors(loaded, team, progress, refit=refit)
 
 
 def status(job: JobSource, comm: Ranks = None, *, verify: bool = False, **options: Unpack[Options]) -> dict[str, Any]:
-    """What is done, failed and pending, as `hpcsep status --json` prints it. Nothing is written.
+    """Tell what is done, failed and pending, and why. Nothing is written.
 
-    The arguments are those of `run`.
+    Parameters
+    ----------
+    job : path, dict or Job
+        The path of a job file, or a dict with the same tables.
+    comm : mpi4py communicator, optional
+        All of its ranks must make this call together. With None, this process works alone.
+    verify : bool
+        Check all of Level 2 for damage, and not only 1 GB of it.
+    **options
+        `overrides`, `instrument` and `progress`, as for `run`.
+
+    Returns
+    -------
+    dict
+        What `hpcsep status --json` prints.
+
+    Raises
+    ------
+    JobError
+        If the job or an argument is wrong.
     """
     with session(job, comm, **options) as (loaded, team, _):
         season = survey(loaded, team, Progress(), save=False, archived=True)
@@ -92,10 +216,29 @@ def status(job: JobSource, comm: Ranks = None, *, verify: bool = False, **option
 def clean(
     job: JobSource, comm: Ranks = None, *, confirm: Callable[[], bool] = lambda: True, **options: Unpack[Options]
 ) -> int:
-    """Remove the Level 2 of other settings or priors that this job's own supersedes, and return the bytes freed.
+    """Remove the Level 2 of other settings or priors that this job's own supersedes.
 
-    What will go is listed first, and `confirm` is then called: nothing goes unless it returns true. The other arguments
-    are those of `run`.
+    Parameters
+    ----------
+    job : path, dict or Job
+        The path of a job file, or a dict with the same tables.
+    comm : mpi4py communicator, optional
+        All of its ranks must make this call together. With None, this process works alone.
+    confirm : callable, optional
+        Called on rank 0 after the files have been listed. Nothing is removed unless it returns true. By default it
+        does.
+    **options
+        `overrides`, `instrument` and `progress`, as for `run`.
+
+    Returns
+    -------
+    int
+        The number of bytes freed.
+
+    Raises
+    ------
+    JobError
+        If the job or an argument is wrong.
     """
     with session(job, comm, **options) as (loaded, team, progress):
         return stages.clean(loaded, team, progress, confirm)

@@ -7,9 +7,28 @@ from hpcsep.io.tables import NULLS, Results, read_table
 
 
 def statistics(job: JobSource, comm: Ranks = None, **options: Unpack[Options]) -> Results:
-    """Write statistics.csv, with a row for each reduced scan, feed and sideband. The arguments are those of `run`.
+    """Write statistics.csv, with a row for each reduced scan, feed and sideband.
 
-    The result gives `table[column]`. `table.meta` holds the file's `path`, and the `meanings` of the columns.
+    Parameters
+    ----------
+    job : path, dict or Job
+        The path of a job file, or a dict with the same tables.
+    comm : mpi4py communicator, optional
+        All of its ranks must make this call together. With None, this process works alone.
+    **options
+        `overrides`, `instrument` and `progress`, as for `run`.
+
+    Returns
+    -------
+    Results
+        The table, as `table[column]`. `table.meta` holds the file's `path`, and the `meanings` of the columns.
+
+    Raises
+    ------
+    JobError
+        If the job or an argument is wrong.
+    HpcsepError
+        If the job has no Level 2 yet.
     """
     from hpcsep.model.statistics import STATISTICS
     from hpcsep.pipeline.season import survey
@@ -26,10 +45,29 @@ def statistics(job: JobSource, comm: Ranks = None, **options: Unpack[Options]) -
 
 
 def nulls(job: JobSource, comm: Ranks = None, **options: Unpack[Options]) -> Results:
-    """Run a LIM job's null tests. The arguments are those of `run`.
+    """Run the null tests of a line-intensity mapping job, and write them and their spectra under nulls/.
 
-    The result is nulls/tests.ecsv, from the worst test to the best. `table.meta["failed"]` names the variables that
-    fail, and `table.meta["probability_of_uniform"]` judges all the tests together. Their spectra lie beside the file.
+    Parameters
+    ----------
+    job : path, dict or Job
+        The path of a job file, or a dict with the same tables.
+    comm : mpi4py communicator, optional
+        All of its ranks must make this call together. With None, this process works alone.
+    **options
+        `overrides`, `instrument` and `progress`, as for `run`.
+
+    Returns
+    -------
+    Results
+        The tests from the worst to the best, as `table[column]`. `table.meta["failed"]` names the variables that fail,
+        and `table.meta["probability_of_uniform"]` judges all the tests together.
+
+    Raises
+    ------
+    JobError
+        If the job is not a LIM job on a flat grid, or has no split for a cross-spectrum.
+    HpcsepError
+        If the data allow no null test.
     """
     from hpcsep.pipeline.nulls import null_paths, run_null_suite
 

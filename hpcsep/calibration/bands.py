@@ -67,8 +67,7 @@ def line_channels(axis: SpectralAxis, frequency_ghz: np.ndarray, channel_ghz: fl
 
 @dataclass(frozen=True)
 class Binning:
-    """The weights that average one sideband's normalised channels into bins in K, one bin for each band that it
-    reaches.
+    """The weights that average one sideband's normalised channels into bins in K, one for each band it reaches.
 
     Channels are first averaged in groups, called slots. Each slot is a bin, unless bins share channels: then the matrix
     `mixing` makes the bins from the slots.

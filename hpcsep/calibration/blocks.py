@@ -43,7 +43,7 @@ class Blocks:
 
     @classmethod
     def measure(cls, power: np.ndarray, length: int = 0) -> "Blocks":
-        """Measure `power` (channel, sample) in blocks of `length` samples. By default, longer scans get longer blocks."""
+        """Measure `power` (channel, sample) in blocks of `length` samples, which by default grows with the scan."""
         length = length or (128 if power.shape[1] > 3072 else 64 if power.shape[1] > 1024 else 16)
         means, variances = np.empty((2, len(power), max((power.shape[1] - 1) // length, 1)), np.float32)
         _block_moments(power, length, means, variances)
@@ -92,7 +92,7 @@ def find_dropouts(power: np.ndarray, suspect: np.ndarray, used: np.ndarray) -> t
 
 
 def heal(power: np.ndarray, flagged: np.ndarray) -> None:
-    """Overwrite the flagged samples of `power` (channel, sample) with good ones, so that later steps can ignore flags."""
+    """Overwrite the flagged samples of `power` (channel, sample) with good ones, so later steps can ignore flags."""
     targets, sources = mirror_sources(flagged)
     for start in range(0, len(power), 64):
         power[start : start + 64, targets] = power[start : start + 64, sources]

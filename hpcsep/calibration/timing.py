@@ -21,9 +21,10 @@ class Timing:
 def delayed(
     angles_deg: np.ndarray, seconds: np.ndarray, trusted: np.ndarray, lag_seconds: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The angles (angle, sample) as they were `lag_seconds` earlier, and the samples for which that is known.
+    """Return the angles (angle, sample) as they were `lag_seconds` earlier, and the samples for which that is known.
 
-    Only `trusted` samples are interpolated, and never across a gap. Angles may wrap, and each result stays close to its input.
+    Only `trusted` samples are interpolated, and never across a gap. Angles may wrap at 360°, and the results are not
+    wrapped again.
     """
     times, known = seconds[trusted], np.zeros(seconds.size, bool)
     rising = times > np.maximum.accumulate(np.append(-np.inf, times[:-1]))
