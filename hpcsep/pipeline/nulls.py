@@ -26,9 +26,10 @@ from hpcsep.model.statistics import MEASURED_STATISTICS, STATISTICS
 from hpcsep.parallel.pixels import PixelExchange
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline.mapping import geometry, maps_digest
+from hpcsep.pipeline.mapping import forecast, geometry, maps_digest
 from hpcsep.pipeline.mapping.hours import Hours
 from hpcsep.pipeline.mapping.loading import BANDS, Loader
+from hpcsep.pipeline.mapping.memory import Sampling, within_budget
 from hpcsep.pipeline.mapping.selection import MappedUnits, select
 from hpcsep.pipeline.mapping.splits import Split
 from hpcsep.pipeline.mapping.spool import scratch_folder
@@ -78,9 +79,25 @@ def run_null_suite(job: Job, team: Team, progress: Progress) -> None:
     plan = team.on_root(lambda: _plan(season))
     entries = team.on_root(lambda: read_corrections(job.map.corrections) if job.map.corrections else [])
     corrections = team.on_root(lambda: choose_timing(job, plan.selection, Corrections(entries))[0])
+    samples = plan.selection.unit_samples
+    sampling = Sampling(largest_scan=int(np.bincount(plan.selection.unit_scan, samples).max()))
+    memory = team.on_root(lambda: forecast(job, team.size, int(samples.sum()), sampling=sampling).memory)
+
+    def work(lane: Team) -> None:
+        _bin_and_write(season, plan, corrections, planes, lane, Progress() if lane.rank % memory.n_lanes else progress)
+
+    with leased(job, "nulls", team):
+        within_budget(job, memory, team, work)
+
+
+def _bin_and_write(
+    season: Season, plan: _Plan, corrections: Corrections, planes: range, team: Team, progress: Progress
+) -> None:
+    """Bin this rank's scans into the halves of every test, and have rank 0 write the tables."""
+    job = season.job
     shares = plan.selection.share(team.rank, team.size)
     loader = Loader(_with_splits(job, ["left-right"]), shares, plan.selection.field, corrections, Usage(team))
-    with leased(job, "nulls", team), ExitStack() as stack:
+    with ExitStack() as stack:
         grid = _grid(job, plan.selection, loader, team)
         streams, goes_right = loader.streams(grid), loader.goes_right
         exchange = PixelExchange(team, streams.pixels)

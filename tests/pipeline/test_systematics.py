@@ -7,6 +7,7 @@ import hpcsep
 from hpcsep.errors import JobError
 from hpcsep.io.tables import NULLS, read_table
 from hpcsep.mapmaking.many_parts import bin_into_parts
+from hpcsep.parallel.pixels import PixelExchange
 from tests.simulated import simulate
 from tests.support import hpcsep as command
 
@@ -92,3 +93,13 @@ def test_two_ranks_give_the_same_null_test(days):
     alone = hpcsep.nulls(days, overrides=settings)["chi2"]
     command("nulls", days, *(f"--set={each}" for each in settings), ranks=2)
     assert read_table(days.parent / "out/nulls/tests.ecsv", NULLS)["chi2"] == pytest.approx(alone, rel=1e-3)
+
+
+def test_a_tight_memory_budget_gives_the_same_null_test(days, monkeypatch):
+    settings, teams = [*UNCLEANED, "nulls.variables=left-right"], []
+    roomy = hpcsep.nulls(days, overrides=settings)["chi2"]
+    monkeypatch.setattr(
+        "hpcsep.pipeline.nulls.PixelExchange", lambda team, pixels: teams.append(team) or PixelExchange(team, pixels)
+    )
+    assert hpcsep.nulls(days, overrides=[*settings, "map.memory_gb=0.2"])["chi2"] == pytest.approx(roomy, rel=1e-3)
+    assert len(teams) > 1

@@ -130,7 +130,7 @@ class Loader:
         self._streams = builder.finish()
         return self._streams
 
-    def planes(self, quantity: str, wanted: list[int], batch_size: int = 1) -> Iterator[tuple[int, PlaneData]]:
+    def planes(self, quantity: str, wanted: list[int]) -> Iterator[tuple[int, PlaneData]]:
         """The planes `wanted` of BANDS or of a term. Each is valid until the next is asked for."""
         values = np.empty(sum(scan.share.n_samples * scan.rows.size for scan in self._scans), np.float32)
         for plane in wanted:

@@ -56,7 +56,7 @@ class Run:
         job, team, usage = self._job, self._team, self._usage
         with usage.step("pointing"):
             grid = self._choose_grid()
-            batch_size = team.on_root(lambda: self._batch_size(grid))
+            team.on_root(lambda: self._check_fits(grid))
             streams = self._loader.streams(grid)
         hours, unreadable, sideband_ghz = self._take_stock(grid)
         spectra = spectral.spectra(job, self._solvers.reduce(self._loader.tally.sums))
@@ -72,7 +72,7 @@ class Run:
         if team.is_root:
             store.recover(sorted(folder.glob("planes-*.json")))
         with usage.step("solve"):
-            self._solve(products, streams, grid, store, batch_size, progress)
+            self._solve(products, streams, grid, store, progress)
         del streams
 
         with usage.step("write"):
@@ -107,13 +107,12 @@ class Run:
         reach = self._team.reduce(self._loader.reach(grid), "max")
         return geometry.widened(grid, reach, keep_center=bool(settings.center_deg or field.target))
 
-    def _batch_size(self, grid: Grid) -> int:
+    def _check_fits(self, grid: Grid) -> None:
         job, n_ranks, selection = self._job, self._team.size, self._selection
         total = int(selection.unit_samples.sum())
         if isinstance(grid, HealpixGrid) and not grid.size_deg:  # only the observed part of the sphere takes room
             grid = replace(grid, size_deg=(selection.field.spread_deg + _SCAN_WIDTH_DEG,) * 2)
         budget.check_fits(job, n_ranks, total, grid, np.unique(selection.unit_feed).size)
-        return budget.forecast(job, n_ranks, total, n_pixels=grid.n_pixels).planes_per_batch
 
     def _take_stock(self, grid: Grid) -> tuple[Hours, dict[str, str], list[float]]:
         """The hours and the unreadable files of all the streams, and the sidebands' frequencies."""
@@ -139,7 +138,6 @@ class Run:
         streams: Streams,
         grid: Grid,
         store: PlaneStore,
-        batch_size: int,
         progress: Progress,
     ) -> None:
         """Afterwards rank 0's store has every plane."""
@@ -162,7 +160,7 @@ class Run:
                     settings = plane_settings(job, grid, is_term=product.quantity != BANDS)
                     settings = replace(settings, noise_maps=product.noise_maps)
                     splits = [replace(each, unit_part=each.unit_part[self._loader.units]) for each in product.splits]
-                    read = partial(self._loader.planes, product.quantity, batch_size=batch_size)
+                    read = partial(self._loader.planes, product.quantity)
                     for plane, data in spectral.stacked(read, product.spectrum, planes, streams):
                         solver.solve(product.name, plane, data, settings, splits)
                         advance(1)
