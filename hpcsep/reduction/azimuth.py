@@ -15,7 +15,7 @@ _TURN_SECONDS = 0.1
 def pointing_templates(
     az_deg: np.ndarray, el_deg: np.ndarray, good: np.ndarray, order: int, airmass: bool, turn_samples: int = 0
 ) -> np.ndarray:
-    """(template, sample), float32 and of order 1: a polynomial in azimuth and the airmass, where these change.
+    """Return a polynomial in azimuth and the airmass, where these change, as float32 (template, sample) of order 1.
 
     With `turn_samples`, each direction of the sweep has its own polynomial and level. The direction is judged over
     that many samples to either side, which the encoder's jitter cannot reverse.
@@ -38,11 +38,16 @@ def pointing_templates(
 
 
 def turn_samples(sample_rate_hz: float) -> int:
+    """Return the number of samples, 0.1 s of them, over which the direction of the sweep is judged."""
     return max(round(_TURN_SECONDS * sample_rate_hz), 1)
 
 
 def orthonormal(templates: np.ndarray, good: np.ndarray, segment: np.ndarray) -> np.ndarray:
-    """A basis of what the templates hold besides each segment's level. It is 0 where the samples are not `good`."""
+    """Return an orthonormal basis (shape, sample) of what the templates hold besides each segment's level.
+
+    `segment` is each sample's segment number. The basis is 0 where the samples are not `good`, and is empty if there
+    are too few good samples to fit it.
+    """
     shapes = np.where(good, templates, 0).astype(float)
     for piece in segment_slices(segment):
         shapes[:, piece] -= shapes[:, piece].sum(axis=1, keepdims=True) / max(good[piece].sum(), 1) * good[piece]

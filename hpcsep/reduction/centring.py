@@ -10,13 +10,18 @@ from hpcsep.separation.summary import Summary
 
 @dataclass(frozen=True)
 class Centring:
+    """The shifts that move each band to its nominal frequency, and the frequencies and weights that result."""
+
     shift_ghz: np.ndarray  # (bin,): the factor on the slope's series
-    frequency_ghz: np.ndarray  # (band,): whose sky the band then holds; 0 if it has no channel
+    frequency_ghz: np.ndarray  # (band,): the frequency of the sky that the band then holds; 0 if it has no channel
     weight: np.ndarray  # (band,): 1/K² per sample, with the slope's noise counted
 
     @classmethod
     def of(cls, summary: Summary, bins: Bins, n_bands: int, wanted_ghz: np.ndarray | None) -> "Centring":
-        """Without `wanted_ghz` (band,) nothing is moved. Nor is a band that has no slope, for want of channels."""
+        """Work out the shifts that move the bands to `wanted_ghz` (band,).
+
+        With None, nothing is moved. Nor is a bin whose sideband has too few channels to give a slope.
+        """
         weight = np.bincount(bins.band, bins.weight, n_bands).astype(float)
         share = bins.weight / weight[bins.band]
         mean_ghz = np.bincount(bins.band, share * bins.frequency_ghz, n_bands)

@@ -31,7 +31,7 @@ def _add_cleaned(
 
 @kernel
 def subtract_products(data: np.ndarray, shapes: np.ndarray, series: np.ndarray) -> None:
-    """`data` (bin, sample) less `shapes` (bin, mode) × `series` (mode, sample), in place. All are float32."""
+    """Subtract `shapes` (bin, mode) @ `series` (mode, sample) from `data` (bin, sample) in place. All are float32."""
     for row in range(len(data)):
         target = data[row]
         for mode in range(len(series)):
@@ -43,9 +43,26 @@ def subtract_products(data: np.ndarray, shapes: np.ndarray, series: np.ndarray) 
 def clean_bands(
     model: SpectralModel, summary: Summary, bins: Bins, series: np.ndarray, channel_ghz: np.ndarray, out: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Fill `out` (band, sample), which starts as zeros. `channel_ghz` are the channels' frequencies.
+    """Take the fitted terms out of a unit's bins, and average the bins into the job's bands.
 
-    Returns each band's weight, the sideband that it mostly is, and the frequency whose sky it holds.
+    Parameters
+    ----------
+    model
+        Says which terms the bands keep.
+    summary, bins
+        The unit's summary and its frequency bins.
+    series
+        The terms' time series from `model.term_series`, as (sideband, term, sample).
+    channel_ghz
+        The channels' frequencies, as (sideband, channel).
+    out
+        Receives the bands in K, as (band, sample). It must start as zeros.
+
+    Returns
+    -------
+    weight, sideband, frequency_ghz
+        For each band, its weight in 1/K² per sample, the sideband that gives most of that weight, and the frequency of
+        the sky that it holds.
     """
     weight = np.bincount(bins.band, bins.weight, len(out))
     share = bins.weight / weight[bins.band]

@@ -17,6 +17,8 @@ Content = TypeVar("Content")
 
 @dataclass(frozen=True)
 class UnitSeries:
+    """The times, pointing, flags and calibration of a unit, and the other arrays that finishing its scan needs."""
+
     mjd: np.ndarray
     angles_deg: np.ndarray  # (ra dec az el, sample)
     flags: np.ndarray  # (sideband, sample)
@@ -33,7 +35,7 @@ class UnitSeries:
 
 @dataclass(frozen=True)
 class Bins:
-    """One row for each band of each sideband. Where sidebands overlap, a band has two."""
+    """A unit's calibrated data, with a row for each band of each sideband. Where sidebands overlap, a band has two."""
 
     data_k: np.ndarray  # (bin, sample)
     band: np.ndarray
@@ -45,7 +47,7 @@ class Bins:
 
 @dataclass(frozen=True)
 class CondensedUnit:
-    """A failed unit has only its record."""
+    """All that is kept of one scan of one feed after its raw power is read. A failed unit has only its record."""
 
     record: UnitRecord
     summary: Summary | None = None
@@ -58,6 +60,7 @@ _SECTIONS: dict[str, Any] = {"summary": Summary, "spectra": GainSpectra, "stream
 
 
 def write_condensed(path: Path, part: CondensedUnit) -> int:
+    """Write a condensed unit to `path`, and return the size of its arrays in bytes."""
     sections = {name: vars(getattr(part, name)) for name in _SECTIONS if part.record.done}
     arrays = {f"{name}.{key}": np.asarray(value) for name, values in sections.items() for key, value in values.items()}
     return write_bundle(path, vars(part.record), arrays)
@@ -69,7 +72,7 @@ def _section(bundle: Bundle, name: str, build: Callable[..., Content]) -> Conten
 
 
 def read_condensed(path: Path, sections: tuple[str, ...] = tuple(_SECTIONS)) -> CondensedUnit | None:
-    """The record and the given sections, or None if the file is missing or damaged."""
+    """Read a condensed unit's record and the given sections, or return None if the file is missing or damaged."""
     try:
         with path.open("rb") as stream:
             bundle = Bundle(stream)

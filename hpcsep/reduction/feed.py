@@ -19,7 +19,7 @@ class Unusable(DataError):
 
 
 class FeedData(ABC):
-    """A format's reader sets the attributes, and gives the power and the pointing when asked."""
+    """One feed of an open raw file. A format's reader sets the attributes, and gives power and pointing when asked."""
 
     observation: Observation
     number: int
@@ -34,22 +34,22 @@ class FeedData(ABC):
 
     @abstractmethod
     def sidebands(self, samples: slice) -> Iterator[np.ndarray]:
-        """Each sideband's power in turn: C-contiguous float32 (channel, sample), which the caller may change."""
+        """Yield each sideband's power in turn, as C-contiguous float32 (channel, sample) that the caller may change."""
 
     @abstractmethod
     def recorded_angles_deg(self, samples: slice) -> dict[str, np.ndarray]:
-        """Those of `ra`, `dec`, `az` and `el` that the file has, as new float64 arrays."""
+        """Return those of `ra`, `dec`, `az` and `el` that the file has, as new float64 arrays."""
 
     def sample_flags(self, samples: slice) -> np.ndarray:
-        """The `SampleFlag`s (sample,) that the file itself sets."""
+        """Return the `SampleFlag` bits (sample,) that the file itself sets."""
         return np.zeros(samples.stop - samples.start, np.uint8)
 
     def notes(self, scan: ScanSpan) -> list[str]:
-        """What went wrong while the scan was read."""
+        """Return a note on each thing that went wrong while the scan was read."""
         return []
 
     def pointing_deg(self, samples: slice) -> dict[str, np.ndarray]:
-        """`ra`, `dec`, `az` and `el`. A pair that the file lacks is computed from the other."""
+        """Return `ra`, `dec`, `az` and `el` at these samples. A pair that the file lacks is computed from the other."""
         angles = self.recorded_angles_deg(samples)
         if len(angles) < 4:
             from hpcsep.numerics import astrometry

@@ -28,13 +28,14 @@ def _stretches(scan: ReducedScan, row: int) -> list[Stretch]:
 
 
 class ScanFilter:
-    """Changes `scan.data_k` in place. Every filter sees each feed as it is added, and then the merged scan."""
+    """A filter that changes `scan.data_k` in place. It sees each feed as it is added, and then the merged scan."""
 
     def __init__(self, job: Job) -> None:
         self.job = job
 
     @property
     def is_wanted(self) -> bool:
+        """Whether the job asks for this filter."""
         return True
 
     def clean_feed(self, scan: ReducedScan, row: int) -> None:
@@ -45,13 +46,15 @@ class ScanFilter:
 
 
 class Highpass(ScanFilter):
-    """Takes the slow drifts out of each band."""
+    """A filter that takes the slow drifts out of each band."""
 
     @property
     def is_wanted(self) -> bool:
+        """Whether the job's normalisation is "highpass"."""
         return self.job.calibration.normalisation == "highpass"
 
     def clean_feed(self, scan: ReducedScan, row: int) -> None:
+        """Filter each of the feed's bands that holds data, under the flags of its sideband."""
         for sideband, flags in enumerate(scan.flags[row]):
             for first, last in runs((scan.band_sideband[row] == sideband) & (scan.weight[row] > 0)):
                 self.apply(scan.data_k[row, first:last], flags == 0, scan.segment[row], scan.record.sample_rate_hz)
@@ -63,13 +66,15 @@ class Highpass(ScanFilter):
 
 
 class AzimuthAndAirmass(ScanFilter):
-    """Takes out of each band what follows the telescope's direction. The records say how much that was."""
+    """A filter that takes out of each band what follows the telescope's direction."""
 
     @property
     def is_wanted(self) -> bool:
+        """Whether the job asks for the azimuth filter."""
         return self.job.filters_azimuth
 
     def clean_feed(self, scan: ReducedScan, row: int) -> None:
+        """Project the pointing templates out of the feed's bands, and record how much they held."""
         bases, (removed, freedom) = dict[bytes, np.ndarray](), np.zeros((2, scan.weight.shape[1]))
         good = scan.flags[row] == 0
         for sideband, its_good in enumerate(good):
@@ -95,13 +100,15 @@ class AzimuthAndAirmass(ScanFilter):
 
 
 class StandingWaves(ScanFilter):
-    """PCA: first the modes that the feeds share, then each feed's own. The records say how many went."""
+    """A filter that takes out standing waves, which it finds by principal component analysis."""
 
     @property
     def is_wanted(self) -> bool:
+        """Whether the job asks for it, and the bands are narrow enough to tell a line from a wave."""
         return self.job.pca.enabled and self.job.bands.width_ghz <= _WIDEST_BAND_GHZ
 
     def clean_scan(self, scan: ReducedScan) -> None:
+        """Remove the modes that the feeds share and then each feed's own, and record their number and size."""
         job, settings, record = self.job, self.job.pca, scan.record
         search = Search(
             most_modes=settings.most_modes if scan.feeds.size > 1 else 0,
@@ -122,9 +129,10 @@ class StandingWaves(ScanFilter):
 
 
 class NoiseStatistics(ScanFilter):
-    """Changes nothing, and enters in the records what the other filters have left."""
+    """A last step that changes nothing, and measures what the filters have left."""
 
     def clean_scan(self, scan: ReducedScan) -> None:
+        """Enter each feed's noise statistics in its record."""
         for row in range(scan.feeds.size):
             statistics.note_noise(scan, row)
 
@@ -133,5 +141,5 @@ FILTERS: list[type[ScanFilter]] = [Highpass, AzimuthAndAirmass, StandingWaves, N
 
 
 def scan_filters(job: Job) -> list[ScanFilter]:
-    """Those that the job asks for."""
+    """Return the filters that the job asks for, in the order in which they run."""
     return [each for each in (kind(job) for kind in FILTERS) if each.is_wanted]

@@ -16,14 +16,29 @@ def _ranges(mask: np.ndarray) -> str:
 
 
 def _first_cause(flags: np.ndarray) -> np.ndarray:
-    """Each value's lowest bit, so that nothing is lost twice."""
+    """Keep each value's lowest bit, so that no loss is counted twice."""
     return flags & -flags.astype(np.int32)
 
 
 def account(
     channel_flags: np.ndarray, sample_flags: np.ndarray, lost_sidebands: dict[int, str]
 ) -> tuple[dict[str, float], list[str]]:
-    """The lost share of channels × samples by cause, and a note on each loss that the job did not ask for."""
+    """Work out how much of a unit's data each kind of flag has cost.
+
+    Parameters
+    ----------
+    channel_flags, sample_flags
+        The unit's flags, as (sideband, channel) and (sideband, sample).
+    lost_sidebands
+        The cause for each sideband that is lost whole, by its index.
+
+    Returns
+    -------
+    shares
+        The lost share of channels × samples, by cause.
+    notes
+        A note on each loss of channels or samples that the job did not ask for.
+    """
     shares: dict[str, float] = defaultdict(float)
     places: dict[str, list[int]] = {}
     for sideband, (channels, samples) in enumerate(zip(channel_flags, sample_flags, strict=True)):

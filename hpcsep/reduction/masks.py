@@ -10,7 +10,7 @@ from hpcsep.model.observation import POLARISATION_STEP
 
 
 def mask_flags(masks: Sequence[ChannelMask], obsid: int, feed: int, frequency_ghz: np.ndarray) -> np.ndarray:
-    """(sideband, channel) uint16, like `frequency_ghz`: `ChannelFlag.JOB_MASK` where any of `masks` applies."""
+    """Return uint16 flags (sideband, channel) with `ChannelFlag.JOB_MASK` wherever one of `masks` applies."""
     flags = np.zeros(frequency_ghz.shape, np.uint16)
     for mask in masks:
         if mask.covers(obsid) and (not mask.feeds or {feed, feed % POLARISATION_STEP} & set(mask.feeds)):

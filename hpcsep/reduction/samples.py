@@ -19,7 +19,10 @@ def _set(flags: np.ndarray, where: np.ndarray | slice, flag: SampleFlag) -> None
 
 
 def feed_flags(job: Job, mjd: np.ndarray, angles_deg: dict[str, np.ndarray], rate_hz: float) -> np.ndarray:
-    """The flags that need no power. Bad pointing is overwritten in place, so that every angle is finite."""
+    """Return the `SampleFlag` bits (sample,) that follow from the times, the pointing and the job alone.
+
+    Bad pointing is overwritten in `angles_deg`, so that every angle is finite. Raises `Unusable` if over half is bad.
+    """
     flags = np.zeros(mjd.size, np.uint8)
     bad = pointing.bad_pointing(angles_deg, timeline.gap_starts(mjd, rate_hz), rate_hz)
     if bad.mean() > 0.5:
@@ -45,9 +48,23 @@ def flag_and_split(
     rate_hz: float,
     saturation: float = np.inf,
 ) -> np.ndarray:
-    """Add glitches and jumps to `flags` (sideband, sample), and return each sample's segment number.
+    """Flag a unit's glitches and jumps, and divide it into unbroken segments.
 
-    `total` is each sideband's fractional power, and `gain` its y. Power beyond `saturation` is a glitch.
+    Parameters
+    ----------
+    flags
+        The `SampleFlag` bits, as (sideband, sample). The findings are added in place.
+    total, gain
+        Each sideband's fractional change in power, and its y, in the same shape.
+    mjd, angles_deg, rate_hz
+        The samples' times, their pointing by name, and the sample rate.
+    saturation
+        A value of `total` above this is a glitch.
+
+    Returns
+    -------
+    numpy.ndarray
+        Each sample's segment number. A new segment starts at each time gap, long dropout or jump.
     """
     starts, gaps = np.zeros(mjd.size, bool), timeline.gap_starts(mjd, rate_hz)
     starts[gaps] = True

@@ -28,6 +28,7 @@ _WEATHER_SECONDS = 10.0
 
 
 def scan_record(work: Work, scan: ScanSpan, level2: Path, units: list[UnitRecord]) -> ScanRecord:
+    """Make the record of a scan, from its observation, the path of its Level-2 file and its units' records."""
     observation = work.observation
     return ScanRecord(
         level1=work.path,
@@ -48,7 +49,7 @@ def scan_record(work: Work, scan: ScanSpan, level2: Path, units: list[UnitRecord
 
 
 def empty_scan(job: Job, work: Work, record: ScanRecord, provenance: dict[str, Any]) -> ReducedScan:
-    """A scan of zeros, with a row for each unit that is done."""
+    """Allocate a Level-2 scan of zeros, with a row for each unit that has not failed."""
     feeds = [unit.feed for unit in record.units if unit.done]
     lengths = {"feed": len(feeds), "sample": record.n_samples, "band": job.bands.count, "edge": job.bands.count + 1}
     lengths |= {"sideband": work.observation.n_sidebands, "channel": work.observation.n_channels}
@@ -60,7 +61,17 @@ def empty_scan(job: Job, work: Work, record: ScanRecord, provenance: dict[str, A
 
 
 def add_unit(job: Job, scan: ReducedScan, part: CondensedUnit, solution: FeedSolution) -> None:
-    """Solve a unit, fill its row and complete its record."""
+    """Solve one unit, and enter its cleaned bands and its record in the scan.
+
+    Parameters
+    ----------
+    scan
+        The scan from `empty_scan`. The unit's row and record are filled in place.
+    part
+        The condensed unit, with its summary, streams and bins.
+    solution
+        The prior and the leak of this feed in this observation.
+    """
     summary, streams, bins = part.summary, part.streams, part.bins
     assert summary and streams and bins
     row = scan.feeds.tolist().index(part.record.feed)

@@ -29,7 +29,11 @@ _CONTINUUM_BAND_GHZ = 0.25  # in bands as wide as this, a spectral line is only 
 
 @dataclass(frozen=True)
 class Sideband:
-    """`series` are y and the blend, then the slope and the mean in K; or, for the linear filter, its two terms."""
+    """What the two passes keep of one sideband in one scan.
+
+    The four `series` are y, the blend in K, the slope in K/GHz and the channels' plain mean in K. For the linear
+    filter, the last two are the level and the tilt of its straight line.
+    """
 
     series: np.ndarray  # (4, sample)
     dropouts: np.ndarray  # (sample,)
@@ -54,7 +58,7 @@ def _require_channels(flags: np.ndarray) -> np.ndarray:
 
 
 def _first_pass(power: np.ndarray, flags: np.ndarray) -> tuple[Blocks, np.ndarray]:
-    """The blocks and the dropouts. Dead channels are flagged, and dropouts filled, in place."""
+    """Measure the blocks, and find the dropouts. Dead channels are flagged, and dropouts filled, in place."""
     blocks, dropouts = Blocks.measure(power), np.zeros(power.shape[1], bool)
     if np.any(~blocks.sound & (flags == 0)):
         dead, dropouts = find_dropouts(power, ~blocks.sound, flags == 0)
@@ -67,7 +71,7 @@ def _first_pass(power: np.ndarray, flags: np.ndarray) -> tuple[Blocks, np.ndarra
 
 
 def _repeats(series: np.ndarray, n_channels: int) -> np.ndarray:
-    """The samples that repeat the one before exactly, and so are no new measurement.
+    """Find the samples that repeat the one before exactly, and so are no new measurement.
 
     In a few channels of whole counts that also happens by chance, so there only a long run counts.
     """
@@ -106,9 +110,29 @@ def summarise_sideband(
     framed: FramedChannels,
     angles_deg: dict[str, np.ndarray] | None = None,
 ) -> Sideband:
-    """`flags` (channel,) gains this scan's findings. `calibrate` gives Tsys from each channel's level.
+    """Flag and calibrate one sideband's channels, and condense its power to a few series and frequency bins.
 
-    The pointing, `angles_deg`, tells an extended line on the sky from a channel that wanders.
+    Raises `Unusable` if the sideband is dead, or too few of its channels are left.
+
+    Parameters
+    ----------
+    power
+        The raw power, as float32 (channel, sample). Dropouts are filled in place.
+    frequency_ghz
+        The channels' frequencies at the telescope.
+    flags
+        The `ChannelFlag` bits (channel,). This scan's findings are added in place.
+    calibrate
+        Gives Tsys from each channel's level.
+    framed
+        The same channels on the job's spectral axis.
+    angles_deg
+        The pointing, which tells an extended line on the sky from a channel that wanders.
+
+    Returns
+    -------
+    Sideband
+        The series and bins, with the calibration, noise and patterns that were measured.
     """
     blocks, dropouts = _first_pass(power, flags)
     used = _require_channels(flags)

@@ -20,18 +20,24 @@ FIT_ERRORS = (np.linalg.LinAlgError, ArithmeticError)
 
 @dataclass(frozen=True)
 class FeedSolution:
+    """One feed's gain prior and leak in one observation. A `note` is copied into the records of its units."""
+
     prior: FeedPrior | None
     leak: Leak
     note: str = ""
 
 
 def as_stored(prior: FeedPrior, scans: int = 0, added: bool = False) -> StoredPrior:
+    """Convert a prior to the form in which it is written to a file.
+
+    `scans` is the number of scans that it was fitted on, and `added` says that its feed joined priors already frozen.
+    """
     laws = [(part.power_at_1hz, part.slope) for part in (prior.total, prior.shared, prior.own)]
     return StoredPrior(prior.total.sample_rate or 0.0, laws[0], laws[1], laws[2], scans, added)
 
 
 def from_stored(stored: StoredPrior, own_share: float = 1.0) -> FeedPrior:
-    """`own_share` counts only for a prior that is not stored in parts."""
+    """Convert a stored prior back. One that has only a total is split by `own_share`, as in `FeedPrior.split`."""
     total = GainPrior(*stored.total, stored.sample_rate_hz)
     if not (stored.shared and stored.own):
         return FeedPrior.split(total, own_share)
@@ -39,7 +45,7 @@ def from_stored(stored: StoredPrior, own_share: float = 1.0) -> FeedPrior:
 
 
 def fittable(spectra: list[GainSpectra], self_calibrate: bool) -> list[GainSpectra]:
-    """Those of the units on which a prior and a leak can be fitted alone."""
+    """Return those of the units' spectra on which, each taken alone, the fit of a prior does not fail."""
     kept = []
     for each in spectra:
         with suppress(*FIT_ERRORS):
@@ -51,7 +57,24 @@ def fittable(spectra: list[GainSpectra], self_calibrate: bool) -> list[GainSpect
 def solve_feed(
     settings: SeparationSettings, stored: StoredPrior | None, spectra: list[GainSpectra], n_sidebands: int
 ) -> FeedSolution:
-    """Whatever the stored prior does not tell is fitted on these scans, less any on which the fit fails."""
+    """Find the prior and the leak under which one feed's scans of an observation are to be solved.
+
+    Parameters
+    ----------
+    settings
+        The job's `separation` table.
+    stored
+        The feed's stored prior, if it has one. Whatever this does not tell is fitted on `spectra`.
+    spectra
+        The cross-spectra of the feed's units. Any on which the fit fails are left out.
+    n_sidebands
+        The number of the feed's sidebands.
+
+    Returns
+    -------
+    FeedSolution
+        Its note tells of a missing prior or a fit that failed.
+    """
     with suppress(*FIT_ERRORS):
         return _solve_feed(settings, stored, spectra, n_sidebands)
     with suppress(*FIT_ERRORS):
@@ -79,7 +102,7 @@ def _solve_feed(
 
 
 def write_solutions(path: Path, solutions: dict[int, FeedSolution]) -> None:
-    """The first writer wins, so that a resumed run solves its scans as the first one did."""
+    """Write an observation's solutions by feed. An existing file is kept, so that a resumed run solves alike."""
     feeds = {
         feed: [
             each.prior and asdict(as_stored(each.prior)),
@@ -93,6 +116,7 @@ def write_solutions(path: Path, solutions: dict[int, FeedSolution]) -> None:
 
 
 def read_solutions(path: Path) -> dict[int, FeedSolution] | None:
+    """Read an observation's solutions by feed, or return None if the file is missing or damaged."""
     if (content := read_json(path, *_FORMAT)) is None:
         return None
     return {

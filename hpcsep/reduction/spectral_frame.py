@@ -26,11 +26,14 @@ class FramedChannels:
 
     @property
     def in_lines(self) -> np.ndarray:
-        """(channel,): those that may hold a line that is to be mapped."""
+        """Whether each channel may hold a line that is to be mapped."""
         return line_channels(self.axis, self.frequency_ghz, self.channel_ghz)
 
     def sparing_bursts(self, flags: np.ndarray) -> np.ndarray:
-        """These flags (channel,) less those for bursts at a line, which are noted: a bright source makes them too."""
+        """Return `flags` (channel,) less those for bursts at a line, since a bright source makes such bursts too.
+
+        A note tells of the channels that are spared.
+        """
         spared = self.in_lines & (flags == ChannelFlag.INTERFERENCE)
         if spared.any():
             self.notes.append(
@@ -42,7 +45,10 @@ class FramedChannels:
     def sparing_lines(
         self, templates: SpectralShapes, tsys_k: np.ndarray, received_ghz: np.ndarray, tsys_noise: float
     ) -> SpectralShapes:
-        """The same shapes, fitted to the channels beside the lines alone, so that the fit takes nothing from a line."""
+        """Return the shapes with estimators that use only the channels beside the lines, so the fit spares the lines.
+
+        They are returned unchanged if too few such channels are left.
+        """
         is_free = templates.used & ~self.in_lines
         if np.array_equal(is_free, templates.used) or is_free.sum() < FEWEST_FREE_CHANNELS:
             return templates
@@ -50,11 +56,12 @@ class FramedChannels:
         return replace(templates, estimators=beside.estimators, z=beside.z)
 
     def binning(self, tsys_k: np.ndarray, used: np.ndarray) -> Binning:
+        """Assign the `used` channels to the bands of the axis, with weights that follow from their Tsys."""
         return Binning.on_axis(self.axis, self.frequency_ghz, self.channel_ghz, tsys_k, used)
 
 
 def channel_centres_ghz(job: Job, feed: FeedData) -> np.ndarray:
-    """(sideband, channel), at the telescope, from the frequencies that the file stores."""
+    """Return the channels' central frequencies (sideband, channel) at the telescope. A file may store their edges."""
     if job.instrument.stored_frequency == "centre":
         return feed.frequency_ghz
     return centres_from_edges_ghz(feed.frequency_ghz, feed.channel_hz / 1e9 / feed.channels_averaged)
@@ -63,7 +70,10 @@ def channel_centres_ghz(job: Job, feed: FeedData) -> np.ndarray:
 def framed_channels(
     job: Job, feed: FeedData, mjd: np.ndarray, angles_deg: dict[str, np.ndarray]
 ) -> tuple[list[FramedChannels], list[str]]:
-    """Each sideband's channels, shifted by the scan's mean Doppler factor; and the notes that they will share."""
+    """Shift each sideband's channels into the frame of the job's spectral axis, by the scan's mean Doppler factor.
+
+    Returns one `FramedChannels` for each sideband, and the list of notes that they all add to.
+    """
     axis, factor, notes = SpectralAxis.of(job.bands), 1.0, []
     if axis.frame != "topocentric":
         from hpcsep.numerics.doppler import doppler_factor

@@ -25,26 +25,27 @@ class SpectralModel:
         self.job = job
 
     def unwanted_channels(self, tsys_k: np.ndarray, frequency_ghz: np.ndarray, used: np.ndarray) -> np.ndarray:
-        """Which good channels (channel,) the model cannot use."""
+        """Mark those of the `used` channels (channel,) that the model cannot use."""
         return np.zeros(used.size, bool)
 
     def projections(
         self, shapes: SpectralShapes, tsys_k: np.ndarray, frequency_ghz: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The weights (4, channel) that give a sideband's four series, and the spectra (4, channel) of the terms."""
+        """Return the weights (4, channel) that give `Sideband.series`, and the spectra (4, channel) of the terms."""
         weights = np.vstack([shapes.estimators, tsys_k * shapes.used / shapes.used.sum()])
         return weights, np.vstack([shapes.shapes, shapes.unique_to_gain])
 
     def fit(self, summary: Summary, series: UnitSeries, solution: FeedSolution) -> Terms:
+        """Fit the terms to a unit. Here the gain is 0, so the continuum and slope take up all that they can."""
         return Terms.given_gain(summary, np.zeros(summary.good.shape), SolverReport())
 
     def term_series(self, summary: Summary, series: UnitSeries, terms: Terms, leak: np.ndarray) -> np.ndarray:
-        """Float32 (sideband, term, sample): the time series that go with the terms' spectra."""
+        """Return the time series that go with the terms' spectra, as float32 (sideband, term, sample)."""
         leaked = (leak / summary.kelvin_per_gain)[:, None] * terms.continuum_k
         return np.stack([terms.gain, terms.continuum_k, terms.slope_k_per_ghz, leaked], axis=1, dtype=np.float32)
 
     def recipe(self, bins: Bins) -> np.ndarray:
-        """(bin, 5): the factors on a bin's data and on the four terms' series that give its cleaned value."""
+        """Return the factors (bin, 5) on a bin's data and on the four terms' series that give its cleaned value."""
         if self.job.goal.is_spectral:
             return np.column_stack([np.ones(len(bins.band)), np.zeros(bins.shapes_k.shape)])
         recipe = _less_every_term(bins)
@@ -52,7 +53,7 @@ class SpectralModel:
         return recipe
 
     def residual_k(self, series: UnitSeries, term_series: np.ndarray, bins: Bins, bands_k: np.ndarray) -> np.ndarray:
-        """(sideband, sample): the channels' mean of what the model leaves. `bands_k` are the cleaned bands."""
+        """Return the channels' mean (sideband, sample) of what the model leaves. `bands_k` are the cleaned bands."""
         modelled = np.einsum("sk,skt->st", series.mean_shapes_k[:, :3].astype(np.float32), term_series[:, :3])
         return (series.extra[:, 1] - modelled) * (series.flags == 0)
 
@@ -65,6 +66,7 @@ class JointModel(SpectralModel):
     """Gain, continuum and slope are fitted together. A map keeps the continuum, and a cube what all three leave."""
 
     def fit(self, summary: Summary, series: UnitSeries, solution: FeedSolution) -> Terms:
+        """Fit the three terms segment by segment, with a prior on the atmosphere too if the job asks for one."""
         if not summary.informative.any():
             return super().fit(summary, series, solution)
         scope, leak = self.job.separation.gain_scope, solution.leak.share
@@ -74,6 +76,7 @@ class JointModel(SpectralModel):
         return Terms.joined([fit_joint(summary.cut(piece), solution.prior, scope, leak) for piece in pieces])
 
     def recipe(self, bins: Bins) -> np.ndarray:
+        """Return factors that subtract every term for a cube, and keep the continuum for a map."""
         return _less_every_term(bins) if self.job.goal.is_spectral else super().recipe(bins)
 
 
@@ -93,20 +96,25 @@ class LinearModel(SpectralModel):
     def projections(
         self, shapes: SpectralShapes, tsys_k: np.ndarray, frequency_ghz: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Return weights for y, the blend and the line's level and tilt, and the spectra of those last two."""
         weights = np.vstack([shapes.estimators[:2], linear.line_estimators(frequency_ghz, shapes.used)])
         return weights, np.vstack([linear.line_shapes(frequency_ghz, shapes.used), np.zeros((2, tsys_k.size))])
 
     def fit(self, summary: Summary, series: UnitSeries, solution: FeedSolution) -> Terms:
+        """Report the line's level as the gain, with no continuum or slope."""
         nothing = np.zeros(summary.good.shape)
         return Terms(series.extra[:, 0] * summary.good, nothing, nothing, SolverReport())
 
     def term_series(self, summary: Summary, series: UnitSeries, terms: Terms, leak: np.ndarray) -> np.ndarray:
+        """Return the line's level and tilt, and zeros for the other two terms."""
         return np.concatenate([series.extra, np.zeros_like(series.extra)], axis=1)
 
     def recipe(self, bins: Bins) -> np.ndarray:
+        """Return factors that subtract the line."""
         return _less_every_term(bins)
 
     def residual_k(self, series: UnitSeries, term_series: np.ndarray, bins: Bins, bands_k: np.ndarray) -> np.ndarray:
+        """Return the mean of each sideband's cleaned bands, as (sideband, sample)."""
         residual_k = np.zeros(series.flags.shape, np.float32)
         for sideband in np.unique(bins.sideband):
             residual_k[sideband] = bands_k[bins.band[bins.sideband == sideband]].mean(axis=0)
@@ -114,9 +122,10 @@ class LinearModel(SpectralModel):
 
 
 class MaskedLinearModel(LinearModel):
-    """The same without the Tsys spikes, which a straight line cannot follow."""
+    """The linear model without the channels of the Tsys spikes, which a straight line cannot follow."""
 
     def unwanted_channels(self, tsys_k: np.ndarray, frequency_ghz: np.ndarray, used: np.ndarray) -> np.ndarray:
+        """Mark the channels of the Tsys spikes."""
         return linear.find_spikes(tsys_k, frequency_ghz, used)
 
 
@@ -124,4 +133,5 @@ MODELS = {"joint": JointModel, "linear": LinearModel, "linear-masked": MaskedLin
 
 
 def spectral_model(job: Job) -> SpectralModel:
+    """Return the model that the job's `separation.model` names."""
     return MODELS[job.separation.model](job)

@@ -30,7 +30,7 @@ def _power_sums(data: np.ndarray, scale: np.ndarray, sideband: np.ndarray, good:
 
 
 def central_moments(scan: ReducedScan, row: int) -> np.ndarray:
-    """(3, band): the second, third and fourth of each band's good samples, in units of its white noise."""
+    """Return the second to fourth central moments (3, band) of a feed's good samples, in units of white noise."""
     good, sums = (scan.flags[row] == 0).astype(np.float32), np.zeros((4, scan.weight.shape[1]))
     _power_sums(scan.data_k[row], np.sqrt(scan.weight[row], dtype=np.float32), scan.band_sideband[row], good, sums)
     mean, two, three, four = sums / np.maximum(good.sum(axis=1), 1)[scan.band_sideband[row]]
@@ -44,12 +44,12 @@ def central_moments(scan: ReducedScan, row: int) -> np.ndarray:
 
 
 def sideband_sums(scan: ReducedScan, row: int, values: np.ndarray | float) -> np.ndarray:
-    """Of a value for each band, over the bands that hold data."""
+    """Sum `values` (band,) within each sideband of the feed in `row`, over the bands that hold data."""
     return np.bincount(scan.band_sideband[row], (scan.weight[row] > 0) * values, scan.flags.shape[1])
 
 
 def rms_k(scan: ReducedScan, row: int, variance: np.ndarray) -> np.ndarray:
-    """Of each sideband, from each band's variance in units of its white noise."""
+    """Return each sideband's rms in K, from each band's `variance` in units of its white variance."""
     return np.sqrt(_ratio(sideband_sums(scan, row, variance).clip(0), sideband_sums(scan, row, scan.weight[row])))
 
 
@@ -61,7 +61,7 @@ def note(scan: ReducedScan, row: int, **by_sideband: np.ndarray) -> None:
 
 
 def note_noise(scan: ReducedScan, row: int) -> None:
-    """Enter the shape of the noise, in its distribution and in its spectrum."""
+    """Enter in a unit's record the variance, skewness and kurtosis of its bands, and its knee frequencies."""
     two, three, four = central_moments(scan, row)
     n_bands, white = sideband_sums(scan, row, 1.0), _ratio(1.0, sideband_sums(scan, row, scan.weight[row]))
     two = two.clip(0)
@@ -76,9 +76,9 @@ def note_noise(scan: ReducedScan, row: int) -> None:
 
 
 def knee_hz(frequency_hz: np.ndarray, power: np.ndarray, white: np.ndarray) -> np.ndarray:
-    """For spectra (series, bin) in logarithmic bins: where a power law through their red part meets `white` (series,).
+    """Return the frequency at which a power law through each spectrum's red part meets its `white` level.
 
-    It is 0 for a spectrum without a red part.
+    `power` is (series, bin), in logarithmic bins, and `white` is (series,). A spectrum without a red part gives 0.
     """
     excess = _ratio(power, white[:, None]) - 1
     is_red = excess > 1

@@ -34,16 +34,29 @@ _REFERENCE_CHANNEL_HZ = 2e9 / 1024
 
 
 class Injector(Protocol):
-    """Adds a sky to raw power as it is read."""
+    """Something that adds a known sky to raw power as it is read."""
 
     has_added: bool
     notes: list[str]
 
-    def add(self, power: np.ndarray, sideband: int, tsys_k_of: Callable[[np.ndarray], np.ndarray]) -> None: ...
+    def add(self, power: np.ndarray, sideband: int, tsys_k_of: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Add the sky to a sideband's `power` (channel, sample) in place. `tsys_k_of` gives Tsys from the levels."""
 
 
 class UnitSummariser:
-    """Condenses the scans of one feed."""
+    """Condenses the scans of one feed, each to a few time series and its frequency bins.
+
+    Parameters
+    ----------
+    feed
+        The feed's raw data.
+    excluded
+        The sidebands to leave out.
+    timed
+        Wraps the iterator over the sidebands' power, so that the caller can time the reading.
+    injector
+        Makes the `Injector` of a scan from the feed and its pointing, if a sky is to be added.
+    """
 
     def __init__(
         self,
@@ -53,13 +66,16 @@ class UnitSummariser:
         timed: Callable[[Iterator[np.ndarray]], Iterator[np.ndarray]] = iter,
         injector: Callable[[FeedData, dict[str, np.ndarray]], Injector] | None = None,
     ) -> None:
-        """`excluded` sidebands are left out. Power is read through `timed`, and `injector` makes a scan's sky."""
         feed = copy(feed)
         feed.frequency_ghz = channel_centres_ghz(job, feed)
         self._job, self._feed, self._excluded, self._timed, self._injector = job, feed, excluded, timed, injector
         self._rate_hz, self._channel_hz = feed.observation.sample_rate_hz, feed.channel_hz
 
     def summarise(self, scan: ScanSpan) -> CondensedUnit:
+        """Read, flag, calibrate and condense one scan, and take out its gain modes.
+
+        Raises `Unusable` if too little of it can be used. Lesser losses are entered in the record of the result.
+        """
         span = slice(scan.start, scan.stop)
         mjd, angles_deg = self._feed.mjd[span], self._feed.pointing_deg(span)
         flags = np.tile(samples.feed_flags(self._job, mjd, angles_deg, self._rate_hz), (len(self._channel_hz), 1))

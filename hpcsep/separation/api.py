@@ -1,4 +1,4 @@
-"""`separate`: the joint fit on any total-power spectrometer's normalised data."""
+"""`separate` runs the joint fit of gain and continuum on any total-power spectrometer's normalised data."""
 
 import warnings
 from dataclasses import dataclass, field
@@ -33,7 +33,11 @@ AtmosphereChoice = AtmospherePrior | tuple[GainPrior, GainPrior] | Literal["fit"
 
 @dataclass(frozen=True)
 class Separation:
-    """Terms are (sample,) for one sideband and (sideband, sample) for a feed; figures are numbers or (sideband,)."""
+    """The result of `separate`.
+
+    The gain, continuum, slope and flags have the shape (sample,) for one sideband, and (sideband, sample) for a feed.
+    The figures of each sideband, such as `z` and the errors, are then numbers or have the shape (sideband,).
+    """
 
     gain: np.ndarray  # a fraction
     continuum: np.ndarray  # K at the sideband's mean frequency; 0 where flagged
@@ -46,9 +50,9 @@ class Separation:
     slope_error: Any
     leak: Any  # the share of the continuum that self-calibration found in the gain
     leak_error: Any
-    prior: FeedPrior | None  # as used
+    prior: FeedPrior | None  # the prior that was used
     atmosphere_prior: AtmospherePrior | None
-    iterations: int
+    iterations: int  # this and the next three tell how the conjugate-gradient solve ended
     residual: float
     reason: str
     converged: bool
@@ -77,24 +81,48 @@ def separate(
     sigma: ArrayLike | None = None,
     gain_modes: Literal["fit", "none"] | None = None,
 ) -> Separation:
-    """Fit d = gain + (continuum + slope × (ν − mean ν)) / Tsys to normalised data, P / level − 1.
-
-    `data` is (channel, sample) or a whole feed, (sideband, channel, sample). `tsys` (K) and `freq_ghz` have its shape
-    without the samples. A channel is left out if its Tsys is not positive and finite, or if its data, unlike the
-    others', are missing or constant. `flags` is true for samples to ignore: (sample,) or (sideband, sample).
-
-    `prior=None` fits each sample alone, and "fit" fits the prior to these data. `gain_scope` is "band" (a gain per
-    sideband), "feed" (one gain) or "auto" (a shared part plus one per sideband, in shares fitted to the data unless
-    `prior` is a FeedPrior). `self_calibrate` undoes the leak of a wrong Tsys. `sigma` replaces the measured noise.
-
-    `atmosphere_prior` makes continuum and slope random series that the sidebands share, which spares more of a line
-    signal. It is "fit", an AtmospherePrior, or a pair of GainPriors for the continuum (K²) and its slope ((K/GHz)²).
-
-    `gain_modes="fit"` also learns the shapes in which the gain drifts, and with a prior subtracts no gain that adds
-    noise. Otherwise the fit is the paper's. A `SeparationWarning` tells of any `fallback` or `doubt` in the result.
+    """Fit d = gain + (continuum + slope × (ν − mean ν)) / Tsys to normalised data.
 
     Astropy units are converted, and the results are plain arrays. Masked data count as missing, a masked Tsys or
     frequency leaves its channel out, a masked flag is set, and a masked `sigma` is measured.
+
+    Parameters
+    ----------
+    data
+        The power divided by its level, less 1. The shape is (channel, sample) for one sideband, or (sideband, channel,
+        sample) for a whole feed. A channel is left out if its data, unlike the others', are missing or constant.
+    tsys
+        The system temperature in K, in the shape of `data` without the samples. A channel is left out if its Tsys is
+        not positive and finite.
+    freq_ghz
+        The channels' frequencies, in the same shape.
+    sample_rate
+        The sample rate in Hz.
+    prior
+        The gain's power spectrum. None fits each sample alone, and "fit" fits the prior to these data.
+    flags
+        True for samples to ignore, with the shape (sample,) or (sideband, sample).
+    gain_scope
+        "band" fits a gain for each sideband, and "feed" one gain for all. "auto" fits a shared part plus one for each
+        sideband, in shares that are fitted to the data unless `prior` is a FeedPrior.
+    self_calibrate
+        Whether to measure and undo the leak of continuum into the gain that a wrong Tsys causes.
+    atmosphere_prior
+        Makes continuum and slope random series that the sidebands share, which spares more of a line signal. It is
+        "fit", an AtmospherePrior, or a pair of GainPriors for the continuum (K²) and its slope ((K/GHz)²). It needs a
+        `prior` too.
+    sigma
+        The fractional white noise per channel and sample, as one number or one for each sideband. By default it is
+        measured.
+    gain_modes
+        "fit" also learns the spectral shapes in which the gain drifts, and with a prior subtracts no gain that adds
+        noise. Otherwise the gain is flat across the band, as in the paper.
+
+    Returns
+    -------
+    Separation
+        The gain, continuum and slope, their errors, and figures that say how far to trust them. A `SeparationWarning`
+        tells of any `fallback` or `doubt` in it.
     """
     data, sample_rate = plain(data, "", "data"), plain_number(sample_rate, "Hz", "sample_rate")
     _check_options(sample_rate, prior, gain_scope, gain_modes)
@@ -189,7 +217,7 @@ def _check_options(sample_rate: float, prior: object, gain_scope: str, gain_mode
 
 
 def _given(values: ArrayLike, unit: str, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """The values, with 0 where they are masked, and the mask. A NaN that is not masked stays, to be refused."""
+    """Return the values, with 0 where they are masked, and the mask. An unmasked NaN stays, to be refused."""
     filled = plain(values, unit, name, fill=0).astype(float)
     return filled, np.isnan(plain(values, unit, name).astype(float)) & (filled == 0)
 
@@ -197,7 +225,7 @@ def _given(values: ArrayLike, unit: str, name: str) -> tuple[np.ndarray, np.ndar
 def _as_feed(
     data: np.ndarray, tsys: ArrayLike, freq_ghz: ArrayLike, flags: ArrayLike | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Data, Tsys, frequencies and good samples, checked, and each with a leading sideband axis."""
+    """Check the inputs, and return data, Tsys, frequencies and good samples, each with a leading sideband axis."""
     if data.ndim not in (2, 3) or not data.size:
         raise ValueError(f"data should be (channel, sample) or (sideband, channel, sample), not {data.shape}")
     feed = data.reshape(-1, *data.shape[-2:])
@@ -227,7 +255,7 @@ def _as_feed(
 def _project_sideband(
     data: np.ndarray, tsys_k: np.ndarray, frequency_ghz: np.ndarray, good: np.ndarray
 ) -> tuple[np.ndarray, SpectralShapes]:
-    """The three series and their templates. Samples that turn out unusable are cleared from `good`."""
+    """Return a sideband's y, blend and slope, and its spectral shapes. Unusable samples are cleared from `good`."""
     calibrated = np.isfinite(tsys_k) & (tsys_k > 0)
     templates = SpectralShapes.build(tsys_k, frequency_ghz, calibrated & ~_stuck(data, calibrated, good))
     series = _apply(templates, data)
@@ -241,7 +269,7 @@ def _project_sideband(
 
 
 def _stuck(data: np.ndarray, used: np.ndarray, good: np.ndarray) -> np.ndarray:
-    """The channels that never change. If most do not, the data are noiseless rather than dead, and none counts."""
+    """Find the channels that never change. If half or more do not, the data are noiseless, and none counts."""
     if not good.any():
         return np.zeros_like(used)
     first, last = data[:, good.argmax()], data[:, -1 - good[::-1].argmax()]

@@ -71,11 +71,15 @@ class _Model:
         return parts
 
     def seen(self, terms: list[Component]) -> list[Component]:
+        """Return the same random series, with their shares in the measured series in place of the terms."""
         return [Component(self.response @ part.mixing, part.prior) for part in terms]
 
 
 def fit_atmosphere(summary: Summary, gain: FeedPrior, leak: np.ndarray, segments: list[slice]) -> AtmospherePrior:
-    """The spectra that best explain what the gain's prior and the white noise do not."""
+    """Fit the atmosphere's power laws to what the gain's prior and the white noise do not explain.
+
+    `leak` has the shape (sideband,), and `segments` are the scan's unbroken runs of samples.
+    """
     model, rate_hz = _Model(summary, leak), summary.sample_rate_hz
     live = np.isfinite(model.noise_variance)
     whiten = model.noise_variance[live] ** -0.5
@@ -103,7 +107,22 @@ def fit_atmosphere(summary: Summary, gain: FeedPrior, leak: np.ndarray, segments
 
 
 def fit_with_atmosphere(summary: Summary, gain: FeedPrior, sky: AtmospherePrior, leak: np.ndarray) -> Terms:
-    """Fit one unbroken stretch."""
+    """Fit gain, continuum and slope to one unbroken segment, under priors on both the gain and the atmosphere.
+
+    Parameters
+    ----------
+    summary
+        The feed's series in this segment.
+    gain, sky
+        The priors on the gain and on the atmosphere.
+    leak
+        The share of the continuum that is in each sideband's y, with the shape (sideband,).
+
+    Returns
+    -------
+    Terms
+        The three fitted series of each sideband, and the solver's report.
+    """
     model = _Model(summary, leak)
     parts = model.terms(gain, sky)
     fit = wiener_filter(model.data, model.good, model.noise_variance, model.seen(parts), summary.sample_rate_hz)
@@ -113,7 +132,7 @@ def fit_with_atmosphere(summary: Summary, gain: FeedPrior, sky: AtmospherePrior,
 
 
 def errors_with_atmosphere(summary: Summary, gain: FeedPrior, sky: AtmospherePrior, leak: np.ndarray) -> np.ndarray:
-    """(3, sideband): the rms error per sample of gain, continuum and slope, if the priors are right."""
+    """Return the rms errors per sample (3, sideband) of gain, continuum and slope, if the priors are right."""
     model = _Model(summary, leak)
     parts = model.terms(gain, sky)
     covariance = error_covariance(
@@ -124,7 +143,7 @@ def errors_with_atmosphere(summary: Summary, gain: FeedPrior, sky: AtmospherePri
 
 
 def split_off(summary: Summary, templates: np.ndarray) -> tuple[Summary, Summary]:
-    """The part of every series that follows `templates` (template, sample), and the rest.
+    """Split the summary into the part that follows `templates` (template, sample) and the rest.
 
     The airmass and the ground repeat with the scan, so no power law describes them. They are fitted without a prior.
     """

@@ -1,4 +1,4 @@
-"""Series as sums of cosines, in octaves.
+"""Time series as sums of cosines, and their power in octaves of frequency.
 
 The cosine transform mirrors a series at its ends, so drifts do not spill into high frequencies, and its coefficients
 are real. The square of one is the power |DFT|²/N at its frequency.
@@ -10,7 +10,10 @@ from hpcsep.numerics.fft import padded_length
 
 
 def to_cosines(series: np.ndarray) -> np.ndarray:
-    """Float32 (series, coefficient) of (series, sample), less the means. Coefficient k of n is at k / 2n cycles."""
+    """Return the cosine transform, float32 (series, coefficient), of `series` (series, sample) less their means.
+
+    Long series are padded to a length that transforms fast. Coefficient k of n is at k / 2n cycles per sample.
+    """
     from scipy.fft import dct
 
     n_samples = series.shape[1]
@@ -21,14 +24,17 @@ def to_cosines(series: np.ndarray) -> np.ndarray:
 
 
 def from_cosines(coefficients: np.ndarray, n_samples: int) -> np.ndarray:
-    """The inverse of `to_cosines`."""
+    """Undo `to_cosines`, but for the means, and return the first `n_samples` of each series."""
     from scipy.fft import idct
 
     return idct(coefficients, norm="ortho")[:, :n_samples]
 
 
 def octaves(n_coefficients: int, least: int) -> list[slice]:
-    """Rising octaves without the constant. The first takes in all below it, and has about `least` or more."""
+    """Divide the coefficients, but for the constant, into octaves from low frequencies to high.
+
+    The first octave takes in all that lies below it, and has about `least` coefficients or more.
+    """
     edges = [n_coefficients]
     while edges[0] // 2 >= least:
         edges.insert(0, edges[0] // 2)
@@ -36,7 +42,10 @@ def octaves(n_coefficients: int, least: int) -> list[slice]:
 
 
 def octave_power(coefficients: np.ndarray, bands: list[slice]) -> np.ndarray:
-    """(octave, series, series): the mean products. The first octave is tilted, lest its slowest drift outweigh all."""
+    """Return the cross-power (octave, series, series): the mean product of the coefficients in each of `bands`.
+
+    The first octave is weighted by frequency, so that its slowest drift does not outweigh all the rest.
+    """
     tilt = np.arange(bands[0].start, bands[0].stop, dtype=float)
     pieces = [coefficients[:, band].astype(float) for band in bands]
     pieces[0] *= tilt / np.sqrt(np.mean(tilt**2))

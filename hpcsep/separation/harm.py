@@ -28,7 +28,7 @@ class Outcome:
     withheld: np.ndarray  # (sideband,): the share of the fitted gain's variance that was not subtracted
 
     def noise_k(self) -> np.ndarray:
-        """(2, sideband): the noise per sample without separation and with it.
+        """Return the noise per sample in K, as (2, sideband): first without separation, and then with it.
 
         It is the geometric mean over the octaves, so that neither a bright source nor the white noise decides it.
         """
@@ -37,7 +37,7 @@ class Outcome:
         return np.exp(np.log(power.clip(1e-60)).mean(axis=2) / 2) * (power.max(axis=2) > 0)
 
     def spectra(self, edges_hz: np.ndarray, sample_rate_hz: float) -> np.ndarray:
-        """(2, sideband, bin): the power before and after, K² as |DFT|²/N; 0 in an empty bin."""
+        """Return the power (2, sideband, bin) before and after separation, in K² as |DFT|²/N. Empty bins hold 0."""
         n = self.before.shape[1]
         edges = np.ceil(edges_hz * 2 * n / sample_rate_hz).astype(int).clip(2, n)
         counts, power = np.diff(edges), np.zeros((2, len(self.before), edges.size - 1))
@@ -48,7 +48,7 @@ class Outcome:
 
 
 def _octave_means(products: np.ndarray, bands: list[slice]) -> np.ndarray:
-    """(series, octave). The first octave is tilted, lest its slowest drift outweigh all the rest."""
+    """Average into (series, octave). The first octave is weighted by frequency, lest its slowest drift dominate."""
     sums = np.add.reduceat(products, [band.start for band in bands], axis=1).astype(float)
     tilt = np.arange(bands[0].start, bands[0].stop) ** 2.0
     sums[:, 0] = products[:, bands[0]] @ (tilt / tilt.mean())
@@ -56,7 +56,7 @@ def _octave_means(products: np.ndarray, bands: list[slice]) -> np.ndarray:
 
 
 def _levelled(series: np.ndarray, segments: list[slice]) -> np.ndarray:
-    """Each segment moved to where the last one ended, so that a jump does not pass for noise."""
+    """Shift each segment, in place, to start where the last one ended, so that a jump does not pass for noise."""
     for piece in segments[1:]:
         series[:, piece] -= (series[:, piece.start] - series[:, piece.start - 1])[:, None]
     return series
@@ -69,10 +69,14 @@ def _rests_on_few(mean: np.ndarray, gain: np.ndarray) -> bool:
 
 
 def _helpful_shares(mean: np.ndarray, gain: np.ndarray, bands: list[slice], unproven: bool) -> np.ndarray:
-    """(sideband, octave): 1 unless the gain clearly does harm, and then the share of it that the mean holds."""
+    """Return the share of the gain to subtract, as (sideband, octave).
+
+    It is 1 unless the gain clearly does harm, and then the share of it that the band's mean holds. An `unproven` gain
+    starts from 0 instead, and must clearly help.
+    """
     total, crossed, own = (_octave_means(each, bands) for each in (mean * mean, mean * gain, gain * gain))
     own, freedom = own.clip(1e-60), np.array([band.stop - band.start - 1 for band in bands], float)
-    freedom[0] *= 5 / 9  # what the tilt leaves
+    freedom[0] *= 5 / 9  # the weighting by frequency leaves this share
     held = crossed / own
     freedom = freedom.clip(1)
     error = np.sqrt((total - held * crossed).clip(0) / own / freedom)
@@ -93,9 +97,11 @@ def _helpful_shares(mean: np.ndarray, gain: np.ndarray, bands: list[slice], unpr
 
 
 def without_false_own_gain(summary: Summary, terms: Terms, pooled: Callable[[], Terms]) -> Terms:
-    """The terms, moved towards the fit of one `pooled` gain as far as the sidebands' means lack their own gains.
+    """Move the terms towards the fit of one shared gain, as far as the sidebands' means lack their own gains.
 
     What is left of modes that are too weak to find differs between the sidebands' y, and so passes for their own gain.
+
+    `pooled` makes the fit with one shared gain, and is called only if that is needed.
     """
     live = summary.informative
     own = terms.gain[live] - terms.gain[live].mean(axis=0) if live.sum() > 1 else np.zeros((1, 1))
@@ -115,10 +121,27 @@ def without_false_own_gain(summary: Summary, terms: Terms, pooled: Callable[[], 
 def weigh(
     summary: Summary, terms: Terms, segments: list[slice], shaped_k: np.ndarray | None, *, limit: bool, unproven: bool
 ) -> tuple[Terms, Outcome]:
-    """The terms, with `limit` less any gain that does harm, and the noise with and without them.
+    """Measure what subtracting the fitted gain does to the noise, and hold back any gain that adds to it.
 
-    `shaped_k` (sideband, sample) is what gain modes had added to the sidebands' means. An `unproven` gain, for which
-    no prior could be fitted, is subtracted only where it clearly helps.
+    Parameters
+    ----------
+    summary, terms
+        One feed's series, and the terms that were fitted to them.
+    segments
+        The scan's unbroken runs of samples.
+    shaped_k
+        What gain modes had added to the sidebands' means, as (sideband, sample), or None if there were no modes.
+    limit
+        Whether to hold back harmful gain. If false, the noise is only measured.
+    unproven
+        True if no prior could be fitted. With `limit`, the gain is then subtracted only where it clearly helps.
+
+    Returns
+    -------
+    terms
+        The terms to use.
+    outcome
+        The sidebands' means with and without the gain taken out.
     """
     n_sidebands, n_samples = summary.good.shape
     withheld = np.zeros(n_sidebands)

@@ -13,7 +13,10 @@ from hpcsep.separation.wiener import Component, error_covariance, wiener_filter
 
 @dataclass(frozen=True)
 class Terms:
-    """Each (sideband, sample). Continuum and slope are 0 at flagged samples; a prior carries the gain through them."""
+    """The fitted gain (a fraction), continuum and slope, each with the shape (sideband, sample).
+
+    Continuum and slope are 0 at flagged samples, while a prior carries the gain through them.
+    """
 
     gain: np.ndarray
     continuum_k: np.ndarray
@@ -22,6 +25,7 @@ class Terms:
 
     @classmethod
     def given_gain(cls, summary: Summary, gain: np.ndarray, report: SolverReport) -> "Terms":
+        """Return the terms whose continuum and slope best fit the data once `gain` (sideband, sample) is fixed."""
         continuum_k = (summary.blend_k - summary.gain_as_sky[:, :1] * gain) * summary.good
         slope = (summary.blend_k_per_ghz - summary.gain_as_sky[:, 1:] * gain) * summary.good
         return cls(gain, continuum_k, slope, report)
@@ -32,14 +36,14 @@ class Terms:
 
     @classmethod
     def joined(cls, pieces: "list[Terms]") -> "Terms":
-        """Consecutive segments as one."""
+        """Join the terms of consecutive segments, and keep the worst of their solver reports."""
         names = ("gain", "continuum_k", "slope_k_per_ghz")
         gain, continuum_k, slope = (np.hstack([getattr(piece, name) for piece in pieces]) for name in names)
         return cls(gain, continuum_k, slope, SolverReport.worst([piece.report for piece in pieces]))
 
 
 def gain_measurement(summary: Summary, leak: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """y with the leaked continuum taken out, and its white variance per sideband."""
+    """Return y (sideband, sample) with the leaked continuum taken out, and its white variance (sideband,)."""
     variance = variance_without_leak(summary.noise_variance[:, 0], summary.blend_variance, leak)
     if not leak.any():
         return summary.plain_gain, variance
@@ -47,7 +51,7 @@ def gain_measurement(summary: Summary, leak: np.ndarray) -> tuple[np.ndarray, np
 
 
 def gain_components(prior: FeedPrior, n_sidebands: int) -> list[Component]:
-    """The shared gain, then each sideband's own; a part without power is left out."""
+    """List the gain that the sidebands share, and then each one's own. A part without power is left out."""
     parts = [Component(np.ones(n_sidebands), prior.shared), *(Component(row, prior.own) for row in np.eye(n_sidebands))]
     return [part for part in parts if part.prior.power_at_1hz > 0] or parts[:1]
 
@@ -74,7 +78,25 @@ def _filtered_gain(
 
 
 def fit_joint(summary: Summary, prior: FeedPrior | None, scope: GainScope, leak: np.ndarray) -> Terms:
-    """Fit one unbroken stretch. Without a prior each sample stands alone, and `auto` means `band`."""
+    """Fit gain, continuum and slope to one unbroken segment of a feed's data.
+
+    Parameters
+    ----------
+    summary
+        The feed's series in this segment.
+    prior
+        The gain's power spectra. With None, each sample is fitted alone.
+    scope
+        Whether the sidebands have a gain each ("band"), one gain ("feed") or both ("auto"). Without a prior, "auto"
+        means "band".
+    leak
+        The share of the continuum that is in each sideband's y, with the shape (sideband,).
+
+    Returns
+    -------
+    Terms
+        The three fitted series of each sideband, and the solver's report.
+    """
     measured, variance = gain_measurement(summary, leak)
     if prior is None:
         return Terms.given_gain(summary, _per_sample_gain(measured, variance, summary.good, scope), SolverReport())
@@ -83,7 +105,7 @@ def fit_joint(summary: Summary, prior: FeedPrior | None, scope: GainScope, leak:
 
 
 def expected_errors(summary: Summary, prior: FeedPrior | None, scope: GainScope, leak: np.ndarray) -> np.ndarray:
-    """(3, sideband): the rms error per sample of gain, continuum and slope, if the prior is right."""
+    """Return the rms errors per sample (3, sideband) of the terms of `fit_joint`, if the prior is right."""
     variance = variance_without_leak(summary.noise_variance[:, 0], summary.blend_variance, leak)
     if prior is not None:
         components = gain_components(prior.for_scope(scope), variance.size)

@@ -1,4 +1,4 @@
-"""Gain modes: the shapes in which one feed's gain drifts, and its summary without them."""
+"""Gain modes: finding the spectral shapes in which one feed's gain drifts, and taking them out of its summary."""
 
 from dataclasses import dataclass, replace
 
@@ -23,6 +23,7 @@ class GainModes:
 
     @classmethod
     def none(cls, n_sidebands: int, n_channels: int, n_samples: int) -> "GainModes":
+        """Return the result for a feed in which no mode was found."""
         shapes, series = np.zeros((0, n_sidebands, n_channels)), np.zeros((0, n_samples), np.float32)
         return cls(shapes, series, 0, np.zeros(n_sidebands, bool), np.zeros((n_sidebands, 3)))
 
@@ -34,7 +35,7 @@ def _filled(series: np.ndarray, good: np.ndarray) -> np.ndarray:
 
 
 def _completed(series: np.ndarray, known: np.ndarray, common: np.ndarray) -> np.ndarray:
-    """Where only some sidebands are flagged, their patterns' series are foretold from the others'."""
+    """Predict the pattern series of flagged sidebands from those of the others, where only some are flagged."""
     covariance, partial = np.atleast_2d(np.cov(series[:, common])), np.flatnonzero(known.any(axis=0) & ~common)
     kinds, kind = np.unique(known[:, partial], axis=1, return_inverse=True)
     for index, seen in enumerate(kinds.T):
@@ -54,9 +55,26 @@ def remove_modes(
 ) -> tuple[Summary, GainModes]:
     """Find one feed's gain modes, and take them out of its summary.
 
-    The lists run over the sidebands. `series` (pattern, sample) are each one's patterns applied to its normalised data,
-    without their own noise, and `sigma` is its white noise per channel. `beam_samples` is the beam's σ at the scan's
-    top speed; where it is not known, the patterns' own spectra must show where the sky ends.
+    Parameters
+    ----------
+    summary
+        The feed's series.
+    templates, patterns
+        For each sideband, its three spectral shapes and the patterns found in what those leave.
+    series
+        For each sideband, its patterns applied to its normalised data, as (pattern, sample), after `Patterns.unbiased`.
+    sigma
+        Each sideband's fractional white noise per channel and sample.
+    beam_samples
+        The beam's σ in samples, at the scan's top speed. Where it is not known, the patterns' own spectra must show
+        where the sky ends.
+
+    Returns
+    -------
+    summary
+        The series without the modes. Slow patterns, which may be sky, are taken out of y alone.
+    modes
+        The modes' shapes and time series.
     """
     (n_sidebands, n_samples), n_channels = summary.good.shape, templates[0].used.size
     modes = GainModes.none(n_sidebands, n_channels, n_samples)
@@ -110,7 +128,7 @@ def remove_modes(
 def _added_variance(
     summary: Summary, fit: PatternFit, found: np.ndarray, parts: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
-    """(sideband, 3): the variance that the errors of the modes' parts and series give to gain, continuum and slope.
+    """Return the variance (sideband, 3) that the errors of the modes add to gain, continuum and slope.
 
     The gain is taken to follow the sidebands' pooled y.
     """

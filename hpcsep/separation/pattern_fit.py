@@ -50,7 +50,7 @@ class _Octaves:
         return np.tensordot(self.counts * weight, per_octave, 1)
 
     def denoisers(self) -> np.ndarray:
-        """The filters that best recover the patterns' series: Gavish and Donoho's shrinkage in each octave."""
+        """Return the filters that best recover the patterns' series, by Gavish and Donoho's shrinkage per octave."""
         power, vectors = np.linalg.eigh(self.patterns)
         aspect = (len(power[0]) / self.counts)[:, None]
         clear = power > (1 + np.sqrt(aspect)) ** 2 + 2 * np.sqrt(2 / self.counts)[:, None]
@@ -59,7 +59,10 @@ class _Octaves:
 
 
 def _fast_directions(spectra: _Octaves, beam_samples: float) -> np.ndarray:
-    """(direction, pattern): orthonormal combinations whose power reaches beyond the sky's, and falls as a drift's."""
+    """Find the combinations (direction, pattern) whose power reaches beyond the sky's and falls like a drift's.
+
+    They are orthonormal.
+    """
     n_patterns = spectra.patterns.shape[1]
     n_octaves = int(np.sum(beam_samples / 2.0 ** np.arange(2, 2 + _FAST_OCTAVES) > _SKY_REACH))
     if len(spectra.bands) <= _FAST_OCTAVES or not n_octaves:
@@ -78,7 +81,7 @@ def _fast_directions(spectra: _Octaves, beam_samples: float) -> np.ndarray:
 
 
 def _falls_as_a_drift(spectra: _Octaves, directions: np.ndarray) -> np.ndarray:
-    """(direction,): whether its power in the top octaves may be a falling power law."""
+    """Tell for each direction whether its power in the top octaves may be a falling power law."""
     top = slice(-_FAST_OCTAVES - 1, None)
     excess = np.einsum("kp,bpk->kb", directions, spectra.patterns[top] @ directions.T) - 1
     margin = 2 * (1 + excess) * np.sqrt(2 / spectra.counts[top])
@@ -130,7 +133,7 @@ def _split_off_continuum(
 
 
 def _presence(directions: np.ndarray, sideband: np.ndarray, n_fast: int, n_sidebands: int) -> np.ndarray:
-    """(direction, sideband): how much of each is seen in a sideband, with a mean of about 1.
+    """Return how much of each direction is seen in each sideband, as (direction, sideband) with a mean of about 1.
 
     A line has no part in the other sidebands, but a gain mode may have one where it is too smooth to be seen.
     """
@@ -139,7 +142,7 @@ def _presence(directions: np.ndarray, sideband: np.ndarray, n_fast: int, n_sideb
 
 
 def _regress(spectra: _Octaves, filters: np.ndarray, presence: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each filtered series' part in each term (series, term), and their covariance (series, term, series, term).
+    """Fit how much of each filtered series is in each term, as (series, term), and return its covariance too.
 
     This is generalised least squares under the cross-spectra of what is left, so the octaves that hold sky count for
     little, and the gain that the sidebands share cancels. A part's prior variance is in proportion to the series'
@@ -176,7 +179,7 @@ def _without_continuum(fast: np.ndarray, parts: np.ndarray, y_to_x: np.ndarray) 
 def _contradicted(
     spectra: _Octaves, slow: np.ndarray, sideband: np.ndarray, left: np.ndarray, y_to_x: np.ndarray, wrong_tsys: bool
 ) -> np.ndarray:
-    """(sideband,): whether what moves the band's mean has a spectrum so far from the model's that y cannot be gain.
+    """Tell for each sideband whether its mean moves with a spectrum so unlike the model's that y cannot be gain.
 
     `left` (term, coefficient) are the cleaned terms in the lowest octave. A drift has too few turns to prove a
     `wrong_tsys`, but one that the mean, y and a pattern all follow closely cannot be told from sky either.
@@ -195,7 +198,7 @@ def _contradicted(
 
 @dataclass(frozen=True)
 class PatternFit:
-    """The fitted series are the gain modes, and then the slow patterns."""
+    """What `fit_patterns` found. Along a `series` axis the gain modes come first, and then the slow patterns."""
 
     spectra: _Octaves
     directions: np.ndarray  # (mode, pattern): the patterns that each gain mode is made of
@@ -206,7 +209,10 @@ class PatternFit:
     contradicted: np.ndarray  # (sideband,)
 
     def series(self, n_samples: int, patterns: np.ndarray | None = None) -> np.ndarray:
-        """Float32 (series, sample), from the series of the `patterns`; by default from those that were fitted."""
+        """Return the time series of the modes and slow patterns, as float32 (series, sample) with means of 0.
+
+        They are filtered from `patterns` (pattern, sample), or by default from the pattern series that were fitted.
+        """
         coefficients = self.spectra.coefficients[: self.filters.shape[2]] if patterns is None else to_cosines(patterns)
         filtered = np.zeros((self.filters.shape[1], coefficients.shape[1]), np.float32)
         for band, each in zip(self.spectra.bands, self.filters.astype(np.float32), strict=True):
@@ -218,11 +224,25 @@ class PatternFit:
 def fit_patterns(
     patterns: np.ndarray, sideband: np.ndarray, terms: np.ndarray, y_to_x: np.ndarray, beam_samples: float
 ) -> PatternFit | None:
-    """Sort one feed's `patterns` (pattern, sample), each seen in a `sideband`. None if they are only noise.
+    """Sort one feed's patterns into gain modes and slow patterns, and fit what each puts into the three terms.
 
-    `terms` (term, sample) are every sideband's y, then their continuum and their slope if there were no gain.
-    `y_to_x` (sideband,) is the noise of y over that of this continuum, as fractions, or 0 where there is no y.
-    `beam_samples` is the beam's σ at the scan's top speed, or infinite if that is not known.
+    Parameters
+    ----------
+    patterns
+        The patterns' time series, as (pattern, sample).
+    sideband
+        The sideband in which each pattern was found.
+    terms
+        Every sideband's y, then their continuum and then their slope if there were no gain, as (term, sample).
+    y_to_x
+        For each sideband, the noise of y over that of this continuum, both as fractions. It is 0 where there is no y.
+    beam_samples
+        The beam's σ in samples at the scan's top speed, or infinity if that is not known.
+
+    Returns
+    -------
+    PatternFit or None
+        None if the patterns are only noise.
     """
     spectra, n_sidebands = _Octaves(patterns, terms), y_to_x.size
     pooling = np.repeat([0, 1, 0], n_sidebands) * terms.any(axis=1)

@@ -30,6 +30,8 @@ _SAMPLED_BLOCKS, _SAMPLED_LENGTH = 8, 128
 
 @dataclass(frozen=True)
 class Patterns:
+    """The patterns found in one sideband, and how well its data are fitted without and with them."""
+
     spectra: np.ndarray  # (pattern, channel): orthonormal, and orthogonal to the three terms
     own_noise: np.ndarray  # (pattern, block): what a pattern's series gains from the noise that it was found in
     block_samples: int
@@ -38,10 +40,14 @@ class Patterns:
 
     @classmethod
     def none(cls, n_channels: int, chi2: float = 0.0) -> "Patterns":
+        """Return the result for a sideband without patterns."""
         return cls(np.zeros((0, n_channels)), np.zeros((0, 1)), 1, chi2, chi2)
 
     def with_true_noise(self, series: np.ndarray, sigma: float, templates: SpectralShapes) -> tuple["Patterns", float]:
-        """These patterns and the white noise, once the steps of their `series` no longer count as part of `sigma`."""
+        """Correct the white noise `sigma` for the patterns, whose changes from sample to sample were counted in it.
+
+        `series` has the shape (pattern, sample). Returns these patterns with their figures rescaled, and the new σ.
+        """
         if not len(series):
             return self, sigma
         n_channels = templates.used.sum() - len(templates.shapes)
@@ -53,19 +59,22 @@ class Patterns:
         return replace(rescaled, plain_chi2=self.plain_chi2 / factor), sigma * factor**0.5
 
     def unbiased(self, series: np.ndarray) -> np.ndarray:
-        """`series` (pattern, sample) are the spectra applied to the samples that the blocks were made of."""
+        """Return `series` (pattern, sample) less the noise that they gain because the patterns were fitted to it.
+
+        `series` must be the spectra applied to the same samples that the blocks were made of.
+        """
         block = np.minimum(np.arange(series.shape[1]) // self.block_samples, self.own_noise.shape[1] - 1)
         return series - self.own_noise.astype(series.dtype).take(block, axis=1)
 
 
 def block_means(data: np.ndarray, length: int) -> np.ndarray:
-    """(channel, block) of (channel, sample). Samples beyond the last whole block are left out."""
+    """Average `data` (channel, sample) in blocks of `length` samples. Those after the last whole block are unused."""
     n_blocks = data.shape[1] // length
     return data[:, : n_blocks * length].reshape(len(data), n_blocks, length) @ np.full(length, 1 / length, data.dtype)
 
 
 def residual_of(means: np.ndarray, templates: SpectralShapes) -> np.ndarray:
-    """Normalised `means` (used channel, block), less the three terms and each channel's mean."""
+    """Return normalised `means` (used channel, block) less the three terms and each channel's mean."""
     basis = templates.basis.astype(means.dtype)
     residual = means - (means @ np.full(means.shape[1], 1 / means.shape[1], means.dtype))[:, None]
     residual -= basis @ (basis.T @ residual)
@@ -75,9 +84,25 @@ def residual_of(means: np.ndarray, templates: SpectralShapes) -> np.ndarray:
 def find_patterns(
     means: np.ndarray, length: int, templates: SpectralShapes, sigma: float, remeasure: Callable[[int], np.ndarray]
 ) -> Patterns:
-    """Search normalised `means` (used channel, block) of `length` samples, whose white noise per sample is `sigma`.
+    """Search one sideband's block means for spectral patterns that stand above white noise.
 
-    `remeasure` gives the means for another length. It is called only for data with a great many patterns.
+    Parameters
+    ----------
+    means
+        The normalised data averaged in blocks, as (used channel, block).
+    length
+        The number of samples in a block.
+    templates
+        The shapes of gain, continuum and slope, which are fitted out first.
+    sigma
+        The fractional white noise per channel and sample.
+    remeasure
+        Gives the means for another block length. It is called only for data with many patterns.
+
+    Returns
+    -------
+    Patterns
+        The patterns, strongest first. There may be none.
     """
     if (merged := -(-means.shape[1] // _MOST_BLOCKS)) > 1:
         means, length = block_means(means, merged), length * merged
@@ -90,7 +115,10 @@ def find_patterns(
 def patterns_in(
     data: np.ndarray, templates: SpectralShapes, sigma: float, good: np.ndarray
 ) -> tuple[Patterns, np.ndarray, float]:
-    """The patterns in normalised `data` (channel, sample), their unbiased series, and the white noise without them."""
+    """Find the patterns in normalised `data` (channel, sample), using the `good` samples.
+
+    Returns the patterns, their unbiased series (pattern, sample), and the white noise without them.
+    """
     if not (templates.used.any() and good.any()):
         return Patterns.none(len(data)), np.zeros((0, good.size)), sigma
     kept = data if templates.used.all() and good.all() else data[np.ix_(templates.used, good)]
@@ -107,14 +135,14 @@ def patterns_in(
 def without_patterns(
     data: np.ndarray, templates: SpectralShapes, sigma: float, good: np.ndarray, wrong_tsys: bool
 ) -> tuple[Patterns, np.ndarray, float]:
-    """As `patterns_in`, for the paper's fit: no pattern is sought, but chi-square still tells of any."""
+    """Return what `patterns_in` does, but seek no pattern, as in the paper. Chi-square still tells of any."""
     return Patterns.none(len(data), _sampled_chi2(data, templates, sigma, good, wrong_tsys)), np.zeros((0, 0)), sigma
 
 
 def _sampled_chi2(
     data: np.ndarray, templates: SpectralShapes, sigma: float, good: np.ndarray, wrong_tsys: bool
 ) -> float:
-    """`Patterns.plain_chi2` from a few blocks of `data`. With `wrong_tsys`, what follows the band's mean is allowed."""
+    """Estimate `Patterns.plain_chi2` from a few blocks. With `wrong_tsys`, what follows the band's mean is allowed."""
     samples, n_channels = np.flatnonzero(good), int(templates.used.sum()) - len(templates.shapes)
     if samples.size < _SAMPLED_BLOCKS or n_channels < _LEAST_SPARE_CHANNELS:
         return 0.0
@@ -133,7 +161,7 @@ def _sampled_chi2(
 def _search(
     means: np.ndarray, length: int, templates: SpectralShapes, sigma: float, by_ripples: bool = False
 ) -> Patterns:
-    """With `by_ripples`, the search is confined to those ripples across the band that hold more than noise."""
+    """Search the block means once. `by_ripples` confines that to the cosines across the band that exceed the noise."""
     n_channels, n_blocks = len(means) - len(templates.shapes), means.shape[1] - 1
     if n_channels < _LEAST_SPARE_CHANNELS or n_blocks < 3:
         return Patterns.none(templates.used.size)

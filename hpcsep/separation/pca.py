@@ -27,6 +27,8 @@ _FEWEST_BLOCKS = 16
 
 @dataclass(frozen=True)
 class Search:
+    """The settings of a search for standing waves."""
+
     most_modes: int
     threshold: float  # of a mode's singular value, over the largest of white noise
     block_samples: int
@@ -45,12 +47,29 @@ class Stretch:
 
 @dataclass(frozen=True)
 class Removal:
+    """How many modes were subtracted, and which bands were found to hold lines."""
+
     n_modes: int
     line_bands: np.ndarray  # (band,) bool: those kept out of the fit
 
 
 def remove_modes(stretches: list[Stretch], search: Search, line_bands: np.ndarray) -> Removal:
-    """Subtract the modes that all of `stretches` share. `line_bands` marks the bands already known to hold lines."""
+    """Find the standing waves that all of `stretches` share, and subtract them from the data in place.
+
+    Parameters
+    ----------
+    stretches
+        The runs of bands to be searched together, from one feed or from several.
+    search
+        The limits and thresholds of the search.
+    line_bands
+        True for each band that is already known to hold a line.
+
+    Returns
+    -------
+    Removal
+        The number of modes, and the bands with lines, including any that this search found.
+    """
     if not (stretches and search.most_modes):
         return Removal(0, line_bands)
     blocks = _Blocks(stretches, search, line_bands)
@@ -61,13 +80,13 @@ def remove_modes(stretches: list[Stretch], search: Search, line_bands: np.ndarra
 
 
 def _solve(normal: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Batched normal equations, in which a mode that has no data gets 0."""
+    """Solve a batch of normal equations. A mode that has no data gets 0."""
     ridge = 1e-7 * np.einsum("...ii->...i", normal).reshape(-1, normal.shape[-1]).max(axis=0) + 1e-30
     return np.linalg.solve(normal + np.diag(ridge), target)
 
 
 def _courses(projected: np.ndarray, overlaps: np.ndarray, share: np.ndarray) -> np.ndarray:
-    """Least-squares amplitudes (mode, time), where stretch s has the normal matrix overlaps[s] × share[s, time]."""
+    """Fit the modes' time series (mode, time), where stretch s has the normal matrix overlaps[s] × share[s, time]."""
     courses = _solve(overlaps.sum(axis=0), projected)
     if (partial := np.flatnonzero((share < 1).any(axis=0))).size:
         normal = np.tensordot(share[:, partial].T, overlaps, 1) + 1e-6 * overlaps.sum(axis=0)
@@ -88,7 +107,11 @@ def _subtract(stretches: list[Stretch], rows: list[slice], spectra: np.ndarray, 
 
 
 class _Blocks:
-    """Block sums of unit noise, (row, block), and a model of them: root[stretch] × (spectra @ courses)."""
+    """The data summed in blocks, as (row, block) with a noise of 1, and the modes that are fitted to them.
+
+    A row is one band of one stretch. The model is root[stretch] × (spectra @ courses), where `courses` are the modes'
+    time series and `root` is the square root of the unflagged share of each block.
+    """
 
     def __init__(self, stretches: list[Stretch], search: Search, line_bands: np.ndarray) -> None:
         self._search, self.line_bands = search, line_bands.copy()
@@ -110,7 +133,7 @@ class _Blocks:
             self._sums[own] *= np.sqrt(each.weight, dtype=np.float32)[:, None] / np.sqrt(np.maximum(count, 1))
             root[:] = np.sqrt(count / length)
         self._squares = np.einsum("rb,rb->r", self._sums, self._sums).astype(float)
-        self._left = self._squares  # each row's, once the model is out
+        self._left = self._squares  # each row's sum of squares, once the model is out
         self._spectra, self._courses = np.zeros((sum(sizes), 0), np.float32), np.zeros((0, n_blocks), np.float32)
         self._start = np.random.default_rng(0).standard_normal(sum(sizes), dtype=np.float32)
 
@@ -119,7 +142,7 @@ class _Blocks:
         return self._live & ~self.line_bands[self._band]
 
     def waves(self) -> np.ndarray:
-        """(row, mode): the spectra of the modes that pass all three tests, in units of each row's noise."""
+        """Return the spectra (row, mode) of the modes that pass all three tests, in units of each row's noise."""
         search, n_lines, accepted, last_power = self._search, 0, self._spectra, 0.0
         n_blocks = int(self._root.any(axis=0).sum())
         while n_blocks >= _FEWEST_BLOCKS and (n_rows := int(self.fitted.sum())) > search.line_bands:
@@ -144,8 +167,9 @@ class _Blocks:
         return accepted
 
     def without_lines(self, spectra: np.ndarray) -> np.ndarray:
-        """Fitting the continuum spreads a bright line's shadow over its sideband. That mode must spare the line.
+        """Return the spectra with zeros where a mode would take away a bright line.
 
+        Fitting the continuum spreads a negative shadow of such a line over its sideband, and that shadow is a mode.
         Shadows mix, so a band that towers over any mode keeps only those in which it is like the other bands.
         """
         towering, high = (
@@ -162,7 +186,7 @@ class _Blocks:
         return np.all(power > contrast * others, axis=0)
 
     def _covariance_times(self, spectrum: np.ndarray) -> np.ndarray:
-        """R Rᵀ times a spectrum, where R is what the model leaves."""
+        """Multiply a spectrum by R Rᵀ, where R is what the model leaves."""
         course = spectrum @ self._sums
         if not self._courses.size:
             return self._sums @ course
@@ -172,7 +196,7 @@ class _Blocks:
         return self._sums @ course - np.einsum("rm,rm->r", self._spectra, amplitude[self._stretch])
 
     def _leading_mode(self, noise_power: float) -> tuple[float, np.ndarray]:
-        """The squared singular value and the spectrum, by Lanczos's method from a fixed start."""
+        """Find the next mode's squared singular value and spectrum, by Lanczos's method from a fixed start."""
         fitted = self.fitted
         basis, small = np.zeros((_LANCZOS_STEPS, fitted.size), np.float32), np.zeros((_LANCZOS_STEPS, _LANCZOS_STEPS))
         vector = self._start * fitted
@@ -189,7 +213,7 @@ class _Blocks:
         return float(powers[-1]), mixes[:, -1].astype(np.float32) @ basis[:size]
 
     def _fit(self, spectra: np.ndarray, misfit: float) -> None:
-        """Alternating least squares, so that a wave stays one mode whatever the flags hide of it.
+        """Refit all modes by alternating least squares, so that a wave stays one mode whatever the flags hide of it.
 
         `misfit` is the sum of squares that the first guess leaves.
         """

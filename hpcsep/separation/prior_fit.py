@@ -17,7 +17,7 @@ _LOG_POWER_SPREAD, _SLOPE_SPREAD, _OWN_SLOPE_SPREAD = 5.0, 1.0, 0.3
 
 @dataclass(frozen=True)
 class _Bins:
-    """The bins of all units in one row each, in units of each sideband's white noise."""
+    """The frequency bins of all units, one to a row, in units of each sideband's white noise."""
 
     log_frequency: np.ndarray
     n_modes: np.ndarray
@@ -84,9 +84,21 @@ def _fit(spectra: list[GainSpectra], leaks: list[np.ndarray]) -> FeedPrior:
 
 
 def fit_prior(observations: list[list[GainSpectra]], *, self_calibrate: bool = True) -> FeedPrior | None:
-    """One feed's prior from its units, grouped by observation; None if none has gain information.
+    """Fit one feed's gain prior to the spectra of its units.
 
     A wrong Tsys leaks sky into y, which would pass for gain. So each observation's leak is fitted in between.
+
+    Parameters
+    ----------
+    observations
+        For each observation, the cross-spectra of the feed's units in it.
+    self_calibrate
+        Whether to fit the leaks. If false, they are taken to be 0.
+
+    Returns
+    -------
+    FeedPrior or None
+        The prior at the sample rate of the first usable unit, or None if no unit has gain information.
     """
     usable = ([each for each in units if each.live.any() and each.n_modes.size] for units in observations)
     observations = [units for units in usable if units]

@@ -21,10 +21,19 @@ def _amplitude(value: float, name: str, exponent: int = 1) -> float:
 
 @dataclass(frozen=True)
 class GainPrior:
-    """P(f) = power_at_1hz × (f / 1 Hz)^slope.
+    """A power-law spectrum, P(f) = power_at_1hz × (f / 1 Hz)^slope, for the gain or another time series.
 
     P is proportional to the sample rate. With `sample_rate` set, the prior is rescaled to the rate of the data it
     meets; without, it is taken to be stated at that rate. Astropy quantities are converted.
+
+    Parameters
+    ----------
+    power_at_1hz
+        The power at 1 Hz in the convention P = |DFT|²/N, in which white noise of variance σ² has P = σ².
+    slope
+        The exponent, from −6 to 0. It is −1 for 1/f noise.
+    sample_rate
+        The sample rate in Hz at which the power is stated.
     """
 
     power_at_1hz: float
@@ -48,7 +57,22 @@ class GainPrior:
     def from_knee(
         cls, sigma: float, knee_hz: float, slope: float = -1.0, sample_rate: float | None = None
     ) -> GainPrior:
-        """The prior whose power equals that of white noise of rms `sigma` per sample at `knee_hz`."""
+        """Make the prior whose power equals that of white noise at a knee frequency.
+
+        Parameters
+        ----------
+        sigma
+            The rms of the white noise per sample.
+        knee_hz
+            The frequency at which the two powers are equal.
+        slope, sample_rate
+            These are as in `GainPrior`.
+
+        Returns
+        -------
+        GainPrior
+            The power law through that point.
+        """
         sigma, knee_hz = _amplitude(sigma, "sigma"), plain_number(knee_hz, "Hz", "knee_hz")
         slope = plain_number(slope, "", "slope")
         if not (sigma > 0 and knee_hz > 0):
@@ -56,27 +80,39 @@ class GainPrior:
         return cls(sigma**2 * knee_hz**-slope, slope, sample_rate)
 
     def knee_hz(self, sigma: float) -> float:
-        """Where the power equals that of white noise of rms `sigma` per sample; NaN for a flat prior."""
+        """Return the frequency at which the power equals that of white noise of rms `sigma`, or NaN if it is flat."""
         sigma = _amplitude(sigma, "sigma")
         return float((self.power_at_1hz / sigma**2) ** (-1 / self.slope)) if self.slope < -0.01 else math.nan
 
     def at_rate(self, sample_rate: float) -> GainPrior:
+        """Return the same prior, stated for data at `sample_rate` in Hz."""
         sample_rate = plain_number(sample_rate, "Hz", "sample_rate")
         scale = sample_rate / (self.sample_rate or sample_rate)
         return GainPrior(self.power_at_1hz * scale, self.slope, sample_rate)
 
     def scaled(self, factor: float) -> GainPrior:
+        """Return this prior with its power multiplied by `factor`."""
         return replace(self, power_at_1hz=self.power_at_1hz * factor)
 
     def power(self, frequency_hz: np.ndarray, sample_rate: float | None = None) -> np.ndarray:
-        """P at these frequencies, for data at `sample_rate` if that is given."""
+        """Return the power at these frequencies, for data at `sample_rate` (Hz) if that is given."""
         prior = self.at_rate(sample_rate) if sample_rate is not None else self
         return prior.power_at_1hz * np.asarray(plain(frequency_hz, "Hz", "frequency_hz"), float) ** self.slope
 
 
 @dataclass(frozen=True)
 class FeedPrior:
-    """One feed's gain: in `total`, and as a part `shared` by its sidebands plus each one's `own`."""
+    """The power spectra of one feed's gain, whose sidebands may have part of it in common.
+
+    Parameters
+    ----------
+    total
+        The spectrum of a sideband's whole gain. The scopes "band" and "feed" use this alone.
+    shared
+        The spectrum of the part that all the sidebands have in common.
+    own
+        The spectrum of the part that is independent in each sideband.
+    """
 
     total: GainPrior
     shared: GainPrior
@@ -84,6 +120,7 @@ class FeedPrior:
 
     @classmethod
     def split(cls, total: GainPrior, own_share: float) -> FeedPrior:
+        """Divide `total` so that the share `own_share` (0 to 1) of its power is independent in each sideband."""
         return cls(total, total.scaled(1 - own_share), total.scaled(own_share))
 
     @property
@@ -93,10 +130,10 @@ class FeedPrior:
         return self.own.power_at_1hz / power if power else 0.0
 
     def for_scope(self, scope: GainScope) -> FeedPrior:
-        """`band` and `feed` are the two limits of `auto`."""
+        """Return the prior to fit with: all gain is each sideband's own for "band", and all is shared for "feed"."""
         return self if scope == "auto" else FeedPrior.split(self.total, float(scope == "band"))
 
     def covariance(self, frequency_hz: np.ndarray, sample_rate: float, n_sidebands: int) -> np.ndarray:
-        """The gains' cross-spectra: (frequency, sideband, sideband)."""
+        """Return the cross-spectra of the sidebands' gains, as (frequency, sideband, sideband)."""
         shared, own = (part.power(frequency_hz, sample_rate)[:, None, None] for part in (self.shared, self.own))
         return shared + own * np.eye(n_sidebands)

@@ -1,4 +1,4 @@
-"""The pass over the big array that turns it into a few time series and its frequency bins."""
+"""The pass over a sideband's raw power that turns it into a few time series and its frequency bins."""
 
 import numpy as np
 
@@ -111,14 +111,17 @@ def _dot(d: tuple, w: tuple) -> float:
 
 
 def _packed(weights: np.ndarray, slots: np.ndarray, n_slots: int) -> np.ndarray:
-    """Float32 (group, series, channel of the group), with zeros in the spare slots."""
+    """Arrange weights as float32 (group, series, channel of the group), with zeros in the spare slots."""
     packed = np.zeros((len(weights), n_slots), np.float32)
     packed[:, slots] = weights
     return np.ascontiguousarray(packed.reshape(len(weights), -1, _GROUP).swapaxes(0, 1))
 
 
 def project_normalised(data: np.ndarray, weights: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Three weighted sums over the used channels of C-contiguous float32 `data` that have no level to take out."""
+    """Return three weighted sums (3, sample) over the `used` channels of data that are already normalised.
+
+    `data` is C-contiguous float32 (channel, sample), and `weights` has the shape (3, channel).
+    """
     channels, sums = np.flatnonzero(used), np.zeros((3, data.shape[1]))
     filled = np.resize(channels, -(-channels.size // (2 * _GROUP)) * 2 * _GROUP)
     if channels.size:
@@ -130,10 +133,26 @@ def project_normalised(data: np.ndarray, weights: np.ndarray, used: np.ndarray) 
 def project(
     power: np.ndarray, level: np.ndarray, weights: np.ndarray, channel_bin: np.ndarray, binned: np.ndarray
 ) -> np.ndarray:
-    """Weighted sums of `power − level` over the channels whose `channel_bin` is not negative.
+    """Form weighted sums of `power − level` over the channels, in one pass.
 
-    `power` is C-contiguous float32, (channel, sample). The fifth row of `weights` (5 or more, channel) is summed per
-    bin into `binned`, float32 (bin, sample); empty bins are left alone. Each other row gives a returned series.
+    Parameters
+    ----------
+    power
+        The raw power, as C-contiguous float32 (channel, sample).
+    level
+        Each channel's level.
+    weights
+        Five or more rows of one weight for each channel. The fifth row is summed within each frequency bin, and each
+        other row over all the channels in use.
+    channel_bin
+        The frequency bin of each channel. A channel with a negative bin is not used.
+    binned
+        Receives the bins' sums, as float32 (bin, sample). Empty bins are left alone.
+
+    Returns
+    -------
+    numpy.ndarray
+        Float32 (series, sample), with one series for each row of `weights` but the fifth.
     """
     used = np.flatnonzero(channel_bin >= 0)
     n_series = len(weights) - 1

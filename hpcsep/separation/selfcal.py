@@ -1,8 +1,8 @@
 """Self-calibration: the share ℓ of the continuum that a wrong Tsys leaks into each sideband's y.
 
-With x = g + τ (gain plus continuum) and y = g + ℓτ + n, the difference x − y holds no gain. So it is an instrument:
-at the right ℓ, y − ℓx correlates with it only through the white noise, whose covariance is known. The sidebands are
-fitted together, whitened by the gain's cross-spectra, so that the gain they share cancels.
+With x = g + τ (gain plus continuum) and y = g + ℓτ + n, the difference x − y holds no gain. So it serves as an
+instrumental variable: at the right ℓ, y − ℓx correlates with it only through the white noise, whose covariance is
+known. The sidebands are fitted together, whitened by the gain's cross-spectra, so that their shared gain cancels.
 """
 
 from dataclasses import dataclass
@@ -28,16 +28,19 @@ _FALSE_Z, _CHANCE_LEAK = 0.3, 0.03
 
 @dataclass(frozen=True)
 class Leak:
+    """The share of the continuum that a wrong Tsys puts into each sideband's y, and its error."""
+
     share: np.ndarray  # (sideband,)
     error: np.ndarray  # (sideband,), one standard deviation
 
     @classmethod
     def none(cls, n_sidebands: int) -> "Leak":
+        """Return a leak of 0 in every sideband, as for a Tsys that is right."""
         return cls(np.zeros(n_sidebands), np.zeros(n_sidebands))
 
 
 def _moments(spectra: GainSpectra, prior: FeedPrior, leak: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """One unit's equations: `observed` is `response @ ℓ` plus noise of the given `covariance`."""
+    """Return one unit's equations, in which `observed` is `response @ ℓ` plus noise of the given `covariance`."""
     live, kept = spectra.live, 1 - leak
     y_variance, x_variance = np.where(live, spectra.noise_variance, 1.0)
     pooling = live * kept / (y_variance + x_variance)
@@ -66,7 +69,7 @@ def _outer(rows: np.ndarray) -> np.ndarray:
 
 
 def _leak_priors(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Mean and covariance of the leaks, for each kind of error.
+    """Return the prior mean and covariance of the leaks, for each kind and size of error in Tsys.
 
     Noise and standing waves leak c/z, where c is the z that they themselves make, and their chance overlaps with the
     spikes scatter that. Displaced spikes leak a share that does not depend on z.
@@ -91,7 +94,20 @@ def _posterior(observed: np.ndarray, response: np.ndarray, covariance: np.ndarra
 
 
 def fit_leak(units: list[GainSpectra], prior: FeedPrior) -> Leak:
-    """The leaks of one feed, from units that share a calibration. They are 0 where no sky is seen."""
+    """Measure how much of the continuum leaks into the y of each of a feed's sidebands.
+
+    Parameters
+    ----------
+    units
+        The cross-spectra of one or more of the feed's units, which must share a calibration.
+    prior
+        The feed's gain prior, which weights the frequencies and the sidebands.
+
+    Returns
+    -------
+    Leak
+        The shares and their errors. Both are 0 where no sky is seen.
+    """
     leak = Leak.none(units[0].z.size)
     units = [each for each in units if each.live.any()]
     for _ in range(_ROUNDS if units else 0):

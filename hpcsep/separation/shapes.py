@@ -18,7 +18,10 @@ _MOST_NOISE_SHARE = 0.02
 
 @dataclass(frozen=True)
 class SpectralShapes:
-    """Every array is zero in the channels that are not used."""
+    """One sideband's three spectral shapes, the channel weights that measure them, and its gain information `z`.
+
+    Every array is zero in the channels that are not used.
+    """
 
     shapes: np.ndarray  # (3, channel): gain, continuum per K, slope per K/GHz
     estimators: np.ndarray  # (3, channel): y, and the continuum and slope if there were no gain
@@ -28,9 +31,22 @@ class SpectralShapes:
     def build(
         cls, tsys_k: np.ndarray, frequency_ghz: np.ndarray, used: np.ndarray, tsys_noise: float = 0.0
     ) -> "SpectralShapes":
-        """ν̄ is measured from the mean of all the frequencies, so masks do not move the continuum's reference.
+        """Work out the shapes and their estimators from a sideband's Tsys.
 
-        `tsys_noise` is each channel's fractional error in Tsys. Structure that it could make is no information.
+        Parameters
+        ----------
+        tsys_k, frequency_ghz
+            Each channel's system temperature and frequency. ν̄ is measured from the mean of all the frequencies, so
+            masks do not move the continuum's reference.
+        used
+            True for each channel that is to be fitted.
+        tsys_noise
+            The fractional error of a channel's Tsys. Structure that this could make is no information on the gain.
+
+        Returns
+        -------
+        SpectralShapes
+            Without gain information, `z` and the estimator of y are 0. With too few channels, all of it is 0.
         """
         shapes, estimators = np.zeros((2, 3, used.size))
         if used.sum() < min(MIN_CHANNELS, used.size):
@@ -48,11 +64,12 @@ class SpectralShapes:
 
     @cached_property
     def basis(self) -> np.ndarray:
-        """(used channel, 3): orthonormal spectra that span the three shapes."""
+        """Orthonormal spectra that span the three shapes, as (used channel, 3)."""
         return np.ascontiguousarray(np.linalg.qr(self.shapes[:, self.used].T)[0])
 
     @cached_property
     def used(self) -> np.ndarray:
+        """Whether each channel is in use."""
         return self.shapes[0] > 0
 
     @property
@@ -67,6 +84,6 @@ class SpectralShapes:
 
     @property
     def cosines(self) -> np.ndarray:
-        """(3, 3): how alike the three shapes are."""
+        """The cosines (3, 3) of the angles between the three shapes, which say how alike they are."""
         unit = self.shapes / np.linalg.norm(self.shapes, axis=1, keepdims=True)
         return unit @ unit.T

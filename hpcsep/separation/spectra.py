@@ -14,14 +14,31 @@ _MIN_SAMPLES = 16
 
 
 def scan_bins_hz(n_samples: int, sample_rate_hz: float) -> np.ndarray:
-    """Edges that run from a scan's lowest frequency to its highest, about three to the octave."""
+    """Return bin edges that run from a scan's lowest frequency to its highest, about three to the octave."""
     return np.geomspace(0.75 * sample_rate_hz / n_samples, 0.501 * sample_rate_hz, 3 * n_samples.bit_length())
 
 
 def binned_spectra(
     series: np.ndarray, segments: list[slice], sample_rate_hz: float, edges_hz: np.ndarray = BIN_EDGES_HZ
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Per bin: the mean frequency, the number of independent modes, and Re(DFT × DFT*) / N of each pair of series."""
+    """Measure the cross-spectra of some time series in bins of frequency.
+
+    Parameters
+    ----------
+    series
+        The data, as (series, sample).
+    segments
+        The unbroken runs of samples, which are tapered and transformed apart. Those under 16 samples are skipped.
+    sample_rate_hz, edges_hz
+        The sample rate, and the edges of the bins.
+
+    Returns
+    -------
+    frequency_hz, n_modes
+        Each bin's mean frequency and number of independent Fourier modes. Both are 0 for an empty bin.
+    power
+        Re(DFT × DFT*) / N of each pair of series, as (bin, series, series).
+    """
     n_bins = len(edges_hz) - 1
     frequency_sum, n_modes, power = np.zeros(n_bins), np.zeros(n_bins), np.zeros((n_bins, len(series), len(series)))
     for segment in segments:
@@ -58,6 +75,7 @@ class GainSpectra:
 
     @classmethod
     def measure(cls, summary: Summary, segments: list[slice] | None = None) -> "GainSpectra":
+        """Measure the cross-spectra of a summary over its unbroken `segments`, or by default over the whole scan."""
         rate_hz = summary.sample_rate_hz
         edges_hz = scan_bins_hz(summary.good.shape[1], rate_hz)
         series = np.concatenate([summary.plain_gain, summary.blend])
@@ -71,14 +89,16 @@ class GainSpectra:
 
     @property
     def live(self) -> np.ndarray:
+        """Whether each sideband has gain information and enough unflagged samples to be fitted."""
         return np.isfinite(self.noise_variance[0])
 
     def gain_without_leak(self, leak: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The cross-spectra (bin, sideband, sideband) and white variance of (y − leak × x) / (1 − leak)."""
+        """Return the cross-spectra (bin, sideband, sideband) and white variance of (y − leak × x) / (1 − leak)."""
         combine = np.hstack([np.eye(leak.size), -np.diag(leak)]) / (1 - leak[:, None])
         y_variance, x_variance = self.noise_variance
         return combine @ self.power @ combine.T, variance_without_leak(y_variance, x_variance, leak)
 
 
 def variance_without_leak(y_variance: np.ndarray, x_variance: np.ndarray, leak: np.ndarray) -> np.ndarray:
+    """Return the white variance of (y − leak × x) / (1 − leak), the gain once the leak is taken out."""
     return (y_variance + leak**2 * np.where(np.isfinite(x_variance), x_variance, 0)) / (1 - leak) ** 2

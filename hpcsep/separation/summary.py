@@ -1,4 +1,4 @@
-"""One feed's data boiled down to three series per sideband. Every fit works on these alone."""
+"""One feed's data condensed to three time series per sideband. Every fit works on these alone."""
 
 from dataclasses import dataclass, replace
 
@@ -14,7 +14,10 @@ _NOISE_WINDOWS = 2
 
 @dataclass(frozen=True)
 class Summary:
-    """Series are (sideband, sample), and finite at flagged samples too."""
+    """Each sideband's y, blend and slope, with their white noise.
+
+    The series have the shape (sideband, sample), and are finite at flagged samples too.
+    """
 
     plain_gain: np.ndarray  # y: the gain without a prior
     blend_k: np.ndarray  # the continuum if there were no gain: dT + gain_as_sky[:, 0] × g
@@ -37,7 +40,26 @@ class Summary:
         centre_ghz: np.ndarray,
         sample_rate_hz: float,
     ) -> "Summary":
-        """`series` (sideband, 3, sample) are the estimators applied to the data; gaps are filled in place."""
+        """Make a feed's summary from the projections of its data.
+
+        Parameters
+        ----------
+        series
+            The estimators of `templates` applied to the normalised data, as (sideband, 3, sample). Flagged samples are
+            filled in place with mirror images of their neighbours.
+        good
+            True for the unflagged samples, as (sideband, sample).
+        templates, sigma, centre_ghz
+            For each sideband, its spectral shapes, its fractional white noise per channel and sample, and its mean
+            frequency.
+        sample_rate_hz
+            The sample rate.
+
+        Returns
+        -------
+        Summary
+            Its series are views of `series`.
+        """
         for rows, keep in zip(series, good, strict=True):
             targets, sources = mirror_sources(~keep)
             rows[:, targets] = rows[:, sources]
@@ -52,24 +74,26 @@ class Summary:
 
     @property
     def informative(self) -> np.ndarray:
-        """(sideband,): whether y says anything about the gain."""
+        """Whether each sideband's y says anything about the gain."""
         return np.isfinite(self.noise_variance[:, 0])
 
     @property
     def kelvin_per_gain(self) -> np.ndarray:
-        """(sideband,), with 1 for a lost sideband so that it may divide."""
+        """The continuum in K that a gain of 1 passes for in each sideband. A lost one has 1, so that it may divide."""
         return np.where(self.gain_as_sky[:, 0] == 0, 1.0, self.gain_as_sky[:, 0])
 
     @property
     def blend(self) -> np.ndarray:
-        """x: gain plus continuum, as a fraction."""
+        """The series x (sideband, sample): gain plus continuum, as a fraction of the power."""
         return self.blend_k / self.kelvin_per_gain[:, None]
 
     @property
     def blend_variance(self) -> np.ndarray:
+        """The white variance of x in each sideband."""
         return self.noise_variance[:, 1] / self.kelvin_per_gain**2
 
     def cut(self, samples: slice) -> "Summary":
+        """Return the summary of these samples alone. Its series are views of this one's."""
         names = ("plain_gain", "blend_k", "blend_k_per_ghz", "good")
         return replace(self, **{name: getattr(self, name)[:, samples] for name in names})
 
@@ -89,9 +113,9 @@ class Summary:
 def _residual_steps(
     power: np.ndarray, channels: np.ndarray, scale: np.ndarray, basis: np.ndarray, starts: np.ndarray, length: int
 ) -> np.ndarray:
-    """(window, step): the squared steps summed over the channels, less their parts along an orthonormal basis."""
+    """Sum the squared steps between samples over the channels, less their parts along `basis`, as (window, step)."""
     size = starts.size * length
-    # Apart, so that the compiler knows that they do not overlap.
+    # These are separate arrays, so that the compiler knows that they do not overlap.
     steps, total = np.empty(size), np.zeros(size)
     along_a, along_b, along_c = np.zeros(size), np.zeros(size), np.zeros(size)
     for index, channel in enumerate(channels):
@@ -114,9 +138,10 @@ def _window_starts(pairs: np.ndarray, length: int) -> np.ndarray:
 
 
 def white_noise(power: np.ndarray, scale: np.ndarray, templates: SpectralShapes, good: np.ndarray) -> float:
-    """σ of `scale × power`, from differences of neighbouring samples with the three shapes taken out.
+    """Measure the white noise σ per channel and sample of `scale × power`, from the steps between samples.
 
-    Two short windows, half a scan apart, are enough. Returns 0 if there are too few channels or samples to tell.
+    `power` is (channel, sample), `scale` (channel,) and `good` (sample,). The three shapes are taken out of the steps
+    first, and two short windows, half a scan apart, are enough. Returns 0 if there are too few channels or samples.
     """
     used, paired = np.flatnonzero(templates.used), good[:-1] & good[1:]
     freedom, pairs = used.size - len(templates.shapes), np.flatnonzero(paired)

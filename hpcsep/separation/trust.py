@@ -1,4 +1,4 @@
-"""How far a fit can be trusted: its figures, and in words what it fell back on or should be doubted for."""
+"""How far a fit can be trusted: its figures, and the reasons in words for subtracting less gain or for doubt."""
 
 import numpy as np
 
@@ -21,7 +21,7 @@ class SeparationWarning(UserWarning):
 
 
 def fallback(contradicted: np.ndarray, informative: np.ndarray, outcome: Outcome, unproven: bool = False) -> str:
-    """Why less than the fitted gain was subtracted; empty if all was. The arrays are (sideband,)."""
+    """Say why less than the fitted gain was subtracted, or return "" if all was. The arrays are (sideband,)."""
     if contradicted.any() and not informative.any():
         return CONTRADICTED
     if outcome.withheld.any():
@@ -30,14 +30,17 @@ def fallback(contradicted: np.ndarray, informative: np.ndarray, outcome: Outcome
 
 
 def doubt(chi2: float, noise_k: np.ndarray | None) -> str:
-    """Why the result may be wrong; empty if nothing says so. `noise_k` is that of `Outcome`, if a prior was used."""
+    """Say why the result may be wrong, or return "" if nothing suggests that it is.
+
+    `noise_k` is the result of `Outcome.noise_k`, or None if no prior was used.
+    """
     if chi2 > _MOST_CHI2:
         return MISFIT
     return NOISIER if noise_k is not None and np.any(noise_k[1] > _MOST_NOISE_RATIO * noise_k[0]) else ""
 
 
 def warning(fallback: str, doubt: str, chi2: float, with_modes: bool) -> str:
-    """What `separate` says of these; empty if all is well."""
+    """Word the warning that `separate` gives for a fallback and a doubt, or return "" if there is neither."""
     sentences = [f"Less than the fitted gain was subtracted: {fallback}."] * bool(fallback)
     if doubt:
         remedy = "Check Tsys and the channels' flags" if with_modes else 'Try gain_modes="fit"'
@@ -46,12 +49,12 @@ def warning(fallback: str, doubt: str, chi2: float, with_modes: bool) -> str:
 
 
 def mean_chi2(values: list[float]) -> float:
-    """Over the sidebands in which it could be measured."""
+    """Average the sidebands' chi-square, leaving out the zeros of those in which it could not be measured."""
     return float(np.sum(values) / max(np.count_nonzero(values), 1))
 
 
 def widened_errors(errors: np.ndarray, summary: Summary, modes: GainModes, withheld: np.ndarray) -> np.ndarray:
-    """`errors` (3, sideband) of gain, continuum and slope, with those of the modes and of any gain left in.
+    """Add to the `errors` (3, sideband) of gain, continuum and slope those of the modes and of any gain left in.
 
     `withheld` (sideband, sample) is the fitted gain that was not subtracted. The gain that stays in a sideband is at
     most all that its mean holds.
@@ -64,7 +67,10 @@ def widened_errors(errors: np.ndarray, summary: Summary, modes: GainModes, withh
 
 
 def shaped_share(mode_rms: np.ndarray, gain: np.ndarray) -> float:
-    """The share of the gain's variance, over channels and samples, that is in the modes."""
+    """Return the share of the gain's variance, over channels and samples, that is in the modes.
+
+    `mode_rms` has the shape (mode,), and `gain` is the flat gain, as (sideband, sample).
+    """
     if not (shaped := float(np.sum(np.square(mode_rms)))):
         return 0.0
     flat = gain.var(axis=1)

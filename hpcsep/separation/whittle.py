@@ -15,9 +15,25 @@ def fit_power_laws(
     precision: np.ndarray,
     slope_range: tuple[float, float],
 ) -> np.ndarray:
-    """Fisher scoring of the model `known` + Σ law(f) × shape for `power` (bin, series, series).
+    """Fit the model `known` + Σ law(f) × shape to cross-spectra, by Fisher scoring.
 
-    The parameters are each law's log power at 1 Hz and slope, with a Gaussian prior of this `precision` about `start`.
+    Parameters
+    ----------
+    log_frequency, n_modes
+        For each bin, the natural logarithm of its frequency in Hz, and its number of independent modes.
+    power
+        The measured cross-spectra, as (bin, series, series).
+    known, shapes
+        The part of the model that is fixed, and the matrix that each law multiplies. All broadcast against `power`.
+    start, precision
+        The mean and inverse covariance of a Gaussian prior on the parameters. The fit also starts from that mean.
+    slope_range
+        The lowest and highest slope allowed.
+
+    Returns
+    -------
+    numpy.ndarray
+        The parameters: for each law in turn, the logarithm of its power at 1 Hz and its slope.
     """
     design = np.stack([np.ones_like(log_frequency), log_frequency])
     shape = np.array([np.broadcast_to(each, power.shape) for each in shapes])

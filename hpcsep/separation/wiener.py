@@ -32,6 +32,8 @@ class Component:
 
 @dataclass(frozen=True)
 class WienerFit:
+    """The random series and the constants that the Wiener filter found, and how its solve ended."""
+
     components: np.ndarray  # (component, sample), through the gaps too
     constants: np.ndarray  # (series,)
     report: SolverReport
@@ -45,7 +47,7 @@ def _smooth_law(slope: float, length: int, n_samples: int) -> np.ndarray:
 
 @lru_cache(maxsize=32)
 def _unit_spectra(slope: float, n_samples: int) -> tuple[np.ndarray, np.ndarray]:
-    """For P = (cycles per sample)^slope: the modes of the padded Toeplitz matrix, and the smooth law at those modes."""
+    """Return the eigenvalues of the padded Toeplitz matrix for P = (cycles per sample)^slope, and the law itself."""
     long, padded = fft.transform(2 * FLAT_BELOW_SCANS * n_samples), fft.transform(2 * n_samples)
     covariance = long.inverse(_smooth_law(slope, long.length, n_samples), padded.length // 2 + 1)
     wrapped = np.concatenate([covariance, covariance[-2:0:-1]])
@@ -156,7 +158,24 @@ class _WhitenedModel:
 def wiener_filter(
     data: np.ndarray, good: np.ndarray, noise_variance: np.ndarray, components: list[Component], sample_rate_hz: float
 ) -> WienerFit:
-    """The most probable components in `data` (series, sample). A series of infinite variance is ignored."""
+    """Find the most probable values of the random series that make up some flagged, noisy data.
+
+    Parameters
+    ----------
+    data, good
+        The measured series, and which of their samples count. Both have the shape (series, sample).
+    noise_variance
+        The white variance per sample of each series. A series of infinite variance is ignored.
+    components
+        The random series to be found, each with its spectrum and its share in each measured series.
+    sample_rate_hz
+        The sample rate.
+
+    Returns
+    -------
+    WienerFit
+        The components at every sample, flagged or not, and each measured series' constant.
+    """
     n_samples, constants = data.shape[1], np.zeros(len(data))
     live = np.isfinite(noise_variance) & good.any(axis=1)
     if not live.any():
@@ -191,7 +210,7 @@ def wiener_filter(
 def error_covariance(
     noise_variance: np.ndarray, components: list[Component], n_samples: int, sample_rate_hz: float
 ) -> np.ndarray:
-    """(component, component): the filter's expected error per sample, away from gaps and ends."""
+    """Return the covariance (component, component) of the filter's errors per sample, away from gaps and ends."""
     edges, middles = _frequency_steps(n_samples // 2 + 1)
     frequency_hz = np.maximum(middles, 1) * sample_rate_hz / n_samples
     root = np.sqrt([each.prior.power(frequency_hz, sample_rate_hz) for each in components]).T

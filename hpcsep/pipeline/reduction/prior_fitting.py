@@ -1,4 +1,4 @@
-"""Fitting each feed's prior on a bounded, repeatable sample of its scans, and freezing it."""
+"""Fitting each feed's prior on a bounded, repeatable sample of its scans, and freezing it for later runs."""
 
 from contextlib import suppress
 
@@ -21,7 +21,10 @@ Sample = list[tuple[Work, list[ScanSpan]]]
 
 
 def draw_sample(candidates: list[Work], feed: int, n_scans: int) -> Sample:
-    """The longest scans of observations in an order that depends on their obsids alone."""
+    """Choose up to `n_scans` scans on which to fit a feed's prior, and return them grouped by observation.
+
+    The longest scans of each observation are taken, in an order of observations that depends on their obsids alone.
+    """
     having = sorted((w for w in candidates if feed in w.feeds), key=lambda w: (digest(w.observation.obsid), w.key))
     each, sample = max(-(-n_scans // max(len(having), 1)), _SCANS_PER_OBSERVATION), []
     for work in having:
@@ -47,7 +50,10 @@ def _fit(worker: Worker, feed: int, sample: Sample, added: bool) -> StoredPrior 
 
 
 def freeze_priors(worker: Worker, candidates: list[Work], team: Team, progress: Progress, *, refit: bool) -> None:
-    """Collective. Fit the feeds of `candidates` that have no frozen prior; with `refit`, all of them."""
+    """Fit and store a prior for each feed of `candidates` that has none stored, or with `refit` for all of them.
+
+    All ranks must call this together.
+    """
     path = frozen_path(worker.job)
     frozen = team.on_root(lambda: read_priors(path) if path.exists() and not refit else None)
     feeds = sorted({feed for work in candidates for feed in work.feeds} - set(frozen or ()))

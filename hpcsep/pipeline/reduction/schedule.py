@@ -14,7 +14,10 @@ _MOST_SCANS_PER_TASK = 16  # so that a stop signal is obeyed within a minute or 
 
 
 def summarising_tasks(wanted: list[tuple[Work, int, list[ScanSpan]]], n_ranks: int) -> list[Summarise]:
-    """Whole feeds where there are enough of them, shorter runs of scans where not."""
+    """Divide the `wanted` scans, given as (observation, feed, scans), into tasks for `n_ranks` ranks.
+
+    A task is up to 16 scans of one feed, and fewer where that is needed to keep every rank busy.
+    """
     n_units = sum(len(scans) for _, _, scans in wanted)
     longest = min(max(n_units // (_TASKS_PER_RANK * n_ranks), 1), _MOST_SCANS_PER_TASK)
     longest = _MOST_SCANS_PER_TASK if n_ranks == 1 else longest
@@ -27,7 +30,10 @@ def summarising_tasks(wanted: list[tuple[Work, int, list[ScanSpan]]], n_ranks: i
 
 
 class Schedule:
-    """Lives on rank 0, and holds only the observations that are under way."""
+    """Decides which tasks are ready. It lives on rank 0, and holds only the observations that are under way.
+
+    `advance` is called with the number of units in each scan that is finished.
+    """
 
     def __init__(self, store: Store, advance: Callable[[int], None]) -> None:
         self._store, self._advance = store, advance
@@ -45,6 +51,7 @@ class Schedule:
         return unfinished if not unfinished or self._store.solution(work).exists() else work.scans
 
     def first_tasks(self, pending: list[Work], n_ranks: int) -> Iterator[Task]:
+        """Yield the tasks of the pending observations that wait for no other task, the largest observations first."""
         wanted = []
         for work in sorted(pending, key=lambda work: -work.raw_bytes):
             if scans := self._unread_scans(work):
@@ -56,6 +63,7 @@ class Schedule:
             yield task
 
     def follow_ups(self, task: Task, record: ScanRecord | None) -> list[Task]:
+        """Return the tasks that become ready now that `task` is done. `record` is the result of a `Finish` task."""
         work = task.work
         if isinstance(task, Summarise):
             self._unsummarised[work.key] -= 1

@@ -12,14 +12,29 @@ from hpcsep.store.usage import Usage
 
 
 def fit_priors(season: Season, team: Team, progress: Progress, *, refit: bool) -> None:
-    """Collective."""
+    """Fit and store the gain priors that are missing, or with `refit` all of them, and make no Level 2.
+
+    All ranks must call this together.
+    """
     worker = Worker(season.job, season.store, {}, Usage(team))
     present = [work for work in season.selection.work if not work.is_archived]
     freeze_priors(worker, present if refit else season.reducible, team, progress, refit=refit)
 
 
 def reduce_pending(season: Season, mine: set[str], team: Team, progress: Progress) -> None:
-    """Collective. Reduce the pending observations whose keys are in rank 0's `mine`."""
+    """Reduce the observations that still lack Level 2, after fitting any gain priors that are missing.
+
+    All ranks must call this together.
+
+    Parameters
+    ----------
+    season
+        The job, with its observations and the state of its output folder.
+    mine
+        The keys of the observations that this run is to reduce. Only rank 0's set counts.
+    team, progress
+        The ranks that share the work, and where its progress is shown.
+    """
     job, usage = season.job, Usage(team)
     worker = Worker(job, season.store, {}, usage)
     if fits_priors(job):

@@ -39,7 +39,10 @@ _SMALL_SCAN_BYTES = 64 << 20  # a merged scan of this size may share the memory 
 
 @dataclass(frozen=True)
 class Summarise:
-    """Consecutive scans of one feed, so that one rank measures the vane once and inflates each chunk once."""
+    """The task of condensing consecutive scans of one feed.
+
+    They go together so that one rank measures the vane once, and inflates each compressed chunk once.
+    """
 
     work: Work
     feed: int
@@ -48,17 +51,23 @@ class Summarise:
 
 @dataclass(frozen=True)
 class Solve:
+    """The task of finding each feed's prior and leak in an observation, once its units are condensed."""
+
     work: Work
 
 
 @dataclass(frozen=True)
 class Finish:
+    """The task of solving a scan's units, and writing them as one Level-2 file."""
+
     work: Work
     scan: ScanSpan
 
 
 @dataclass(frozen=True)
 class Close:
+    """The task of recording an observation as reduced, and deleting its temporary files."""
+
     work: Work
     records: list[ScanRecord]
 
@@ -86,11 +95,14 @@ def _instrument(work: Work) -> Instrument:
 
 
 class Worker:
+    """Carries out tasks on one rank, with the stored `priors` by feed. Its time and I/O are counted in `usage`."""
+
     def __init__(self, job: Job, store: Store, priors: dict[int, StoredPrior], usage: Usage) -> None:
         self.job, self.store, self.priors, self.usage = job, store, priors, usage
         self._buffers = Buffers()
 
     def carry_out(self, task: Task) -> ScanRecord | None:
+        """Do one task. A `Finish` task returns its scan's record, and the others None."""
         with self.usage.step(type(task).__name__.lower()):
             match task:
                 case Summarise(work, feed, spans):
@@ -148,6 +160,7 @@ class Worker:
         return part or list(self._summarise(work, feed, [scan]))[0]  # noqa: RUF015  (the file is closed at the end)
 
     def spectra(self, work: Work, feed: int, spans: list[ScanSpan]) -> list[GainSpectra]:
+        """Return the gain cross-spectra of these scans of a feed, condensing any as needed. Failed units give none."""
         parts = (self._part(work, scan, feed, "spectra") for scan in spans)
         return [part.spectra for part in parts if part.spectra]
 
@@ -189,7 +202,7 @@ class Worker:
         resolved = self.job.resolved()
         settings = {name: resolved[name] for name in ("science", *REDUCTION_TABLES)}
         made_with = {"settings": settings, "priors": self.store.priors, "versions": provenance.versions()}
-        # With these two, Level 2 alone can stand in for a lost ledger or catalogue.
+        # With these two, Level 2 alone can replace a lost ledger or catalogue.
         made_with |= {"recipe": vars(self.store.recipe(work)), "level1": Entry.of(work).to_json()}
         reduced = scans.empty_scan(self.job, work, record, made_with)
         for feed in reduced.feeds.tolist():
