@@ -19,8 +19,6 @@ from tests.simulated import simulate
 CO_K = 0.03
 # A sideband and a half, to save time.
 CUBE = ("bands.start_ghz=28", "bands.stop_ghz=31", "map.splits=['half']", "spectrum.bins=5", "transfer.realisations=1")
-# The filters against what repeats take a share of their own, and some of so bright a sky; see test_systematics.py.
-CUBE += ("azimuth.enabled=false", "cube_pca.enabled=false")
 FIELD = {"science": "lim", "sky": "empty", "scan_seconds": 60, "feeds": [1, 2, 5]}
 
 
