@@ -12,6 +12,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import hpcsep
+
 SCOPES = [[f"separation.gain_scope={scope}"] for scope in ("auto", "band", "feed")]
 NO_SELF_CALIBRATION = ["separation.self_calibrate=false"]
 # By name: observe.py's options, and the settings to map its data with.
@@ -49,8 +51,8 @@ def observed(kit: Path, options: str) -> Iterator[Path]:
 def score(kit: Path, folder: Path, settings: list[str]) -> dict:
     """Reduce and map afresh, and return the kit's figures."""
     shutil.rmtree(folder / "out", ignore_errors=True)
-    for stage in ("reduce", "map"):
-        python("-m", "hpcsep", stage, folder / "job.toml", *(f"--set={each}" for each in settings))
+    for stage in (hpcsep.reduce, hpcsep.map):
+        stage(folder / "job.toml", overrides=settings, progress=False)
     product = next(path for name in ("continuum", "cube") if (path := folder / "out/maps" / f"{name}.fits").exists())
     return json.loads(python(kit / "score.py", product, folder / "sky.json"))
 
