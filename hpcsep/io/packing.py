@@ -27,7 +27,7 @@ def white_sigma(series: np.ndarray) -> np.ndarray:
 
 
 def rounded(series: np.ndarray, sigma: np.ndarray) -> np.ndarray:
-    """Round each float32 series to a power of two far below its noise `sigma`, so that it compresses well.
+    """Round each float32 series in steps of a power of two far below its noise `sigma`, so that it compresses well.
 
     The noise dithers the rounding, so a signal far smaller than a step keeps its mean.
     """

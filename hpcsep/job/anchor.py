@@ -33,22 +33,39 @@ Resolution = Annotated[float | Literal["common"], BeforeValidator(_common_or_wid
 
 
 class Anchor(Section):
-    """An outside map of low resolution, which gives the level, the gradient and the poorly measured scales."""
+    """The [map.anchor] table: an outside map that supplies the level, the gradient and other poorly measured scales."""
 
-    file: JobPath | None = Field(None, description="a FITS image, cube or HEALPix map, such as Planck's at 30 GHz")
-    beam_arcmin: Positive | None = Field(None, description="its FWHM; else the header's")
-    frequency_ghz: Positive | None = Field(None, description="else the header's")
-    unit: str | None = Field(None, description="such as K_RJ, K_CMB or MJy/sr; else the header's")
-    layer: str | None = Field(None, description="the extension or HEALPix column; else the first")
+    file: JobPath | None = Field(
+        None,
+        description="The outside map: a FITS image, cube or HEALPix map of low resolution, such as Planck's at 30 GHz.",
+    )
+    beam_arcmin: Positive | None = Field(
+        None, description="The FWHM of the outside map's beam. By default it comes from the header."
+    )
+    frequency_ghz: Positive | None = Field(
+        None, description="The outside map's frequency. By default it comes from the header."
+    )
+    unit: str | None = Field(
+        None, description="The outside map's unit, such as K_RJ, K_CMB or MJy/sr. By default it comes from the header."
+    )
+    layer: str | None = Field(
+        None,
+        description="The extension or HEALPix column to read. By default it is the first, unless one is named like "
+        "MAP or SCI.",
+    )
     frame: Choice[Literal["galactic", "icrs", "ecliptic"]] | None = Field(
-        None, description="of a HEALPix file that does not say"
+        None, description="The frame of a HEALPix file that does not state one."
     )
     index: Annotated[Number, Field(ge=-10, le=10)] = Field(
-        -2.1, description="of the sky's brightness temperature, which scales the map to each band"
+        -2.1,
+        description="The spectral index of the sky's brightness temperature, by which the outside map is scaled to "
+        "each band.",
     )
-    noise_k: NonNegative = Field(0.0, description="its rms noise in one beam, in Rayleigh-Jeans K")
+    noise_k: NonNegative = Field(0.0, description="The outside map's rms noise in one beam, in Rayleigh-Jeans K.")
     relative_error: Annotated[NonNegative, Field(le=1)] = Field(
-        0.03, description="of its emission, from calibration and index; a larger one takes less from it"
+        0.03,
+        description="The fractional error of the outside map's emission, from its calibration and the index. With a "
+        "larger one, less is taken from that map.",
     )
 
     @model_validator(mode="after")

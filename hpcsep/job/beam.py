@@ -40,7 +40,7 @@ Beam = Annotated[float | BeamTable, BeforeValidator(_number_or_table)]
 
 
 def fwhm_arcmin(beam: float | BeamTable, frequency_ghz: float) -> float:
-    """The FWHM at one frequency. Between a table's rows it is linear in wavelength, as diffraction makes it.
+    """Return the FWHM at one frequency. Between a table's rows it is linear in wavelength, as diffraction makes it.
 
     Beyond the ends it follows the last two rows, but stays between a constant width and one in proportion to the
     wavelength, so that two noisy measurements cannot run away with it.

@@ -50,13 +50,13 @@ def _refuse_blank(value: Any) -> Any:
 
 
 def anchor(path: Path, info: ValidationInfo) -> Path:
-    """The absolute form of a path that is relative to the job file."""
+    """Return the absolute form of a path that is relative to the job file."""
     folder = (info.context or {}).get("folder", Path.cwd())
     return Path(os.path.normpath(folder / os.path.expanduser(path)))  # noqa: PTH111  (never raises)
 
 
 def word_or_file(value: Any, info: ValidationInfo, words: tuple[str, ...], kind_of_file: str) -> str | Path:
-    """One of `words` in any letter case, or else a path."""
+    """Validate a value that is one of `words`, in any letter case, or else the path of a file."""
     if not isinstance(value, str | Path):
         choices = ", ".join(f'"{word}"' for word in words)
         raise ValueError(f"should be {choices} or the path of {kind_of_file}")

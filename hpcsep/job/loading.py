@@ -24,9 +24,26 @@ _UNIT_OF_SUFFIX = {"arcmin": "arcmin", "deg": "deg", "ghz": "GHz", "hz": "Hz", "
 
 
 def load_job(path: str | os.PathLike[str] | Mapping[str, Any] | Job, overrides: Overrides = ()) -> Job:
-    """The job in a TOML file or in a dict of its tables, whose paths are relative to the working folder.
+    """Read a job, apply overrides, and check every key.
 
-    `overrides` are texts `section.key=value`, or a dict whose keys are `section.key` or the names of tables.
+    Parameters
+    ----------
+    path
+        A TOML file, whose paths are relative to it; a dict of the same tables, whose paths are relative to the working
+        folder; or a `Job` that was loaded before.
+    overrides
+        Settings that replace the job's: texts `section.key=value` as for `--set`, or a dict whose keys are
+        `section.key` or the names of tables.
+
+    Returns
+    -------
+    Job
+        The settings. The defaults that follow the data are filled in later, when a stage surveys the files.
+
+    Raises
+    ------
+    JobError
+        With each wrong key or value, and the nearest valid one.
     """
     texts = _override_texts(overrides)
     if isinstance(path, Job):
@@ -67,7 +84,7 @@ def _as_toml_would_give(value: Any, key: str) -> Any:
 
 
 def _override_texts(overrides: Overrides, prefix: str = "") -> list[str]:
-    """As `--set` takes them, which is how they reach a batch job."""
+    """Spell overrides as `--set` takes them, which is how they reach a batch job."""
     if not isinstance(overrides, Mapping):
         return [overrides] if isinstance(overrides, str) else list(overrides)
     texts = []
@@ -93,7 +110,7 @@ def _toml_text(value: Any, key: str) -> str:
 
 
 def read_text(path: Path, what: str) -> str:
-    """A user's text file, whatever mark and line endings their editor gave it."""
+    """Read a user's text file, whatever byte-order mark and line endings it has. `what` names it in errors."""
     try:
         raw = path.read_bytes()
         text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
@@ -141,7 +158,7 @@ def _apply(tables: dict[str, Any], override: str) -> None:
 
 
 def job_keys(model: type[BaseModel] = Job, prefix: str = "") -> Iterator[str]:
-    """Every table and key of a job, with dots between them."""
+    """Yield the dotted name of every table and key of a job."""
     for name, field in model.model_fields.items():
         yield prefix + name
         if isinstance(field.annotation, type) and issubclass(field.annotation, BaseModel):

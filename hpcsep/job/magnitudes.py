@@ -1,4 +1,4 @@
-"""The sizes beyond which a setting can only be a slip, known from the unit or the word that ends its name."""
+"""The sizes beyond which a setting can only be a mistake, known from the unit or the word that ends its name."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any

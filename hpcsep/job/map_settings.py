@@ -14,52 +14,76 @@ Target = Literal["auto", "none", "jupiter", "mars", "venus", "saturn", "uranus",
 
 
 class Map(Section):
-    frame: Choice[Literal["icrs", "galactic"]] = Field("icrs", description="the frame of the grid and of its centre")
+    """The [map] table: the grid, the products to write, and the corrections to apply."""
+
+    frame: Choice[Literal["icrs", "galactic"]] = Field("icrs", description="The frame of the grid and of its centre.")
     projection: Choice[Literal["auto", "tan", "car", "healpix"]] = Field(
-        "auto", description="auto is TAN up to 30° across, and CAR beyond"
+        "auto", description="The projection. `auto` takes `tan` up to 30° across, and `car` beyond that."
     )
-    center_deg: tuple[Number, Latitude] | None = Field(None, description="longitude and latitude; else the data's")
-    size_deg: Pair[Positive] | None = Field(None, description="width and height; else the data's extent")
+    center_deg: tuple[Number, Latitude] | None = Field(
+        None, description="The longitude and latitude of the map's centre. By default it is the centre of the data."
+    )
+    size_deg: Pair[Positive] | None = Field(
+        None, description="The map's width and height. By default it covers the data."
+    )
     pixel_arcmin: Annotated[Number, Field(ge=1e-3, le=3600)] = Field(
-        2.0, description="a pixel's side; HEALPix takes the nearest nside"
+        2.0, description="The side of a pixel. A HEALPix map takes the nearest nside."
     )
-    unit: Choice[Literal["k", "jy/beam"]] = Field("k", description="K (Rayleigh-Jeans) or Jy/beam")
+    unit: Choice[Literal["k", "jy/beam"]] = Field(
+        "k", description="The map's unit: `k` for Rayleigh-Jeans kelvin, or `jy/beam`."
+    )
     track: Choice[Target] = Field(
-        "auto", description="a moving body to hold at the centre; auto takes the data's source if no centre is given"
+        "auto",
+        description="A moving body to hold at the centre. `auto` tracks the data's source if that is one, unless a "
+        "centre is given.",
     )
     splits: Many[SplitName] = Field(
         (),
-        description=f"{', '.join(get_args(Split))}, a column of the statistics, or several joined by +; "
-        "each gives independently solved maps and a null test",
+        description="Ways to divide the data, each of which gives independently solved maps and a null test. A split "
+        f"is one of {', '.join(f'`{name}`' for name in get_args(Split))}, a column of the statistics, "
+        "or several of these joined by +.",
     )
     noise_maps: Annotated[Integer, Field(ge=0, le=1000)] = Field(
-        0, description="how many draws of the map's whole error to write"
+        0, description="How many maps of noise alone to write. Each is one draw of the map's whole error."
     )
-    terms: bool = Field(False, description="also map the fit's gain, continuum, slope and residual, per sideband")
-    spectral_index: bool = Field(False, description="also fit a power law across the bands in each bright pixel")
+    terms: bool = Field(False, description="Also map the fit's gain, continuum, slope and residual in each sideband.")
+    spectral_index: bool = Field(False, description="Also fit a power law across the bands in each bright pixel.")
     smooth_arcmin: Resolution | None = Field(
-        None, description="also write the map at this FWHM in every plane; common takes the widest beam"
+        None,
+        description="Also write the map smoothed to this FWHM in every plane. `common` takes the widest beam of any "
+        "plane.",
     )
     background_deg: Regions = Field(
-        (), description="sky that is set to zero: circles [lon, lat, radius] and boxes [lon, lat, width, height]"
+        (),
+        description="Regions of empty sky that define the zero level, as circles [lon, lat, radius] and boxes [lon, "
+        "lat, width, height].",
     )
-    background_frame: Choice[Literal["icrs", "galactic"]] | None = Field(None, description="else the map's")
+    background_frame: Choice[Literal["icrs", "galactic"]] | None = Field(
+        None, description="The frame of `background_deg`. By default it is the map's."
+    )
     anchor: Anchor = Anchor()
     lag_seconds: Annotated[Number, Field(ge=-10, le=10)] | Choice[Literal["auto", "fit"]] = Field(
         "auto",
-        description="by which the power trails the pointing; auto takes the corrections', or fits continuum data; "
-        "fit ignores the corrections', and fits a cube's continuum too",
+        description="The time by which the power trails the pointing. `auto` takes it from the corrections, or else "
+        "fits it on continuum data. `fit` ignores the corrections, and also fits it on a cube's "
+        "continuum.",
     )
     time_constant_seconds: Annotated[NonNegative, Field(le=10)] | None = Field(
-        None, description="of the detector; else it is found with the lag, or 0 if the lag is a number"
+        None,
+        description="The detector's time constant. By default it is found along with the lag, or is 0 if the lag is "
+        "given as a number.",
     )
     planet_mask_beams: Annotated[NonNegative, Field(le=100)] = Field(
-        3.0, description="samples this near a planet that is not the target are left out; 0 keeps them"
+        3.0, description="Samples within this many beams of a planet that is not the target are left out. 0 keeps them."
     )
-    corrections: JobPath | None = Field(None, description="a file of dated flux factors, pointing offsets and lags")
-    memory_gb: Positive | None = Field(None, description="the budget of one rank; else its share of the node")
+    corrections: JobPath | None = Field(
+        None, description="A file of dated flux factors, pointing offsets and lags, such as `hpcsep calibrate` writes."
+    )
+    memory_gb: Positive | None = Field(
+        None, description="The memory that one rank may use. By default it is the rank's share of the node."
+    )
     scratch: JobPath | None = Field(
-        None, description="a folder for what does not fit in memory; else the output directory"
+        None, description="A folder for data that do not fit in memory. By default it is the output directory."
     )
 
     @field_validator("lag_seconds", mode="wrap")
@@ -89,28 +113,46 @@ class Map(Section):
 
 
 class DestriperSettings(Section):
-    baseline_seconds: Annotated[Positive, Field(le=86400)] = Field(1.0, description="the length of an offset")
-    offset_prior: bool = Field(True, description="hold the offsets to each stream's measured noise spectrum")
-    airmass: bool = Field(True, description="solve each stream's airmass term with the map")
+    """The [destriper] table: what is solved along with the sky, and how the solver runs."""
+
+    baseline_seconds: Annotated[Positive, Field(le=86400)] = Field(
+        1.0, description="The length of each offset (baseline) that models the slow noise."
+    )
+    offset_prior: bool = Field(
+        True, description="Constrain the offsets by the noise spectrum that is measured in each feed's scan."
+    )
+    airmass: bool = Field(True, description="Solve for a term that follows the airmass along with the map.")
     ground: Choice[Literal["auto", "on", "off"]] = Field(
-        "auto", description="solve pick-up that is fixed in azimuth; auto does so where the data show any"
+        "auto", description="Solve for pick-up that is fixed in azimuth. `auto` does so where the data show any."
     )
     ground_order: Annotated[Count, Field(le=32)] = Field(
-        12, description="the ground's knots in a sweep, and the order of each stream's own"
+        12,
+        description="The detail of the ground model: the knots of its spline in a usual sweep, and the order of the "
+        "polynomial in azimuth that each feed's scan may get as well.",
     )
-    subpixel: bool = Field(True, description="interpolate the sky within pixels while solving")
+    subpixel: bool = Field(
+        True,
+        description="Interpolate the sky within pixels while solving, so that bright sources do not leak into the "
+        "offsets.",
+    )
     reject_outliers: bool = Field(
-        True, description="in continuum maps, leave out stretches that the other streams contradict"
+        True, description="In continuum maps, leave out stretches of data that the other feeds and scans contradict."
     )
     noise_draws: Annotated[Integer, Field(ge=0, le=64)] = Field(
-        4, description="noise maps solved to find the true errors; 0 leaves WEIGHT at the white-noise weight"
+        4,
+        description="How many sets of noise are solved to find the true errors. With 0, WEIGHT allows for white noise "
+        "alone.",
     )
-    tolerance: Annotated[Number, Field(ge=0, lt=1)] = Field(1e-6, description="the relative residual to stop at")
-    max_iterations: Count = Field(2000, description="of one solve")
+    tolerance: Annotated[Number, Field(ge=0, lt=1)] = Field(
+        1e-6, description="The relative residual at which the solver stops."
+    )
+    max_iterations: Count = Field(2000, description="The most iterations that one solve may take.")
     share: Choice[Literal["auto", "streams", "planes"]] = Field(
-        "auto", description="what the ranks share out; auto takes planes only for data of under a million samples"
+        "auto",
+        description="What is divided among the ranks: the time `streams`, or the `planes`. `auto` takes planes only "
+        "for data of under a million samples.",
     )
-    checkpoint_seconds: NonNegative = Field(300.0, description="how often the solver saves its state")
+    checkpoint_seconds: NonNegative = Field(300.0, description="How often the solver saves its state.")
 
     @field_validator("ground", mode="before")
     @classmethod
@@ -118,39 +160,52 @@ class DestriperSettings(Section):
         return ("on" if value else "off") if isinstance(value, bool) else value
 
     def of_one_plane(self) -> dict[str, Any]:
-        """The settings of the mathematics, without those of ranks and restarts."""
+        """Return the settings that the solve of one plane needs, without those of ranks and restarts."""
         return self.model_dump(exclude={"checkpoint_seconds", "share"})
 
 
 class Cuts(Section):
-    """A cut that is not set drops nothing, and warns of the data that the telescope's usual value would drop."""
+    """The [cuts] table: which reduced data are left out of the maps.
+
+    A cut that is not set drops nothing, and warns of the data that the telescope's usual value would drop.
+    """
 
     holds_thresholds: ClassVar[bool] = True
 
     min_scan_seconds: NonNegative | None = Field(
-        None, description="shorter scans are dropped; for COMAP, 20 unless set"
+        None, description="Shorter scans are dropped. For COMAP this is 20 unless it is set."
     )
     elevation_deg: tuple[Latitude, Latitude] | None = Field(
-        None, description="the range kept; for COMAP usually [35, 65]"
+        None, description="The range of mean elevation to keep. COMAP usually keeps [35, 65]."
     )
     min_sun_deg: NonNegative | None = Field(
-        None, description="distance from the Sun while it is up; for COMAP usually 40"
+        None, description="The least distance from the Sun while it is up. COMAP usually takes 40."
     )
     min_moon_deg: NonNegative | None = Field(
-        None, description="distance from the Moon while it is up; for COMAP usually 10"
+        None, description="The least distance from the Moon while it is up. COMAP usually takes 10."
     )
-    max_tsys_k: Positive | None = Field(None, description="of a sideband's median; for COMAP usually 65")
-    max_weather_k: Positive | None = Field(None, description="the continuum's slow rms; for COMAP usually 0.5")
+    max_tsys_k: Positive | None = Field(
+        None, description="The highest median Tsys of a sideband. COMAP usually takes 65."
+    )
+    max_weather_k: Positive | None = Field(
+        None, description="The highest rms of the continuum's slow changes. COMAP usually takes 0.5."
+    )
     max_fit_chi2: Positive | None = Field(
-        None, description="of the separation, per degree of freedom; for COMAP usually 2"
+        None, description="The highest chi-square per degree of freedom of the separation. COMAP usually takes 2."
     )
     min_gain_information: NonNegative | None = Field(
-        None, description='z of a feed, or of a sideband with gain_scope = "band"; for COMAP usually 1'
+        None,
+        description='The least gain information z of a feed, or of a sideband with gain_scope = "band". COMAP usually '
+        "takes 1.",
     )
 
-    min: dict[ColumnName, Number] = Field({}, description="the lowest value kept, for any columns of the statistics")
-    max: dict[ColumnName, Number] = Field({}, description="the highest value kept, likewise")
-    table: JobPath | None = Field(None, description="a CSV table of your own columns, to cut and split on")
+    min: dict[ColumnName, Number] = Field(
+        {}, description="The lowest value to keep in any columns of the statistics, by column."
+    )
+    max: dict[ColumnName, Number] = Field(
+        {}, description="The highest value to keep in any columns of the statistics, by column."
+    )
+    table: JobPath | None = Field(None, description="A CSV table with columns of your own, to cut and split on.")
 
     @field_validator("elevation_deg")
     @classmethod

@@ -14,14 +14,18 @@ Index = Annotated[Integer, Field(ge=0)]
 class ChannelMask(Section):
     """One entry of `flagging.masks`. A feed, sideband or obsid that is not given stands for all."""
 
-    channels: Pair[Index] | None = Field(None, description="first and last, from 0 and in the file's order")
-    of_channels: Count | None = Field(None, description="the sideband's length that `channels` counts in")
-    range_ghz: tuple[Positive, Positive] | None = Field(None, description="the frequencies to mask")
-    keep_ghz: tuple[Positive, Positive] | None = Field(None, description="all other frequencies are masked")
+    channels: Pair[Index] | None = Field(
+        None, description="The first and last channel to mask, counted from 0 in the file's order."
+    )
+    of_channels: Count | None = Field(None, description="The length of the sideband that `channels` counts in.")
+    range_ghz: tuple[Positive, Positive] | None = Field(None, description="The range of frequency to mask.")
+    keep_ghz: tuple[Positive, Positive] | None = Field(
+        None, description="The range of frequency to keep. All others are masked."
+    )
     feeds: Many[Feed] = ()
     sidebands: Many[Index] = ()
-    obsids: Pair[Index] | None = Field(None, description="first and last")
-    from_obsid: Index | None = Field(None, description="this and all later ones")
+    obsids: Pair[Index] | None = Field(None, description="The first and last obsid that it applies to.")
+    from_obsid: Index | None = Field(None, description="It applies to this obsid and all later ones.")
 
     @field_validator("channels", "range_ghz", "keep_ghz", "obsids")
     @classmethod
@@ -41,10 +45,11 @@ class ChannelMask(Section):
         return self
 
     def covers(self, obsid: int) -> bool:
+        """Say whether the mask applies to this observation."""
         first, last = self.obsids or (self.from_obsid or 0, inf)
         return first <= obsid <= last
 
     def effect(self) -> dict[str, Any]:
-        """What it does to an observation that it covers, as plain values that do not depend on how it was written."""
+        """Return what it does to an observation that it covers, as plain values however the entry was written."""
         values = self.model_dump(mode="json", exclude_defaults=True, exclude={"obsids", "from_obsid"})
         return values | {key: sorted(set(values[key])) for key in ("feeds", "sidebands") if key in values}

@@ -10,13 +10,19 @@ Radius = Annotated[Positive, Field(le=1200)]
 
 
 class Photometry(Section):
-    aperture_arcmin: Radius | None = Field(None, description="the radius; else 1.25 times each source's FWHM")
-    annulus_arcmin: tuple[Radius, Radius] | None = Field(
-        None, description="the background's inner and outer radius; else 1.2 and 1.8 times the aperture's"
+    """The [photometry] table: the apertures, the fits and the errors of sources' fluxes."""
+
+    aperture_arcmin: Radius | None = Field(
+        None, description="The aperture's radius. By default it is 1.25 times each source's FWHM."
     )
-    fit_shape: bool = Field(True, description="fit a bright source's place, and its size if it is resolved")
+    annulus_arcmin: tuple[Radius, Radius] | None = Field(
+        None,
+        description="The inner and outer radius of the background's annulus. By default they are 1.2 and 1.8 times "
+        "the aperture's.",
+    )
+    fit_shape: bool = Field(True, description="Fit the position of a bright source, and its size if it is resolved.")
     noise_maps: Annotated[Integer, Field(ge=8, le=200)] = Field(
-        32, description="the draws that give the errors; they are made if map.noise_maps is fewer"
+        32, description="How many noise maps give the errors. They are made if `map.noise_maps` is fewer."
     )
 
     @model_validator(mode="after")

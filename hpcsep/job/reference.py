@@ -20,8 +20,10 @@ def _row(key: str, field: FieldInfo) -> str:
     default = "required" if field.is_required() else "" if field.default is None else None
     if default is None:
         default = f"`{json.dumps(field.get_default(call_default_factory=True), default=str)}`"
-    choices = ", ".join(f"`{choice}`" for choice in _choices(field.annotation))
-    meaning = "; ".join(filter(None, [choices, field.description])).replace("|", "\\|")
+    choices = [f"`{choice}`" for choice in _choices(field.annotation)]
+    meaning = (field.description or "").replace("|", "\\|")
+    if any(choice not in meaning for choice in choices):
+        meaning += f" The choices are {', '.join(choices[:-1])} and {choices[-1]}."
     return f"| `{key}` | {default} | {meaning} |"
 
 
@@ -39,4 +41,5 @@ def _tables(model: type[BaseModel], prefix: str) -> Iterator[str]:
 
 
 def key_reference() -> str:
+    """Return the Markdown tables that `hpcsep keys` prints, with every key's default and meaning."""
     return "\n\n".join(_tables(Job, ""))

@@ -30,7 +30,16 @@ from hpcsep.model.statistics import STATISTICS
 
 
 class Job(Section):
-    science: Choice[Literal["galactic", "lim", "lines"]] = Field("galactic", description="picks the other defaults")
+    """All the settings of a job, with an attribute for each table of the job file.
+
+    `load_job` makes one. It cannot be changed afterwards. docs/job-file.md lists the keys.
+    """
+
+    science: Choice[Literal["galactic", "lim", "lines"]] = Field(
+        "galactic",
+        description="What to make: continuum maps (`galactic`), a cube for line-intensity mapping (`lim`), or cubes "
+        "of spectral `lines`. It sets other defaults to suit.",
+    )
     input: Input
     output: Output
     instrument: InstrumentSettings = InstrumentSettings()
@@ -73,7 +82,7 @@ class Job(Section):
         return job._with_line_bands()
 
     def _with_line_bands(self) -> "Job":
-        """Raises ValueError if [lines] and the other tables do not go together."""
+        """Make the bands the planes of [lines], if the job maps lines. Raise ValueError if the tables conflict."""
         if not self.goal.has_lines:
             if self.lines.rest_ghz:
                 raise ValueError('[lines] needs science = "lines". The line of a LIM cube is spectrum.rest_ghz')
@@ -101,7 +110,7 @@ class Job(Section):
 
     @model_validator(mode="after")
     def _columns_exist(self) -> "Job":
-        """Those of the user's own table are checked when it is read."""
+        """Refuse unknown columns of the statistics. Those of the user's own table are checked when it is read."""
         named = {"map.splits": columns_of(self.map.splits), "cuts.min": self.cuts.min, "cuts.max": self.cuts.max}
         named["nulls.variables"] = columns_of(self.nulls.variables)
         for key, columns in named.items():
@@ -121,6 +130,7 @@ class Job(Section):
 
     @property
     def filters_azimuth(self) -> bool:
+        """Whether the azimuth filter runs: as `azimuth.enabled` says, or else as the science does by default."""
         return self.goal.filters_azimuth if self.azimuth.enabled is None else self.azimuth.enabled
 
     @property
@@ -130,7 +140,7 @@ class Job(Section):
         return [split for split in self.map.splits if wanted and "saddlebag" in variables_of(split)]
 
     def with_defaults(self, defaults: dict[str, dict[str, Any]]) -> "Job":
-        """A copy in which these values, by table and key, fill the keys that the job leaves out."""
+        """Return a copy in which these values, by table and key, fill the keys that the job leaves out."""
         tables = {}
         for name, values in defaults.items():
             table = getattr(self, name)
@@ -158,5 +168,5 @@ class Job(Section):
         return self._overrides
 
     def resolved(self) -> dict[str, Any]:
-        """Every setting, defaults included, as plain JSON values."""
+        """Return every setting, defaults included, as plain JSON values."""
         return self.model_dump(mode="json")

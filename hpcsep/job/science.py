@@ -7,6 +7,8 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Goal:
+    """What one choice of `science` makes, and the defaults that it brings."""
+
     product: str  # the main map's name under maps/
     title: str
     is_spectral: bool  # the continuum is removed, and what is left in narrow bands is mapped

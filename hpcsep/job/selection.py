@@ -13,16 +13,32 @@ ScanType = Literal["lissajous", "raster", "constant-elevation", "circular", "gro
 
 
 class Input(Section):
-    level1: Many[JobPath] = Field(min_length=1, description="files, folders (searched recursively) or globs")
-    sources: Many[str] = Field((), description="field names, in any case and with * wildcards; empty takes all")
-    obsids: Pair[Integer] | None = Field(None, description="first and last obsid")
-    dates: Pair[date] | None = Field(None, description="first and last UTC day")
-    feeds: Many[Feed] = Field((), description="feed numbers, each with all its polarisations; empty takes all")
-    scan_types: Many[Choice[ScanType]] = Field((), description="empty takes all but sky dips")
-    exclude: JobPath | None = Field(None, description="a list of obsids, scans, feeds and sidebands to leave out")
-    runlist: JobPath | None = Field(None, description="an Oslo runlist; only its scans are taken")
-    engineering: bool = Field(False, description="take engineering runs too")
-    keep_archived: bool = Field(False, description="keep reduced observations that are no longer among the input files")
+    """The [input] table: the raw files, and which of their data are taken."""
+
+    level1: Many[JobPath] = Field(
+        min_length=1, description="The raw data, as files, folders or glob patterns. Folders are searched recursively."
+    )
+    sources: Many[str] = Field(
+        (),
+        description="The names of the fields to take, in any letter case and with * wildcards. An empty list takes "
+        "all.",
+    )
+    obsids: Pair[Integer] | None = Field(None, description="The first and last obsid to take.")
+    dates: Pair[date] | None = Field(None, description="The first and last UTC day to take.")
+    feeds: Many[Feed] = Field(
+        (), description="The feeds to take, each with all its polarisations. An empty list takes all."
+    )
+    scan_types: Many[Choice[ScanType]] = Field(
+        (), description="The kinds of scan to take. An empty list takes all but sky dips."
+    )
+    exclude: JobPath | None = Field(
+        None, description="A text file that lists obsids, scans, feeds and sidebands to leave out."
+    )
+    runlist: JobPath | None = Field(None, description="A runlist of COMAP's Oslo pipeline. Only its scans are taken.")
+    engineering: bool = Field(False, description="Take engineering runs too.")
+    keep_archived: bool = Field(
+        False, description="Keep reduced observations in the map when their raw files are no longer among the inputs."
+    )
 
     @field_validator("obsids", "dates")
     @classmethod
@@ -33,4 +49,6 @@ class Input(Section):
 
 
 class Output(Section):
-    directory: JobPath = Field("out", validate_default=True, description="holds every product")
+    """The [output] table: where the job's products go."""
+
+    directory: JobPath = Field("out", validate_default=True, description="The folder that holds every product.")

@@ -35,7 +35,7 @@ def _plugin(name: str) -> str:
 
 
 def _minutes(value: Any) -> int:
-    """Slurm's time formats, and the 12:00:00 that TOML reads as a time of day."""
+    """Convert Slurm's time formats to whole minutes, and also the 12:00:00 that TOML reads as a time of day."""
     found = re.fullmatch(r"(?:([0-9]+)-)?([0-9]+(?::[0-9]+){0,2})", str(value).strip())
     if not found:
         raise ValueError(_TIME_FORMS)
@@ -48,6 +48,7 @@ def _minutes(value: Any) -> int:
 
 
 def slurm_time(minutes: int) -> str:
+    """Format a time limit as Slurm writes it, such as 02:30:00 or 1-00:00:00."""
     days, hours = divmod(minutes // 60, 24)
     return f"{days}-" * bool(days) + f"{hours:02d}:{minutes % 60:02d}:00"
 
@@ -58,15 +59,34 @@ Minutes = Annotated[int, BeforeValidator(_minutes)]
 
 
 class Resources(Section):
-    """What is not set for a stage comes from [slurm], and what is not set there from `hpcsep plan`."""
+    """The size of a stage's batch job.
 
-    partition: Line | None = Field(None, description="else the cluster's default")
-    ranks: Count | None = Field(None, description="ranks in all, on whichever nodes have room; else as forecast")
-    nodes: Count | None = Field(None, description="in place of ranks; needs ranks_per_node")
-    ranks_per_node: Count | None = Field(None, description="else Slurm decides")
-    cpus_per_rank: Count | None = Field(None, description="and so its threads; else 1")
-    memory_gb: Positive | None = Field(None, description="of one rank; else as forecast, with a margin")
-    time: Minutes | None = Field(None, description='of one run, as minutes or "12:00:00"; else as forecast')
+    What is not set for a stage comes from [slurm], and what is not set there comes from `hpcsep plan`.
+    """
+
+    partition: Line | None = Field(
+        None, description="The partition to run in. By default it is the cluster's own default."
+    )
+    ranks: Count | None = Field(
+        None, description="The number of ranks in all, on whichever nodes have room. By default the forecast decides."
+    )
+    nodes: Count | None = Field(
+        None, description="The number of nodes, in place of `ranks`. It needs `ranks_per_node`."
+    )
+    ranks_per_node: Count | None = Field(
+        None, description="The number of ranks on each node. By default Slurm decides."
+    )
+    cpus_per_rank: Count | None = Field(
+        None, description="The CPUs, and so the threads, of each rank. By default there is one."
+    )
+    memory_gb: Positive | None = Field(
+        None, description="The memory of one rank. By default it is the forecast with a margin."
+    )
+    time: Minutes | None = Field(
+        None,
+        description='The time limit of one run, as minutes or as "12:00:00". By default it is the forecast with a '
+        "margin.",
+    )
 
     @model_validator(mode="after")
     def _one_size(self) -> Self:
@@ -76,31 +96,48 @@ class Resources(Section):
 
 
 class Slurm(Resources):
-    account: Line | None = Field(None, description="the project to charge")
-    qos: Line | None = Field(None, description="quality of service")
-    constraint: Line | None = Field(None, description="features that the nodes must have")
-    name: Line = Field("hpcsep", description="jobs are called NAME-reduce, NAME-map and so on")
-    modules: Many[Line] = Field((), description="environment modules to load, in order")
-    setup: Many[str] = Field((), description="lines of shell code, run as they stand after the modules are loaded")
-    command: Many[Line] = Field((), description="the words that start hpcsep on a node; else this Python's")
+    """The [slurm] table: the account, software and resources of the batch jobs."""
+
+    account: Line | None = Field(None, description="The project to charge.")
+    qos: Line | None = Field(None, description="The quality of service to ask for.")
+    constraint: Line | None = Field(None, description="Features that the nodes must have.")
+    name: Line = Field("hpcsep", description="The jobs are called NAME-reduce, NAME-map and so on.")
+    modules: Many[Line] = Field((), description="Environment modules to load, in order.")
+    setup: Many[str] = Field(
+        (), description="Lines of shell code, which are run as they stand after the modules are loaded."
+    )
+    command: Many[Line] = Field(
+        (),
+        description="The words that start hpcsep on a node. By default it is run by the Python that submits the job.",
+    )
     mpi: Annotated[str, AfterValidator(_plugin)] = Field(
-        "auto", description="mpich, openmpi or a plugin of `srun --mpi`; auto asks the library when the job starts"
+        "auto",
+        description="`mpich`, `openmpi`, or a plugin of `srun --mpi`. `auto` asks the MPI library when the job starts.",
     )
-    sbatch_options: Many[Option] = Field((), description='more #SBATCH lines, such as "--mail-type=FAIL"')
-    srun_options: Many[Option] = Field((), description='more options of srun, such as "--cpu-bind=cores"')
-    array: Count = Field(1, description="reduce as a job array of this many tasks, each with reduce's resources")
-    max_ranks: Count = Field(1024, description="the most that the forecast may suggest")
-    max_time: Minutes = Field(1440, description="the longest limit that the forecast may suggest")
+    sbatch_options: Many[Option] = Field((), description='Further #SBATCH lines, such as "--mail-type=FAIL".')
+    srun_options: Many[Option] = Field((), description='Further options of srun, such as "--cpu-bind=cores".')
+    array: Count = Field(
+        1, description="Run `reduce` as a job array of this many tasks, each with that stage's resources."
+    )
+    max_ranks: Count = Field(1024, description="The most ranks that the forecast may suggest.")
+    max_time: Minutes = Field(1440, description="The longest time limit that the forecast may suggest.")
     warning_seconds: Annotated[Integer, Field(ge=5, le=65535)] = Field(
-        300, description="how long before its limit a job saves its state and requeues; at most half the limit"
+        300,
+        description="How long before its time limit a job saves its state and requeues. At most half the limit is "
+        "used.",
     )
-    max_requeues: Annotated[Integer, Field(ge=0)] = Field(10, description="how often one job may requeue itself")
-    read_gb_per_s: Positive | None = Field(None, description="what the file system gives all ranks, for the forecast")
-    reduce: Resources = Field(Resources(), description="for this stage alone")
-    map: Resources = Field(Resources(), description="for this stage alone")
+    max_requeues: Annotated[Integer, Field(ge=0)] = Field(10, description="How many times one job may requeue itself.")
+    read_gb_per_s: Positive | None = Field(
+        None, description="How fast the file system can feed all the ranks together. Only the forecast uses it."
+    )
+    reduce: Resources = Field(Resources(), description="Resources for `reduce` alone.")
+    map: Resources = Field(Resources(), description="Resources for `map` alone.")
 
     def resources(self, stage: str) -> Resources:
-        """The priors are fitted on what `reduce` has, and the report is written on what `map` has."""
+        """Return the resources that the job states for a stage, from its own table or else from [slurm].
+
+        The priors are fitted on what `reduce` has, and the report is written on what `map` has.
+        """
         own = self.map if stage in ("map", "report") else self.reduce
         values = {name: getattr(own, name) or getattr(self, name) for name in Resources.model_fields}
         if own.ranks or own.nodes:

@@ -11,26 +11,39 @@ Modes = Annotated[Integer, Field(ge=0, le=64)]
 
 
 class Azimuth(Section):
+    """The [azimuth] table: the filter that removes what follows the telescope's sweep from each scan."""
+
     enabled: bool | None = Field(
-        None, description="remove what follows azimuth and airmass from each band, feed and scan; true for LIM"
+        None,
+        description="Remove what follows azimuth and airmass from each band, feed and scan. By default this is done "
+        "only for LIM.",
     )
-    order: Annotated[Integer, Field(ge=0, le=16)] = Field(1, description="of the polynomial in azimuth")
-    airmass: bool = Field(True, description="also fit 1 / sin(elevation), where the elevation changes")
-    each_direction: bool = Field(False, description="fit the sweeps to the left and to the right apart")
+    order: Annotated[Integer, Field(ge=0, le=16)] = Field(1, description="The order of the polynomial in azimuth.")
+    airmass: bool = Field(True, description="Also fit 1 / sin(elevation), where the elevation changes.")
+    each_direction: bool = Field(False, description="Fit the sweeps to the left and to the right separately.")
 
 
 class CubePca(Section):
-    enabled: bool = Field(True, description="clean each feed's cube before its spectrum is taken")
-    most_modes: Modes = Field(8, description="frequency × pixel modes removed from one cube")
+    """The [cube_pca] table: removing repeating systematics from each feed's cube before its spectrum is taken."""
+
+    enabled: bool = Field(True, description="Clean each feed's cube by PCA before its spectrum is taken.")
+    most_modes: Modes = Field(8, description="The most modes, each a spectrum times a map, to remove from one cube.")
     threshold: Annotated[Number, Field(ge=1, le=1e6)] = Field(
-        1.05, description="of a mode's singular value, over the largest that white noise gives"
+        1.05,
+        description="A mode is removed only if its singular value exceeds the largest of white noise by this factor.",
     )
-    most_ripples: Modes = Field(8, description="sine waves in frequency then removed from it, if they stand out")
+    most_ripples: Modes = Field(
+        8, description="The most sine waves in frequency to remove after that, if they stand out of the noise."
+    )
 
 
 class Nulls(Section):
+    """The [nulls] table: the null tests that `hpcsep nulls` runs."""
+
     variables: Many[SplitName] = Field(
-        (), description="two-way splits or columns of the statistics; else the usual ones that vary in these data"
+        (),
+        description="The two-way splits or columns of the statistics to test. By default they are the usual ones that "
+        "vary in these data.",
     )
 
     @field_validator("variables")

@@ -16,7 +16,7 @@ _MOST_NESTED = 4
 
 
 def column_name(text: Any) -> str:
-    """In any letter case, and with hyphens for underscores."""
+    """Return a column's name in lower case and with underscores for hyphens, or raise ValueError if it is no name."""
     name = text.strip().lower().replace("-", "_") if isinstance(text, str) else ""
     if not re.fullmatch("[a-z][a-z0-9_]{0,39}", name):
         raise ValueError("should be a name of up to 40 letters, digits and underscores, such as tsys_k")
@@ -24,7 +24,7 @@ def column_name(text: Any) -> str:
 
 
 def split_name(text: Any) -> str:
-    """The one spelling of a split's name."""
+    """Return the standard spelling of a split's name, or raise ValueError if it is not a valid one."""
     names = [column_name(each) for each in (text.split("+") if isinstance(text, str) else [text])]
     name = "+".join(
         each.replace("_", "-") if each.replace("_", "-") in get_args(NamedSplit) else each for each in names
@@ -36,22 +36,22 @@ def split_name(text: Any) -> str:
 
 
 def variables_of(split: str) -> list[str]:
-    """From the outermost to the innermost."""
+    """Return the variables that a split divides the data by, from the outermost to the innermost."""
     return [each for name in split.split("+") for each in (("feed", "half") if name == "feed-half" else (name,))]
 
 
 def by_feed(split: str) -> str:
-    """The name of the split whose parts are those of a split by saddlebag, feed by feed."""
+    """Return the name of the split that divides each part of a split by saddlebag into its feeds."""
     return f"{split}+feed"
 
 
 def columns_of(splits: Iterable[str]) -> set[str]:
-    """The variables of these splits that are columns of the table of statistics, or of the user's own."""
+    """Return the variables of these splits that are columns of the table of statistics, or of the user's own."""
     return {name for split in splits for name in variables_of(split)} - set(get_args(NamedSplit))
 
 
 def unknown_name(name: str, others: Iterable[str] = ()) -> str:
-    """What to tell the user, who may have meant a column or one of `others`."""
+    """Return the message for a name that is no column. It suggests the nearest column, or one of `others`."""
     import difflib
 
     close = difflib.get_close_matches(name, [*others, *STATISTICS], n=1)
@@ -60,7 +60,7 @@ def unknown_name(name: str, others: Iterable[str] = ()) -> str:
 
 
 def most_parts(split: str, n_feeds: int, n_groups: int = 4) -> int:
-    """For forecasts, which are made before the data are divided."""
+    """Return the most parts that a split can have, for forecasts that are made before the data are divided."""
     count = 1
     for name in variables_of(split):
         count *= {"feed": n_feeds, "saddlebag": min(n_feeds, n_groups)}.get(name, 2)

@@ -7,13 +7,14 @@ import numpy as np
 from scipy import fft
 
 from hpcsep.model.constants import FWHM_PER_SIGMA
+from hpcsep.model.spectral_axis import LIGHT_KMS
 from hpcsep.numerics.astrometry import displaced
 from hpcsep.numerics.overlap import plane_shares
 from hpcsep.simulation.fields import CO_EDGES_GHZ, GriddedSky, Patch
 from hpcsep.simulation.settings import Settings
 
 CATALOGUE_NAME = "galaxies.csv"
-_REST_GHZ, _LIGHT_KMS = 115.2712018, 299792.458
+_REST_GHZ = 115.2712018
 _KELVIN_ARCMIN2_GHZ2_PER_JY = 384.66  # c² / 2k
 _SCATTER = 0.3  # of the natural logarithm of the luminosities
 
@@ -48,8 +49,8 @@ class Galaxies:
         ghz, distance_mpc = _REST_GHZ / (1 + self.redshift), Planck18.luminosity_distance(self.redshift).value
         # Solomon and Vanden Bout's relation between a line's luminosity and its flux.
         jansky_kms = self.luminosity * ghz**2 * (1 + self.redshift) ** 3 / (3.25e7 * distance_mpc**2)
-        kelvin_pixel_ghz = jansky_kms / _LIGHT_KMS * _KELVIN_ARCMIN2_GHZ2_PER_JY / ghz / patch.pixel_arcmin**2
-        below = ndtr((CO_EDGES_GHZ[:, None] - ghz) / (ghz * width_kms / _LIGHT_KMS / FWHM_PER_SIGMA))
+        kelvin_pixel_ghz = jansky_kms / LIGHT_KMS * _KELVIN_ARCMIN2_GHZ2_PER_JY / ghz / patch.pixel_arcmin**2
+        below = ndtr((CO_EDGES_GHZ[:, None] - ghz) / (ghz * width_kms / LIGHT_KMS / FWHM_PER_SIGMA))
         kelvin = np.diff(below, axis=0).round(6) / np.diff(CO_EDGES_GHZ)[:, None] * kelvin_pixel_ghz
         x, y = patch.to_pixel(self.ra_deg, self.dec_deg)
         along_x, along_y = (
