@@ -23,14 +23,14 @@ _INFLATE_PER_BYTE = 1.3e-9
 _REDUCE_PER_UNIT = 0.025
 _REDUCE_PER_SAMPLE = 3e-6
 _REDUCE_PER_VALUE = 15e-9
-_MAP_PER_UNIT = 2e-3
-_MAP_PER_RECORD = 35e-6  # rank 0 reads them all
+_MAP_PER_UNIT = 4e-3
+_MAP_PER_RECORD = 10e-6  # what rank 0 does alone with a unit's record
 _MAP_PER_SOLVE = 0.05
-_DESTRIPE_PER_VALUE = 1e-6
+_DESTRIPE_PER_VALUE = 1.3e-6
 _BIN_PER_VALUE = 15e-9
 _WRITE_PER_BYTE = 10e-9
 _REPORT_SECONDS = 6.0
-_REPORT_PER_UNIT = 35e-6
+_REPORT_PER_UNIT = 110e-6
 
 # Bytes.
 _PROCESS = 215e6  # Python and the libraries
@@ -40,10 +40,10 @@ _REPORT_PROCESS = 150e6
 _REPORT_MEMORY_PER_UNIT = 60
 _REPORT_DISK = 0.4e6
 _FILE_OVERHEAD = 18e3
-_RECORD = 800  # of a unit, once in Level 2 and once in the ledger
+_RECORD = 1400  # of a unit, once in Level 2 and once in the ledger
 _PART_PER_SAMPLE = 170
 _PACKED_SHARE = 0.62
-_USUAL_BUDGET_GB = 3.5  # up to this, the map stage takes several planes at once
+_USUAL_BUDGET_GB = 3.5  # beyond this, the map stage turns to scratch space
 _PLENTY_GB = 1e6
 
 
