@@ -6,10 +6,9 @@ import numpy as np
 from scipy import fft, ndimage
 from scipy.special import ndtr
 
-from hpcsep.analysis.spectra.binning import LIGHT_KMS
 from hpcsep.analysis.spectra.estimate import Cubes, Survey
 from hpcsep.analysis.spectra.rings import Rings
-from hpcsep.model.constants import FWHM_PER_SIGMA
+from hpcsep.model.constants import FWHM_PER_SIGMA, LIGHT_KMS
 
 _SUBPIXELS = 9
 _PROFILE_PLANES = 10  # to each side of the line

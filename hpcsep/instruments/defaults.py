@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 
 from hpcsep.calibration.bands import FEWEST_FREE_CHANNELS
 from hpcsep.errors import JobError
+from hpcsep.model.constants import LIGHT_KMS
 from hpcsep.model.observation import Observation
-from hpcsep.model.spectral_axis import LIGHT_KMS, SpectralAxis
+from hpcsep.model.spectral_axis import SpectralAxis
 
 if TYPE_CHECKING:
     from hpcsep.job import Job

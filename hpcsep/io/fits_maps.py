@@ -13,7 +13,7 @@ import numpy as np
 
 from hpcsep.io.atomic import whole_file
 from hpcsep.io.fits_checksums import BLANK_CHECKSUM, add_words, checksum_text, padded
-from hpcsep.model.spectral_axis import LIGHT_KMS
+from hpcsep.model.constants import LIGHT_KMS
 
 FORMAT = "hpcsep-map"
 FORMAT_VERSION = 2

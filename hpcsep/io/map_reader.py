@@ -15,7 +15,7 @@ from hpcsep.errors import DataError
 from hpcsep.io.atomic import check_version
 from hpcsep.io.fits_checksums import stored_hdus
 from hpcsep.io.fits_maps import BEAMS, FORMAT, FORMAT_VERSION
-from hpcsep.model.spectral_axis import LIGHT_KMS
+from hpcsep.model.constants import LIGHT_KMS
 
 if TYPE_CHECKING:
     from astropy.io.fits import Header

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 from pydantic import Field, model_validator
 
 from hpcsep.job.fields import Many, Number, Positive, Section
-from hpcsep.model.spectral_axis import LIGHT_KMS
+from hpcsep.model.constants import LIGHT_KMS
 
 Velocity = Annotated[Number, Field(gt=-2e5, lt=2e5)]
 

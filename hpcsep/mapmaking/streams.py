@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hpcsep.mapmaking.grid import Grid
+from hpcsep.numerics.airmass import airmass_at
 
 SUBPIXEL_STEPS = 254  # a sample's place in its pixel, from -127 to 127
 AZIMUTH_BINS = 256
@@ -12,7 +13,6 @@ HEADINGS = 256
 FLAG_BITS = 16
 ALL_FLAGGED = 2**FLAG_BITS - 1
 _MIN_ELEVATION_RANGE_DEG = _MIN_AZIMUTH_RANGE_DEG = 0.05
-_LOWEST_ELEVATION_DEG = 3.0
 # Few points along a track are blind to its jitter, and uneven steps between them are not fooled by a periodic scan.
 _TRACK_POINTS = np.sort(np.arange(64) * (np.sqrt(5) - 1) / 2 % 1)
 _HEADING_SAMPLES = 2
@@ -179,7 +179,7 @@ def relative_airmass(el_deg: np.ndarray, good: np.ndarray, is_shared: bool = Fal
     """
     if not good.any() or np.ptp(el_deg[good]) < (1e-9 if is_shared else _MIN_ELEVATION_RANGE_DEG):
         return np.zeros(el_deg.size, np.float32)
-    airmass = 1 / np.sin(np.radians(np.clip(el_deg.astype(float), _LOWEST_ELEVATION_DEG, 90)))
+    airmass = airmass_at(el_deg)
     return np.where(good, airmass - airmass[good].mean(), 0).astype(np.float32)
 
 

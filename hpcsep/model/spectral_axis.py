@@ -5,7 +5,6 @@ from typing import Protocol
 
 import numpy as np
 
-LIGHT_KMS = 299792.458
 SPECSYS = {"topocentric": "TOPOCENT", "barycentric": "BARYCENT", "lsrk": "LSRK"}  # as FITS names the frames
 
 

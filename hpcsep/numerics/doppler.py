@@ -5,8 +5,8 @@ import numpy as np
 from erfa import ufunc
 from numpy.typing import ArrayLike
 
+from hpcsep.model.constants import LIGHT_KMS
 from hpcsep.model.observation import Site
-from hpcsep.model.spectral_axis import LIGHT_KMS
 
 # The LSRK is defined by a solar motion of 20 km/s towards RA 18h, Dec +30° of B1900. This is that point in the ICRS.
 _APEX_DEG = 270.959542, 30.004667

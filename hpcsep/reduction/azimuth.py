@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from hpcsep.numerics.airmass import airmass_at
 from hpcsep.numerics.jit import kernel
 from hpcsep.numerics.series import segment_slices
 
 _LEAST_RANGE_DEG = 0.05  # less than this is the drive's jitter
-_LOWEST_ELEVATION_DEG = 3.0
 _LEAST_SHAPE = 1e-7  # of a template's mean square: what is left below this is rounding
 _SAMPLES_PER_TEMPLATE = 4
 _TURN_SECONDS = 0.1
@@ -32,7 +32,7 @@ def pointing_templates(
             padded = np.pad(swept, turn_samples, mode="edge")
             rows += list(shapes * np.where(padded[2 * turn_samples :] > padded[: -2 * turn_samples], 1, -1))
     if airmass and np.ptp(el_deg[places]) >= _LEAST_RANGE_DEG:
-        path = 1 / np.sin(np.radians(np.clip(el_deg, _LOWEST_ELEVATION_DEG, 90), dtype=float))
+        path = airmass_at(el_deg)
         rows.append((path - path[places].mean()) / (np.ptp(path[places]) or 1))
     return np.array(rows, np.float32).reshape(-1, good.size)
 

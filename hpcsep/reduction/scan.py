@@ -11,6 +11,7 @@ from hpcsep.model.observation import ScanSpan
 from hpcsep.model.records import ScanRecord, UnitRecord
 from hpcsep.model.scan import ARRAYS, STORED_MODES, ReducedScan
 from hpcsep.model.work import Work
+from hpcsep.numerics.airmass import airmass_at
 from hpcsep.numerics.series import segment_slices
 from hpcsep.reduction import cleaning
 from hpcsep.reduction.condensed import CondensedUnit, UnitSeries
@@ -127,7 +128,7 @@ def _weather_k(continuum_k: np.ndarray, summary: Summary, streams: UnitSeries) -
     starts = starts[streams.segment[starts] == streams.segment[starts + length - 1]]
     samples = starts[:, None] + np.arange(0, length, max(length // 50, 1))
     kelvin = continuum_k[summary.good.any(axis=1)][:, samples].mean(axis=(0, 2))
-    airmass = np.mean(1 / np.sin(np.radians(streams.angles_deg[3, samples], dtype=float)), axis=1)
+    airmass = np.mean(airmass_at(streams.angles_deg[3, samples]), axis=1)
     design = np.column_stack([streams.segment[starts, None] == np.unique(streams.segment[starts]), airmass])
     if len(design) <= design.shape[1]:
         return 0.0

@@ -6,8 +6,9 @@ import numpy as np
 
 from hpcsep.calibration.bands import FEWEST_FREE_CHANNELS, Binning, centres_from_edges_ghz, line_channels
 from hpcsep.job import Job
+from hpcsep.model.constants import LIGHT_KMS
 from hpcsep.model.flags import ChannelFlag
-from hpcsep.model.spectral_axis import LIGHT_KMS, SpectralAxis
+from hpcsep.model.spectral_axis import SpectralAxis
 from hpcsep.reduction.feed import FeedData
 from hpcsep.separation.shapes import SpectralShapes
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hpcsep.job import Job
+from hpcsep.numerics.airmass import airmass_at
 from hpcsep.numerics.cg import SolverReport
 from hpcsep.numerics.series import segment_slices
 from hpcsep.reduction.condensed import Bins, UnitSeries
@@ -82,7 +83,7 @@ class JointModel(SpectralModel):
 
 def _fit_with_atmosphere(summary: Summary, series: UnitSeries, gain: FeedPrior, leak: np.ndarray) -> Terms:
     az_deg, el_deg = series.angles_deg[2:].astype(float)
-    scan_pattern = np.array([1 / np.sin(np.radians(el_deg)), np.radians(np.unwrap(az_deg, period=360))])
+    scan_pattern = np.array([airmass_at(el_deg), np.radians(np.unwrap(az_deg, period=360))])
     following, rest = atmosphere.split_off(summary, scan_pattern)
     pieces = segment_slices(series.segment)
     sky = atmosphere.fit_atmosphere(rest, gain, leak, pieces)

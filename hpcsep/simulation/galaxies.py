@@ -6,8 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import fft
 
-from hpcsep.model.constants import FWHM_PER_SIGMA
-from hpcsep.model.spectral_axis import LIGHT_KMS
+from hpcsep.model.constants import FWHM_PER_SIGMA, LIGHT_KMS
 from hpcsep.numerics.astrometry import displaced
 from hpcsep.numerics.overlap import plane_shares
 from hpcsep.simulation.fields import CO_EDGES_GHZ, GriddedSky, Patch

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hpcsep.instruments.comap.telescope import SITE
-from hpcsep.model.spectral_axis import LIGHT_KMS
+from hpcsep.model.constants import LIGHT_KMS
 from hpcsep.numerics.astrometry import site_location
 from hpcsep.simulation.settings import Source
 

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from hpcsep.io.map_reader import read_map
 from hpcsep.simulation.truth import Truth
 
 _DEEP_SHARE = 0.25  # of the median weight
@@ -22,13 +23,9 @@ class ComparedMap:
 
     @classmethod
     def read(cls, path: Path, truth: Truth) -> "ComparedMap":
-        from astropy.io import fits
-        from astropy.wcs import WCS
-
-        with fits.open(path) as hdus:
-            kelvin, weight = (np.nan_to_num(np.asarray(hdus[name].data, float)) for name in ("MAP", "WEIGHT"))
-            pixel_arcmin = WCS(hdus["MAP"].header).celestial.proj_plane_pixel_scales()[1].to_value("arcmin")
-        return cls(kelvin, truth.on_map(path) * (weight > 0), weight, float(pixel_arcmin))
+        found = read_map(path)
+        kelvin, weight = (np.nan_to_num(np.asarray(layer, float)) for layer in (found.map, found.weight))
+        return cls(kelvin, truth.on_map(path) * (weight > 0), weight, 60 * found.header["CDELT2"])
 
     def averaged(self) -> "ComparedMap":
         """The weighted mean over the planes."""

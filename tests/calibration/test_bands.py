@@ -7,8 +7,9 @@ from astropy.coordinates import LSRK, SkyCoord, SpectralCoord
 from astropy.time import Time
 
 from hpcsep.calibration.bands import Binning
+from hpcsep.model.constants import LIGHT_KMS
 from hpcsep.model.observation import Site
-from hpcsep.model.spectral_axis import LIGHT_KMS, SpectralAxis
+from hpcsep.model.spectral_axis import SpectralAxis
 from hpcsep.numerics.astrometry import site_location
 from hpcsep.numerics.doppler import doppler_factor
 

@@ -6,9 +6,8 @@ import numpy as np
 
 from hpcsep.analysis.spectra.cross import CellPower, Cells
 from hpcsep.analysis.spectra.rings import log_edges, ring_bins
-from hpcsep.model.constants import FWHM_PER_SIGMA
+from hpcsep.model.constants import FWHM_PER_SIGMA, LIGHT_KMS
 
-LIGHT_KMS = 299792.458
 _ALIASES = np.arange(-200, 201)[:, None]
 
 

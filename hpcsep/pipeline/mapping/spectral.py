@@ -12,7 +12,8 @@ from hpcsep.io.level2 import Level2File
 from hpcsep.job import Job
 from hpcsep.mapmaking.streams import PlaneData, Streams
 from hpcsep.mapmaking.visits import inverse
-from hpcsep.model.spectral_axis import LIGHT_KMS, SPECSYS, SpectralAxis
+from hpcsep.model.constants import LIGHT_KMS
+from hpcsep.model.spectral_axis import SPECSYS, SpectralAxis
 
 _NOTABLE_OFFSET = 0.05  # of a plane's width, between its effective frequency and its label
 _HARMFUL_OFFSET = 0.002  # of the frequency: a spectral index of −2.5 then makes half a percent
