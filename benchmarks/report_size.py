@@ -35,7 +35,8 @@ def measure(job_file, n_observations, n_planes, has_split):
     season = RepeatedSeason(survey(job, Team(), Progress()), n_observations, 20, 1000)
     summary, path = read_summary(job.output.directory), job.output.directory / "report" / "index.html"
     summary["planes"] = {key: values * (n_planes // 4) for key, values in summary["planes"].items()}
-    summary["splits"]["half"]["chi2_by_plane"] *= n_planes // 4
+    for key in ("chi2_by_plane", "passed_by_plane"):
+        summary["splits"]["half"][key] *= n_planes // 4
     summary["splits"] = summary["splits"] if has_split else {}
     started = time.process_time()
     write_page(path, season, summary, True, "", Progress())
@@ -46,7 +47,7 @@ def main():
     print("| Scans of 19 feeds | Map | Page | CPU time | Peak memory |\n|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
         made = simulate(folder, channels=1024, feeds=[1])
-        stages.run(load_job(made.job, ["map.splits=half"]), Team(), Progress())
+        stages.run(load_job(made.job, ["map.splits=half", "destriper.noise_draws=2"]), Team(), Progress())
         maps = Path(folder, "out", "maps")
         for index, (n_observations, frame, centre, pixel, rows, columns, n_planes, has_split) in enumerate(CASES):
             grid = FlatGrid(frame, "car", centre, pixel, (rows, columns), ((columns - 1) / 2, (rows - 1) / 2))
@@ -58,7 +59,7 @@ def main():
                 page, seconds, peak = pool.submit(measure, made.job, n_observations, n_planes, has_split).result()
             figures = f"{page.stat().st_size / 1e6:.1f} MB | {seconds:.0f} s | {peak / 1e6:.0f} MB"
             print(f"| {20 * n_observations:,} | {columns} × {rows} × {n_planes} | {figures} |", flush=True)
-            for kept in sys.argv[1:]:  # a folder to keep the pages in
+            for kept in sys.argv[1:]:  # An argument names a folder to keep the pages in.
                 shutil.copy(page, Path(kept, f"report-{index}.html"))
 
 

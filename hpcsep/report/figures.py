@@ -27,7 +27,10 @@ _STYLE = {
 def figure(
     path: Path, rows: int, columns: int, size_inches: tuple[float, float], widths: tuple[float, ...] | None = None
 ) -> Iterator[np.ndarray]:
-    """A flat array of axes to draw on, saved as a PNG on leaving. It needs no display."""
+    """Yield a flat array of `rows` × `columns` axes to draw on, and save them as a PNG at `path` on leaving.
+
+    `widths` gives the columns' relative widths. No display is needed.
+    """
     with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
         canvas = Figure(size_inches, layout="compressed")
         yield canvas.subplots(rows, columns, squeeze=False, width_ratios=widths).ravel()
@@ -38,7 +41,10 @@ def figure(
 def draw_map(
     axes: Axes, image: np.ndarray, pixel_arcmin: float, limits: tuple[float, float], title: str, colours: str = "RdBu_r"
 ) -> AxesImage:
-    """A (y, x) image about its centre, with east to the left as in its FITS file."""
+    """Draw a (y, x) image about its centre, with east to the left as in its FITS file, and return the drawn image.
+
+    `limits` are the values at the two ends of the matplotlib palette `colours`.
+    """
     half_height, half_width = np.array(image.shape) * pixel_arcmin / 2
     extent = (half_width, -half_width, -half_height, half_height)
     palette = mpl.colormaps[colours].with_extremes(bad="#e8e8e8")
@@ -49,4 +55,5 @@ def draw_map(
 
 
 def colour_bar(image: AxesImage, axes: Axes | list[Axes], label: str) -> None:
+    """Add a labelled colour bar for `image` beside one or several axes."""
     image.figure.colorbar(image, ax=axes, label=label, shrink=0.85, pad=0.02)

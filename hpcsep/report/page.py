@@ -139,6 +139,7 @@ def _result_charts(measured: results.Measured) -> dict[str, str]:
     for number, table in enumerate(measured.photometry.values(), 1):
         if len(table.meta["frequency_ghz"]) > 1:
             rows = results.brightest_first(table)[:_MOST_SPECTRA]
+            rows = [row for row in rows if np.isfinite(table["fit_flux"][row]).any()]
             pictures[f"fluxes-{number}"] = charts.picture(charts.source_fluxes, table, rows)
     return pictures
 

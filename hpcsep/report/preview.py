@@ -28,7 +28,7 @@ class _Planes:
 
 
 def preview_png(sky: SkyMap, title: str = "") -> bytes:
-    """The weighted mean of the planes, over the observed part of the sky."""
+    """A PNG of the weighted mean of a map's planes, over the observed part of the sky, headed with `title`."""
     planes: Any = _Planes(sky)
     frame = SkyFrame.of(planes)
     total, weight = np.zeros((2, *frame.shape))

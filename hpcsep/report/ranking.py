@@ -15,7 +15,7 @@ class Largest(Generic[Item]):
         self._heap: list[tuple[float, int, Item]] = []
 
     def offer(self, score: float, make: Callable[[], Item]) -> None:
-        """`make` is called only if the item is kept."""
+        """Offer an item with this score. `make` returns the item, and is called only if it is kept."""
         self.n_offered += 1
         if len(self._heap) < self._most:
             heapq.heappush(self._heap, (score, -self.n_offered, make()))
@@ -24,5 +24,5 @@ class Largest(Generic[Item]):
 
     @property
     def items(self) -> list[Item]:
-        """The highest first."""
+        """The items that were kept, with the highest score first."""
         return [item for _, _, item in sorted(self._heap, reverse=True)]

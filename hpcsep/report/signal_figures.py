@@ -38,6 +38,7 @@ def _draw_cylinder(axes: Axes, table: Results, values: np.ndarray, limits: tuple
 
 
 def plot_transfer(path: Path, table: Results) -> None:
+    """Draw a table of `hpcsep transfer` into the PNG file `path`: the share of the sky's signal that is kept."""
     if "power" in table.columns:
         with figure(path, 1, 2, (10, 4)) as (left, right):
             _draw_cylinder(left, table, table["power"], (0, 1), "viridis", "Share of the power that is kept")
@@ -58,6 +59,7 @@ def plot_transfer(path: Path, table: Results) -> None:
 
 
 def plot_spectrum(path: Path, spherical: Results, cylindrical: Results) -> None:
+    """Draw the two tables of `hpcsep spectrum` into the PNG file `path`: k P(k), and the power over its noise."""
     k, power, error, meta = spherical["k"], spherical["power"], spherical["error"], spherical.meta
     with figure(path, 1, 2, (10, 4)) as (left, right):
         left.axhline(0, color=GREY, linewidth=0.8)
@@ -74,7 +76,7 @@ def plot_spectrum(path: Path, spherical: Results, cylindrical: Results) -> None:
 
 
 def plot_limit(path: Path, combined: Results, fields: Mapping[str, Spectrum]) -> None:
-    """kP(k) of each field and of their mean, and the mean's upper limits."""
+    """Draw k P(k) of the `fields`, by name, and of their `combined` table with its limits, into the PNG file `path`."""
     k, mean = combined["k"], combined.meta["mean_k_power"]
     with figure(path, 1, 2, (10, 4)) as (left, right):
         left.axhline(0, color=GREY, linewidth=0.8)

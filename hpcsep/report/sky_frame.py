@@ -63,7 +63,7 @@ class Projection:
 
 @dataclass(frozen=True)
 class SkyFrame:
-    """The box about the observed pixels."""
+    """The box about a map's observed pixels, as ranges of the rows and columns of its projection."""
 
     projection: Projection
     rows: range

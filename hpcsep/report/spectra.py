@@ -10,13 +10,13 @@ import numpy as np
 from hpcsep.errors import DataError
 from hpcsep.io.level2 import open_scan
 
-_MOST_CHANNELS = 1024  # drawn, of each sideband
+_MOST_CHANNELS = 1024  # No more than these are drawn of each sideband.
 _DATASETS = ("feeds", "frequency_ghz", "tsys_k", "channel_flags", "spectrum_hz", "spectrum_before", "spectrum_after")
 
 
 @dataclass(frozen=True)
 class SampledSpectra:
-    """NaN stands where no scan has a value."""
+    """The Tsys and noise spectra of a sample of scans. NaN stands where no scan has a value."""
 
     n_scans: int
     frequency_ghz: np.ndarray  # (sideband, channel), of the commonest grid
@@ -28,7 +28,7 @@ class SampledSpectra:
 
 
 def sample_spectra(paths: list[Path]) -> SampledSpectra | None:
-    """None if no file can be read. The map stage tells of damaged files."""
+    """The spectra of these Level-2 files, or None if none can be read. The map stage tells of damaged files."""
     scans = [scan for scan in map(_read, paths) if scan]
     if not scans:
         return None

@@ -30,7 +30,9 @@ def test_a_dict_runs_quietly_and_the_result_holds_everything(job_file, monkeypat
     assert amplitudes(result.map) == pytest.approx(1, abs=0.06)
     assert result.map.frequency_ghz == pytest.approx([20.5, 21.5]) and result.job.bands.count == 2
     assert (sum(part.hits for part in result.splits["half"].values()) == result.map.hits).all()
-    assert result.status == hpcsep.status(job, instrument=Dish) == json.loads(json.dumps(result.status))
+    status = hpcsep.status(job, overrides=["map.splits=half"], instrument=Dish)
+    assert status["hours"]["is_mapped"] and not hpcsep.status(job, instrument=Dish)["hours"]["is_mapped"]
+    assert result.status == status == json.loads(json.dumps(result.status))
     assert result.summary == json.loads((job_file.parent / "out/maps/summary.json").read_text())
     first, second = result.scans()
     assert first.mjd[-1] < second.mjd[0]

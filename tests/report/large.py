@@ -45,14 +45,14 @@ class RepeatedSeason(Season):
 
 
 def write_noise(path, grid, n_planes, seed=0):
-    """Uniform noise in every layer and pixel, which no compression helps."""
+    """Weights and hits that are random in every pixel, which no compression helps, and noise to match the weights."""
 
     def planes():
         rng, plane = np.random.default_rng(seed), np.zeros(grid.n_pixels, _PIXEL)
         plane["pixel"] = np.arange(grid.n_pixels)
         for _ in range(n_planes):
             plane["map"], plane["weight"], hits = rng.random((3, grid.n_pixels), np.float32) + 1e-3
-            plane["map"], plane["hits"] = plane["map"] - 0.5, 1 + 1000 * hits
+            plane["map"], plane["hits"] = (plane["map"] - 0.5) * (12 / plane["weight"]) ** 0.5, 1 + 1000 * hits
             yield plane
 
     axes = Axes(grid.header(), grid.shape, (26 + 8 * (np.arange(n_planes) + 0.5) / n_planes).tolist(), 8 / n_planes)

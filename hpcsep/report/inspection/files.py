@@ -6,7 +6,7 @@ from typing import Literal
 
 import h5py
 
-from hpcsep.errors import JobError
+from hpcsep.errors import DataError, JobError
 from hpcsep.instruments import known_instruments
 from hpcsep.instruments.fits_tables import leading_keywords
 from hpcsep.io import level2
@@ -101,13 +101,18 @@ def draw_file(
 
     grades = [grade for record in checked for grade in grade_scan(record) if grade.score > 1]
     if worst := max(grades, key=lambda grade: grade.rank, default=None):
-        scan, feed = worst.record.scan, worst.feed
-        if not worst.unit.done:
+        at = worst.record.scan, worst.feed
+        if worst.unit.done:
+            scan, feed = at
+        else:
             from hpcsep.report.inspection import raw
 
-            title = f"{path.name}: scan {scan}, feed {feed}"
-            plot_raw(picture, raw.raw_power(path, job, scan, feed), title, unit_faults(worst.record, worst.unit))
-            return f"scan {scan}, feed {feed}"
+            title = f"{path.name}: scan {at[0]}, feed {at[1]}"
+            # If even the raw power cannot be read, whatever else was asked for is drawn.
+            with suppress(DataError):
+                power = raw.raw_power(path, job, *at)
+                plot_raw(picture, power, title, unit_faults(worst.record, worst.unit))
+                return "scan {}, feed {}".format(*at)
     found, row = chosen_scan(path, job, scan, feed)
     plot_scan(picture, found, row)
     return f"scan {found.record.scan}, feed {found.feeds[row]}"

@@ -20,7 +20,7 @@ _CALIBRATIONS = {"": "none", "table": "the temperatures that the telescope recor
 
 
 def heading(path: Path, first: Observation) -> list[str]:
-    """The lines that hold for the whole file."""
+    """The lines that hold for the whole raw file at `path`, given its `first` observation."""
     with instrument_named(first.instrument).open(path) as file:
         storage = f", {file.storage}" * bool(file.storage)
     lines = [f"{path}: Level 1 in the {first.instrument} format, {size(path.stat().st_size)}{storage}"]
@@ -31,19 +31,19 @@ def heading(path: Path, first: Observation) -> list[str]:
 
 
 def description(observation: Observation) -> list[str]:
-    """The source, the times and the set-up."""
+    """The lines on an observation's source, times and set-up."""
     n_samples, rate_hz = observation.n_samples, observation.sample_rate_hz
     length = duration(n_samples / rate_hz)
     timing = f" for {length}: {n_samples} samples at {rate_hz:.4g} Hz" if n_samples > 1 else ": one sample"
     sidebands = ", ".join(f"{low:.5g} to {high:.5g}" for low, high in observation.sideband_ghz)
+    channels = counted(observation.n_channels, "channel").replace(",", "")
     beam = f"; beam {observation.beam_arcmin:.3g}′" * bool(observation.beam_arcmin)
     return [
         f"Obsid {observation.obsid}, source {observation.source or 'not stated'}"
         + ", an engineering run" * observation.engineering,
         f"From {utc_text(observation.mjd_start)} UTC{timing}",
         _feeds(observation.feeds),
-        f"{counted(observation.n_sidebands, 'sideband')} of {counted(observation.n_channels, 'channel')}: "
-        f"{sidebands} GHz{beam}",
+        f"{counted(observation.n_sidebands, 'sideband')} of {channels}: {sidebands} GHz{beam}",
         f"Calibration: {_CALIBRATIONS.get(observation.calibration, observation.calibration)}",
     ]
 
