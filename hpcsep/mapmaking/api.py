@@ -1,4 +1,4 @@
-"""`destripe`: a map from any instrument's time streams."""
+"""`destripe` makes a map from any instrument's time streams."""
 
 from __future__ import annotations
 
@@ -23,9 +23,18 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class DriftPrior:
-    """Noise whose power is white × (1 + (f / knee_hz)^slope). The white level is 1 / `weights`.
+    """A spectrum for the drifts: the noise has the power white × (1 + (f / knee_hz)^slope).
 
-    `knee_hz` and `sample_rate` are in Hz, or have astropy units.
+    The white level is 1 / `weights` of `destripe`.
+
+    Parameters
+    ----------
+    knee_hz
+        The frequency at which the drifts equal the white noise, in Hz or with astropy units.
+    slope
+        The exponent, which is at most 0. It is −1 for 1/f noise.
+    sample_rate
+        The streams' sample rate, in Hz or with astropy units.
     """
 
     knee_hz: float
@@ -41,6 +50,8 @@ class DriftPrior:
 
 @dataclass(frozen=True)
 class DestripedMap:
+    """The result of `destripe`: the map, the offsets, and how the solve ended."""
+
     map: np.ndarray  # (pixel,) with zero weighted mean; NaN where unobserved
     weight: np.ndarray  # the sum of the samples' weights
     hits: np.ndarray
@@ -66,14 +77,35 @@ def destripe(
 ) -> DestripedMap:
     """Fit signal = map[pixel] + offset, with one offset for every `baseline_length` samples of each stream.
 
-    `signal` and `pixels` are this rank's streams, a 2-D array or a list of 1-D arrays; a rank may have none. A sample
-    is left out if its pixel is negative, its weight 0, its signal not finite, or any of the three masked. `weights` are
-    inverse variances: one number, one for each stream or one for each sample. `prior`, one for all streams or one for
-    each, says how much the offsets drift. Every rank of `comm` must call this, and gets the whole map.
+    A sample is left out if its pixel is negative, its weight 0, its signal not finite, or any of the three masked.
 
     With astropy units, temperatures are converted to K and weights to 1/K², and plain numbers beside them are taken to
-    be in those. A signal of another kind, such as Jy, is mapped in the unit of its first stream. Results are plain
-    arrays, in `result.unit`.
+    be in those. A signal of another kind, such as Jy, is mapped in the unit of its first stream.
+
+    Parameters
+    ----------
+    signal
+        This rank's streams, as a 2-D array (stream, sample) or a list of 1-D arrays. A rank may have none.
+    pixels
+        Each sample's pixel number, as integers in the same layout.
+    n_pixels
+        The number of pixels in the map.
+    baseline_length
+        The number of samples that one offset covers.
+    weights
+        Inverse variances: one number, one for each stream or one for each sample. The default is 1.
+    comm
+        An mpi4py communicator. All its ranks must call this together, and each gets the whole map.
+    prior
+        How much the offsets drift: one `DriftPrior` for all streams, or one for each. With None they are free.
+    tolerance, max_iterations
+        The solve stops at this relative residual, or after this many iterations.
+
+    Returns
+    -------
+    DestripedMap
+        The map with its weights and hits, this rank's offsets, and whether the solve converged. They are plain arrays,
+        in `result.unit`.
     """
     team, fault = Team(comm), ""
     unit = _common_unit(team, signal)
@@ -129,7 +161,7 @@ def agree(team: Team, fault: str, **shared: Any) -> None:
 
 
 def _common_unit(team: Team, signal: Any) -> str | None:
-    """K for temperatures, or else the first unit that any rank's signal has."""
+    """Choose the map's unit: K for temperatures, or else the first unit that any rank's signal has."""
     unit = unit_of(signal)
     name = None if unit is None else "K" if unit.is_equivalent("K") else str(unit)
     return next((each for each in team.allgather(name) if each is not None), None)
@@ -157,7 +189,10 @@ def _per_square(unit: str | None) -> str:
 
 
 def as_rows(values: Any, unit: str | None, name: str, fill: Any = np.nan) -> Any:
-    """`plain` for an array, or for each row of a list whose rows may differ in length."""
+    """Convert an array to plain numbers in `unit`, with `fill` where it is masked, as `plain` does.
+
+    A list of rows, which may differ in length, is converted row by row.
+    """
     is_ragged = isinstance(values, np.ndarray) and values.dtype == object
     if is_ragged or (
         isinstance(values, Sequence) and any(isinstance(row, Sequence) or getattr(row, "ndim", 0) for row in values)
@@ -199,7 +234,7 @@ def _offset_prior(priors: list[DriftPrior], streams: list[_Stream], chains: Chai
 def _compress_streams(
     streams: list[_Stream], first_offsets: np.ndarray, baseline_length: int, n_pixels: int
 ) -> tuple[Visits, np.ndarray, np.ndarray]:
-    """The visits; each offset's weighted sum of the signal; and that sum and the hits of each pixel, (pixel, 2)."""
+    """Return the visits, each offset's weighted sum of the signal, and each pixel's sum and hits (pixel, 2)."""
     room = sum(stream.signal.size for stream in streams)  # pages beyond the last visit are never touched
     pixel, weight, by_offset = np.empty(room, np.uint32), np.empty(room), np.zeros(first_offsets[-1])
     starts, by_pixel, n_visits = np.zeros(first_offsets[-1] + 1, np.uint64), np.zeros((n_pixels, 2)), 0

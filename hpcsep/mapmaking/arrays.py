@@ -33,11 +33,12 @@ class PointedStream:
 
     @property
     def good(self) -> np.ndarray:
+        """Whether each sample has a value in any plane."""
         return np.asarray(np.isfinite(self.kelvin).any(axis=0))
 
     @property
     def seed(self) -> int:
-        """The same for streams that may share an atmosphere, so that the errors allow for it.
+        """A random seed that is the same for streams that may share an atmosphere, so that the errors allow for it.
 
         Without a label those are the streams of one length. The rows of a raster are alike in that too, and must also
         end at one place.
@@ -52,7 +53,10 @@ class PointedStream:
 def fitting_grid(
     streams: list[PointedStream], framing: Framing, center_deg: tuple[float, float] | None, team: Team
 ) -> Grid:
-    """The grid that `framing` states, with what it leaves open taken from all ranks' streams."""
+    """Make the grid that `framing` states, and take what it leaves open from the streams of all ranks.
+
+    Without `center_deg` the grid is centred on the data. All ranks must call this together.
+    """
     tracks = [(each.sky_deg[0][each.good], each.sky_deg[1][each.good]) for each in streams if each.good.any()]
     middles = [place for theirs in team.allgather([middle(*track) for track in tracks]) for place in theirs]
     if not middles:
@@ -71,7 +75,21 @@ def fitting_grid(
 def solve_planes(
     pointed: list[PointedStream], n_planes: int, grid: Grid, settings: PlaneSettings, team: Team
 ) -> Iterator[tuple[FinishedPlane, list[np.ndarray]]]:
-    """Each plane, and for each of this rank's streams which samples went into it. Every rank must run through it."""
+    """Destripe the streams one plane after another. All ranks must run through the iterator together.
+
+    Parameters
+    ----------
+    pointed
+        This rank's streams, each with `n_planes` planes.
+    grid, settings
+        The map's pixels, and the options of the solver.
+
+    Returns
+    -------
+    Iterator
+        For each plane, the finished plane, which has pixels on rank 0 alone, and for each of this rank's streams a mask
+        of the samples that went into it.
+    """
     order = np.argsort([each.scan for each in pointed], kind="stable")  # so that a scan's streams lie together
     pointed, places = [pointed[index] for index in order], np.argsort(order)
     builder = StreamsBuilder(grid, sum(each.segment.size for each in pointed))
@@ -98,7 +116,7 @@ def solve_planes(
 
 
 def _white_variance(samples: np.ndarray) -> float:
-    """0 for a stream that is too short or never changes, which would otherwise get an infinite weight."""
+    """Measure a stream's white variance. One that is too short or never changes gets 0, which leaves it out."""
     if samples.size < _FEWEST_SAMPLES:
         return 0.0
     steps = float(np.var(np.diff(samples))) / 2

@@ -32,7 +32,7 @@ _LEAST_POWER = 0.01  # of the noise with which the feeds measure it
 
 
 def focal_plane_shapes(directions: np.ndarray) -> np.ndarray:
-    """(feed, shape), each of unit rms: a level, and two tilts if there are enough feeds.
+    """Return the shapes (feed, shape) of shared drifts, each of unit rms: a level, and with enough feeds two tilts.
 
     `directions` (feed, 3) are unit vectors. Shapes that these places cannot tell from earlier ones are left out.
     """
@@ -66,7 +66,10 @@ class _Scan:
         return sample * self.steps_per_baseline // self.baseline_length
 
     def place(self, sample: np.ndarray) -> np.ndarray:
-        """In steps from the middle of the first. A series is linear between its steps' middles, and level beyond."""
+        """Return the samples' places, in steps from the middle of the first step.
+
+        A series is linear between the middles of its steps, and level beyond the first and the last.
+        """
         return np.clip((sample + 0.5) * (self.steps_per_baseline / self.baseline_length) - 0.5, 0, self.n_steps - 1)
 
     def rows(self, amplitudes: np.ndarray) -> np.ndarray:
@@ -156,7 +159,7 @@ class AtmosphereTemplate(Template):
         )
 
     def draw(self, number: int) -> np.ndarray:
-        """Amplitudes like the last fit's, scrambled as the streams' own noise is in the draw of that number."""
+        """Return amplitudes like the last fit's, scrambled as the streams' own noise is in the draw of that number."""
         amplitudes = np.empty_like(self.amplitudes)
         for scan in self._scans:
             seed = int(self._streams.seed[scan.streams[0]])
@@ -164,6 +167,7 @@ class AtmosphereTemplate(Template):
         return amplitudes
 
     def weigh(self, visits: Visits) -> None:
+        """Take the visits' weights, and work out the weight of each cosine mode for the preconditioner."""
         self._stream_weight = sum_ranges(visits.weight, self._visit_starts)
         self._diagonal = self._precision.copy()
         for scan in self._scans:
@@ -174,7 +178,7 @@ class AtmosphereTemplate(Template):
         self._per_diagonal = inverse(self._diagonal)
 
     def couple(self, per_diagonal: np.ndarray) -> "csr_array":
-        """A chain that spans its scan has the same cosines as the scan's shared series, so the coupling is simple."""
+        """Return the coupling to the offsets' modes. A chain that spans its scan has the shared series' cosines."""
         from scipy.sparse import csr_array
 
         layout, entries = self._layout, [np.empty((3, 0))]
@@ -195,24 +199,30 @@ class AtmosphereTemplate(Template):
         return coupling
 
     def keep(self, amplitudes: np.ndarray) -> None:
+        """Store the fitted modes, and the time series that they make."""
         self.amplitudes, self._series = amplitudes, self._chains.to_offsets(amplitudes)
 
     def expand(self, amplitudes: np.ndarray, values: np.ndarray) -> None:
+        """Add to `values` (visit,) the shared series, interpolated to the middle of each visit."""
         series = self._chains.to_offsets(amplitudes)
         _add_shared(self._visit_starts, self._places, self._shapes, self._when, series, values)
 
     def project(self, weighted: np.ndarray) -> np.ndarray:
+        """Sum the `weighted` visits into the cosine modes of each scan's series."""
         sums = np.zeros(self.amplitudes.size)
         _sum_shared(self._visit_starts, self._places, self._shapes, self._when, weighted, sums)
         return self._chains.to_modes(sums) * (self._diagonal > 0)
 
     def prior(self, amplitudes: np.ndarray) -> np.ndarray:
+        """Divide each mode by the variance that `measure` found for it."""
         return self._precision * amplitudes
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
+        """Divide each mode by its weight, less the part that the offsets can take."""
         return residual * self._per_diagonal
 
     def at_samples(self, stream: int, samples: slice) -> np.ndarray:
+        """Return the fitted drift at some of a stream's samples, or zeros if its scan shares none."""
         scan = self._scan_of.get(stream)
         if scan is None:
             return np.zeros(samples.stop - samples.start)

@@ -20,7 +20,10 @@ _UNREACHED = 1 << 60
 
 
 class TwoLevelDestriper(Destriper):
-    """For offsets without a prior or templates, and a map that every rank holds whole."""
+    """A destriper with the coarse map as its preconditioner.
+
+    It suits offsets without a prior or templates, and a map that every rank holds whole.
+    """
 
     def __init__(self, visits: Visits, team: Team) -> None:
         super().__init__(visits, team, team.reduce)
@@ -35,7 +38,10 @@ class TwoLevelDestriper(Destriper):
 
     @staticmethod
     def suits(visits: Visits, team: Team) -> bool:
-        """Whether there are enough visits to repay the cells, in offsets short enough to need them."""
+        """Tell whether there are enough visits to repay the coarse map, in offsets short enough to need it.
+
+        All ranks must call this together.
+        """
         n_visits, n_offsets = team.reduce(np.array([visits.pixel.size, visits.n_offsets], float))
         return bool(_LEAST_VISITS <= n_visits <= _MOST_VISITS_PER_OFFSET * n_offsets)
 
@@ -45,7 +51,10 @@ class TwoLevelDestriper(Destriper):
 
 
 def _grow_cells(visits: Visits, observed: np.ndarray, team: Team) -> tuple[np.ndarray, int]:
-    """Each pixel's cell, or −1, and their number. A pixel joins the seed that the fewest steps of a scan lead to."""
+    """Return each pixel's cell, or −1, and the number of cells.
+
+    The cells start from random pixels, and a pixel joins the one from which the fewest steps of a scan lead to it.
+    """
     pixels = np.flatnonzero(observed)
     n_cells = int(np.clip(pixels.size // _LEAST_CELL_PIXELS, 1, _MOST_CELLS))
     code = np.full(observed.size, _UNREACHED)  # steps × cells + cell, so that the lowest is the nearest

@@ -13,9 +13,10 @@ _TERMS = np.column_stack([np.ones(HEADINGS), np.cos(_TWICE_THE_ANGLE), np.sin(_T
 
 
 def crosslink(streams: Streams, plane: PlaneData, exchange: PixelExchange) -> np.ndarray:
-    """1 − |⟨exp 2iθ⟩| over each pixel's samples, where θ is the scan's direction. Every rank must call this.
+    """Measure the cross-linking of this rank's pixels: 1 − |⟨exp 2iθ⟩|, where θ is the direction of the scan.
 
-    It is 0 where all the scans are parallel, and 1 where no direction is favoured.
+    The mean is over each pixel's samples, with their weights. The result is 0 where all the scans are parallel, and 1
+    where no direction is favoured. All ranks must call this together.
     """
     sums = np.zeros((exchange.size, 3))
     samples = streams.pixel, streams.flags, streams.heading

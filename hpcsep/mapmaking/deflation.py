@@ -17,13 +17,13 @@ _STEPS, _TOLERANCE = 12, 1e-3  # in which such a combination is sought; a rough 
 
 
 class DeflatedDestriper(Destriper):
-    """The same equations and the same solution, in fewer iterations. All ranks call each method together."""
+    """A destriper that reaches the same solution in fewer iterations. All ranks call each method together."""
 
     _by_scan: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
     _smooth: tuple[np.ndarray, np.ndarray] | None = None
 
     def deflate_scans(self, template: Template, offset_scan: np.ndarray, scans: Mapping[Template, np.ndarray]) -> None:
-        """Add each scan's trade between its drifts and a common amplitude of `template`.
+        """Add to the preconditioner each scan's trade between its drifts and a common amplitude of `template`.
 
         `offset_scan` holds each offset's scan, and `scans` each amplitude's, for `template` and for the shared drifts.
         """
@@ -43,7 +43,7 @@ class DeflatedDestriper(Destriper):
         self._by_scan = scan, trade, inverse(np.bincount(scan, trade * self._apply_without_sky(trade)))
 
     def deflate_skies(self, skies: list[np.ndarray]) -> None:
-        """Add the offsets and amplitudes that best mimic each of some smooth `skies`, given at the visits."""
+        """Add to the preconditioner the offsets and amplitudes that best mimic some smooth `skies`, each (visit,)."""
         wanted = (self._transposed(self.visits.weight * sky) for sky in skies)
         mimics = np.array([self._roughly(self._apply_without_sky, rhs, self._precondition) for rhs in wanted])
         cost = self._team.reduce(np.array([mimics @ self._apply(each) for each in mimics]))

@@ -16,9 +16,23 @@ AfterIteration = Callable[[int, np.ndarray, float], None]
 
 
 class Destriper:
-    """One rank's rows of the equations. Making one, `mean_map` and `solve` are collective.
+    """One rank's rows of the destriping equations, and their solution by conjugate gradients.
 
-    A solution holds the offsets (their modes, if there is a prior) and then the templates' amplitudes.
+    A solution holds the offsets (their cosine modes, if there is a prior) and then the templates' amplitudes. All ranks
+    must make a destriper together, and call `mean_map`, `expand`, `gain_from` and the solving methods together.
+
+    Parameters
+    ----------
+    visits
+        This rank's visits, with their pixels and weights.
+    team, sum_maps
+        The ranks, and a function that adds up a map over them.
+    prior
+        The prior on the offsets. Without one they are free.
+    templates
+        What is solved for besides the offsets.
+    slopes
+        Allows for the sky's slope across each pixel. Without it the sky is flat within a pixel.
     """
 
     def __init__(
@@ -30,7 +44,6 @@ class Destriper:
         templates: Sequence[Template] | None = None,
         slopes: Slopes | None = None,
     ) -> None:
-        """`sum_maps` adds up a map over the ranks. Without `slopes` the sky is flat within a pixel."""
         self.visits, self._templates = visits, list(templates or ())
         for template in self._templates:
             template.weigh(visits)
@@ -45,32 +58,39 @@ class Destriper:
         self._couplings = [None if each is None else (each, each.T) for each in couplings]
 
     def mean_map(self, values: np.ndarray) -> np.ndarray:
-        """The weighted mean in each pixel of a value per visit; 0 where there is none."""
+        """Return the weighted mean of `values` (visit,) in each pixel, or 0 where it has no visit."""
         return self._sum_maps(self.visits.bin(values)) * self._per_pixel_weight
 
     def offsets(self, solution: np.ndarray) -> np.ndarray:
+        """Return the offsets (offset,) that a solution holds."""
         unknowns = solution[: self.visits.n_offsets]
         return self._prior.chains.to_offsets(unknowns) if self._prior else unknowns
 
     def by_template(self, solution: np.ndarray) -> list[tuple[Template, np.ndarray]]:
-        """Each template, and a view of its amplitudes."""
+        """Pair each template with a view of its amplitudes in `solution`."""
         ranges = pairwise(self._template_starts)
         return [(each, solution[start:stop]) for each, (start, stop) in zip(self._templates, ranges, strict=True)]
 
     def amplitudes(self, solution: np.ndarray) -> np.ndarray:
-        """(stream, amplitude), for templates that all have amplitudes in each stream, the first of them one."""
+        """Return the templates' amplitudes as (stream, amplitude).
+
+        Every template must have amplitudes of its own in each stream, and the first must have exactly one.
+        """
         rows = [amplitudes for _, amplitudes in self.by_template(solution)]
         return np.hstack([each.reshape(rows[0].size, -1) for each in rows])
 
     def expand(self, solution: np.ndarray) -> np.ndarray:
-        """F a at each visit."""
+        """Return F a: what the offsets and templates of a solution add to each visit."""
         values = self.visits.repeat(self.offsets(solution))
         for template, amplitudes in self.by_template(solution):
             template.expand(amplitudes, values)
         return values
 
     def leftover(self, values: np.ndarray, stream_starts: np.ndarray) -> np.ndarray:
-        """Each stream's chi-square of a value per visit once offsets have taken what they can. It errs high."""
+        """Return each stream's chi-square of `values` (visit,) once offsets have taken what they can. It errs high.
+
+        `stream_starts` holds each stream's first offset, and then the number of offsets.
+        """
         visits = self.visits
         unknowns = self._to_unknowns(visits.sum_by_offset(visits.weight * values)) * self._per_diagonal
         by_offset = visits.sum_by_offset(visits.weight * (values - visits.repeat(self.offsets(unknowns))) ** 2)
@@ -85,9 +105,27 @@ class Destriper:
         after_iteration: AfterIteration | None = None,
         centres: Mapping[Template, np.ndarray] | None = None,
     ) -> tuple[np.ndarray, SolverReport]:
-        """Solve for data that have `values` as their mean in each visit.
+        """Solve for the offsets and the templates' amplitudes.
 
-        `centres` holds the mean of the prior for any template where that is not zero.
+        Parameters
+        ----------
+        values
+            The data's mean in each visit.
+        tolerance, max_iterations
+            The solve stops at this relative residual, or after this many iterations.
+        start
+            A solution to start from, in place of zeros.
+        after_iteration
+            Is called after each iteration with its number, the solution so far and the residual.
+        centres
+            The mean of the prior, for any template where that is not zero.
+
+        Returns
+        -------
+        solution
+            This rank's unknowns, which `offsets`, `by_template` and `expand` interpret.
+        report
+            How the solve ended.
         """
         rhs = self._project(values.astype(float))
         for template, its in self.by_template(rhs):
@@ -97,7 +135,10 @@ class Destriper:
         return self._solve(rhs, sums, tolerance, max_iterations, start, after_iteration)
 
     def gain_from(self, template: Template, cleaned: np.ndarray, max_iterations: int) -> float:
-        """How far chi-square falls when `template` joins a converged fit that left `cleaned` (visit,). It errs low."""
+        """Estimate how far chi-square falls when `template` joins a converged fit that left `cleaned` (visit,).
+
+        The estimate errs low.
+        """
         rhs = np.zeros(self._template_starts[-1])
         dict(self.by_template(rhs))[template][:] = dict(self.by_template(self._project(cleaned.copy())))[template]
         solution, _ = self._solve(rhs, np.zeros(0), 1e-2, max_iterations)
@@ -120,7 +161,7 @@ class Destriper:
         start: np.ndarray | None = None,
         after_iteration: AfterIteration | None = None,
     ) -> tuple[np.ndarray, SolverReport]:
-        """`sums` are the sizes of the terms that `rhs` is a difference of."""
+        """Run the solver. `sums` are the sizes of the terms that `rhs` is a difference of, and so set its rounding."""
         # Data that a map explains leave only rounding errors in `rhs`, which no offsets can fit.
         data_norm, rhs_norm = np.sqrt(self._team.reduce(np.array([sums @ sums, rhs @ rhs])))
         noise = 1e-14 * data_norm / rhs_norm if rhs_norm else np.inf

@@ -22,7 +22,11 @@ _SPARSE_LEVERAGE = 0.04  # pixels per visit, above which the map takes up a shar
 
 @dataclass(frozen=True)
 class ErrorDraws:
-    """A fit's last round. `solve` takes a name, a value per visit and the priors' centres; `mean_map` bins values."""
+    """Draws maps of noise alone from the last round of a plane's fit.
+
+    `solve` takes a name, a value for each visit and the centres of the priors, and returns a solution. `mean_map` bins
+    a value for each visit into a map.
+    """
 
     streams: Streams
     layout: Layout
@@ -33,7 +37,10 @@ class ErrorDraws:
     mean_map: Operator
 
     def maps(self, n_draws: int, team: Team) -> Iterator[np.ndarray]:
-        """Maps at this rank's pixels. Every rank must run through them. A draw does not depend on their number."""
+        """Yield `n_draws` maps of the error at this rank's pixels. All ranks must run through them together.
+
+        A draw is the same however many are asked for.
+        """
         if not n_draws:
             return
         residuals, layout = self.residuals, self.layout
@@ -51,7 +58,7 @@ class ErrorDraws:
         return self.solve(f"noise-{draw}", values, centres)
 
     def _taken_up(self) -> np.ndarray:
-        """(visit,) noise like that which the fit has mistaken for sky, and which the residuals therefore lack."""
+        """Draw noise (visit,) like that which the fit has mistaken for sky, and which the residuals therefore lack."""
         _, values = next(self._noise(self.residuals, range(_PILOT, _PILOT + 1)))
         solution = self._solve(_PILOT, values)
         taken_up = self.mean_map(values - self.destriper.expand(solution))[self.layout.pixel]

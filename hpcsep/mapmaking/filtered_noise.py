@@ -16,6 +16,8 @@ _TURN_SAMPLES = 5
 
 @dataclass(frozen=True)
 class TimeFilters:
+    """The filters that the streams passed through in the reduction. It is false if there were none."""
+
     highpass_hz: float = 0.0  # the knee of the response f⁴ / (f⁴ + knee⁴)
     azimuth_order: int = 0  # of a polynomial that was fitted and removed
     each_direction: bool = False
@@ -26,7 +28,7 @@ class TimeFilters:
 
 
 def draw_filtered(streams: Streams, plane: PlaneData, filters: TimeFilters, seeds: np.ndarray) -> PlaneData:
-    """Streams whose covariance is that of the plane's white noise, less that of what the filters leave of it.
+    """Draw streams whose covariance is that of the plane's white noise, less that of what the filters leave of it.
 
     `seeds` (stream, any) set each stream's random numbers.
     """

@@ -34,7 +34,10 @@ class FinishedPlane:
     draws: np.ndarray  # (draw, pixel) of the map's error, gradient included; none if the plane was only binned
 
     def noise_map(self, draw: int, plane: int) -> np.ndarray:
-        """`pixels` with one draw of the error in place of the map. Its level is set as the map's is."""
+        """Return `pixels` with one draw of the error in place of the map, and its zero level set in the same way.
+
+        A plane that was only binned gets white noise, seeded by `plane` and `draw`.
+        """
         pixels = self.pixels.copy()
         if not self.has_free_gradient:
             pixels["map"] = np.random.default_rng([plane, draw]).standard_normal(pixels.size) / pixels["weight"] ** 0.5
@@ -51,7 +54,24 @@ class Finisher:
         self._positions = grid.positions(exchange.root_pixels)
 
     def finish(self, solved: SolvedPlane, with_noise_power: bool = False, n_draws: int | None = None) -> FinishedPlane:
-        """Collect a plane on rank 0. Every rank must call this. The first `n_draws` noise maps set the weights."""
+        """Collect a solved plane on rank 0, and set its weights, zero level and figures.
+
+        All ranks must call this together.
+
+        Parameters
+        ----------
+        solved
+            This rank's share of the plane.
+        with_noise_power
+            Whether to add the power of the noise on each angular scale to the figures.
+        n_draws
+            How many of the noise maps are used to set the weights. By default all are.
+
+        Returns
+        -------
+        FinishedPlane
+            On ranks other than 0 it has no pixels.
+        """
         rows = self._exchange.gather(np.vstack(solved.maps, dtype=np.float32))
         places = np.flatnonzero(PlaneMaps.from_rows(rows).hits)
         rows = rows.take(places, axis=1)

@@ -29,7 +29,10 @@ class Framing:
     size_deg: tuple[float, float] | None
 
     def grid(self, center_deg: tuple[float, float], spread_deg: float = 0.0) -> Grid:
-        """A flat grid without a stated size is a single pixel, for `enclosing` to widen."""
+        """Make the grid about `center_deg`. `spread_deg` is the width of the data, which may decide the projection.
+
+        A flat grid without a stated size is a single pixel, for `enclosing` to widen.
+        """
         if self.projection == "healpix":
             return HealpixGrid(self.frame, HealpixGrid.nearest_nside(self.pixel_arcmin), center_deg, self.size_deg)
         is_wide = max(self.size_deg or [spread_deg]) > _WIDEST_AUTOMATIC_TAN_DEG
@@ -42,13 +45,14 @@ class Framing:
 
 
 def from_icrs(frame: Frame, ra_deg: np.ndarray, dec_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Convert RA and Dec to longitude and latitude in `frame`, in degrees."""
     from hpcsep.numerics.astrometry import icrs_to_galactic
 
     return (ra_deg, dec_deg) if frame == "icrs" else icrs_to_galactic(ra_deg, dec_deg)
 
 
 def middle(lon_deg: np.ndarray, lat_deg: np.ndarray) -> tuple[float, float]:
-    """The middle of the shortest arc that holds every longitude, and of the latitudes."""
+    """Return the middle of the shortest arc that holds every longitude, and the middle of the range of latitudes."""
     ordered = np.sort(lon_deg % 360)
     gaps = np.diff(ordered, append=ordered[0] + 360)
     lon = ordered[gaps.argmax()] - (360 - gaps.max()) / 2
@@ -56,13 +60,16 @@ def middle(lon_deg: np.ndarray, lat_deg: np.ndarray) -> tuple[float, float]:
 
 
 def reach_of(grid: FlatGrid, lon_deg: np.ndarray, lat_deg: np.ndarray) -> np.ndarray:
-    """How many pixels the positions lie from the centre: to -x, -y, +x and +y. Infinite beyond a tangent plane."""
+    """Return how many pixels the positions reach from the grid's centre, towards -x, -y, +x and +y.
+
+    The reach is infinite if any lies on the far side of a tangent plane.
+    """
     x, y = grid.from_center(lon_deg, lat_deg)
     return np.nan_to_num([-x, -y, x, y], nan=np.inf, posinf=np.inf).max(axis=1, initial=0)
 
 
 def enclosing(grid: FlatGrid, reach: np.ndarray, keep_center: bool) -> FlatGrid:
-    """The smallest grid that holds data of this reach."""
+    """Resize `grid` to the smallest that holds data of this `reach`. With `keep_center` it stays symmetric."""
     if not np.all(reach < 1e12):
         raise GridError("The data lie too far apart for one TAN map.")
     reach = np.floor(np.maximum(reach, 0) + 0.5 + 1e-6).astype(int)

@@ -24,15 +24,17 @@ class FlatGrid:
 
     @property
     def n_pixels(self) -> int:
+        """The number of pixels in one plane."""
         return self.shape[0] * self.shape[1]
 
     @property
     def steps_deg(self) -> tuple[float, float]:
+        """The steps in longitude and latitude from one pixel to the next, which FITS calls CDELT."""
         stretch = 1 / np.cos(np.radians(self.center_deg[1])) if self.projection == "car" else 1.0
         return float(-stretch * self.pixel_arcmin / 60), self.pixel_arcmin / 60
 
     def from_center(self, lon_deg: np.ndarray, lat_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """In pixels; NaN on the far side of a tangent plane."""
+        """Return x and y from the centre, in pixels. They are NaN on the far side of a tangent plane."""
         lon_deg, lat_deg = np.asarray(lon_deg, float) - self.center_deg[0], np.asarray(lat_deg, float)
         if self.projection == "car":
             east, north = (lon_deg + 180) % 360 - 180, lat_deg - self.center_deg[1]
@@ -46,6 +48,7 @@ class FlatGrid:
         return east / self.steps_deg[0], north / self.steps_deg[1]
 
     def locate(self, lon_deg: np.ndarray, lat_deg: np.ndarray) -> Located:
+        """Return each position's pixel, or -1 off the grid, and its x and y within that pixel, from -0.5 to 0.5."""
         x, y = self.from_center(lon_deg, lat_deg)
         x, y = x + self.center_pixel[0], y + self.center_pixel[1]
         column, row = np.floor(x + 0.5), np.floor(y + 0.5)
@@ -54,16 +57,17 @@ class FlatGrid:
         return pixel, np.where(inside, x - column, 0), np.where(inside, y - row, 0)
 
     def neighbours(self, pixels: np.ndarray) -> np.ndarray:
-        """(pixel, 4): at lower and higher x, then at lower and higher y; -1 beyond the edge."""
+        """Return the neighbours (pixel, 4) at lower and higher x, then at lower and higher y; -1 beyond the edge."""
         (n_rows, n_columns), (row, column) = self.shape, np.divmod(pixels, self.shape[1])
         inside = np.stack([column > 0, column < n_columns - 1, row > 0, row < n_rows - 1], axis=1)
         return np.where(inside, pixels[:, None] + np.array([-1, 1, -n_columns, n_columns]), -1)
 
     def positions(self, pixels: np.ndarray) -> np.ndarray:
-        """x and y of the pixels' centres in a plane, in pixels: (2, pixel)."""
+        """Return the column and the row of each pixel, as (2, pixel)."""
         return np.array(np.divmod(pixels, self.shape[1])[::-1], np.float32)
 
     def header(self) -> dict[str, Any]:
+        """Return the FITS cards of the two celestial axes."""
         names = ("RA--", "DEC-") if self.frame == "icrs" else ("GLON", "GLAT")
         reference_deg, reference_pixel = list(self.center_deg), [each + 1 for each in self.center_pixel]
         if self.projection == "car":  # rows are parallels only if the reference lies on the equator
@@ -90,18 +94,22 @@ class HealpixGrid:
 
     @staticmethod
     def nearest_nside(pixel_arcmin: float) -> int:
+        """Return the power of two whose pixels' side is nearest in ratio to `pixel_arcmin`."""
         return 2 ** max(round(np.log2(_HEALPIX_ARCMIN / pixel_arcmin)), 0)
 
     @property
     def pixel_arcmin(self) -> float:
+        """The side of a square with a pixel's area."""
         return float(_HEALPIX_ARCMIN / self.nside)
 
     @property
     def n_pixels(self) -> int:
+        """The number of pixels on the whole sky, or an estimate of the number in the box."""
         in_box = np.inf if self.size_deg is None else np.prod(self.size_deg) * (60 / self.pixel_arcmin) ** 2 + 1
         return int(min(12 * self.nside**2, in_box))
 
     def locate(self, lon_deg: np.ndarray, lat_deg: np.ndarray) -> Located:
+        """Return each position's pixel, or -1 outside the box, and its x and y within that pixel, from -0.5 to 0.5."""
         from astropy import units
         from astropy_healpix import lonlat_to_healpix
 
@@ -117,12 +125,14 @@ class HealpixGrid:
         return np.where(inside, pixel, -1), x - 0.5, y - 0.5
 
     def neighbours(self, pixels: np.ndarray) -> np.ndarray:
+        """Return the four pixels (pixel, 4) that share an edge with each, in the order of `FlatGrid.neighbours`."""
         from astropy_healpix import neighbours
 
         with np.errstate(invalid="ignore"):  # some pixels lack a corner neighbour
             return neighbours(pixels, self.nside, order="nested")[[0, 4, 6, 2]].T.astype(np.int64)
 
     def positions(self, pixels: np.ndarray) -> np.ndarray:
+        """Return the offsets (2, pixel) of the pixels' centres from `center_deg`, in units of a pixel's side."""
         from astropy_healpix import healpix_to_lonlat
 
         from hpcsep.numerics.astrometry import offsets_deg
@@ -131,6 +141,7 @@ class HealpixGrid:
         return np.array(offsets_deg(lon.deg, lat.deg, *self.center_deg), np.float32) * (60 / self.pixel_arcmin)
 
     def header(self) -> dict[str, Any]:
+        """Return the FITS cards that describe the HEALPix scheme."""
         system = "C" if self.frame == "icrs" else "G"
         return {"PIXTYPE": "HEALPIX", "ORDERING": "NESTED", "NSIDE": self.nside, "COORDSYS": system}
 

@@ -16,7 +16,7 @@ _ALONE_CHI2 = 50.0
 
 
 def ground_basis(order: int) -> np.ndarray:
-    """Legendre polynomials 1 to `order` of unit rms: (order, azimuth bin)."""
+    """Return the Legendre polynomials 1 to `order`, each of unit rms, as (order, azimuth bin)."""
     polynomials = np.polynomial.legendre.legvander(np.linspace(-1, 1, AZIMUTH_BINS), order)
     return (polynomials * np.sqrt(2 * np.arange(order + 1) + 1)).T[1:]
 
@@ -34,6 +34,7 @@ class GroundTemplate(Template):
         self.amplitudes = np.zeros(variance.size)
 
     def weigh(self, visits: Visits) -> None:
+        """Take the visits' weights, and invert each stream's normal matrix for the preconditioner."""
         by_bin = sum_by_bin(self._starts, self._by_visit, visits.weight)
         weight = by_bin.sum(axis=1, keepdims=True)
         self._mean = by_bin @ self._basis.T * inverse(weight)
@@ -44,28 +45,34 @@ class GroundTemplate(Template):
         self._inverse = np.linalg.inv(gram + self._precision[:, None] * np.eye(len(self._basis)))
 
     def expand(self, amplitudes: np.ndarray, values: np.ndarray) -> None:
+        """Add to `values` (visit,) each stream's polynomial at the azimuth of the visit."""
         add_by_bin(self._starts, self._by_visit, self._pick_up(amplitudes, slice(None)), values)
 
     def project(self, weighted: np.ndarray) -> np.ndarray:
+        """Sum the `weighted` visits of each stream against each polynomial."""
         by_bin = sum_by_bin(self._starts, self._by_visit, weighted)
         return (by_bin @ self._basis.T - by_bin.sum(axis=1, keepdims=True) * self._mean).ravel()
 
     def prior(self, amplitudes: np.ndarray) -> np.ndarray:
+        """Divide each amplitude by its prior variance."""
         return self._precision.ravel() * amplitudes
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
+        """Solve each stream's normal equations as if there were no offsets and no sky."""
         return (self._inverse @ residual.reshape(*self._variance.shape, 1)).ravel()
 
     def at_samples(self, stream: int, samples: slice) -> np.ndarray:
+        """Return the fitted pick-up at some of a stream's samples."""
         return self._pick_up(self.amplitudes, stream)[self._by_sample[samples]]
 
     def is_needed(
         self, destriper: Destriper, cleaned: np.ndarray, excess: np.ndarray, stream_starts: np.ndarray, team: Team
     ) -> bool:
-        """Whether visits that `destriper` has cleaned still follow azimuth, in one stream or in all. On every rank.
+        """Tell whether the visits that `destriper` has `cleaned` still follow azimuth, in one stream or in all.
 
         This is a score test. Offsets hide much of any pick-up, so what is left is judged against what they would leave.
-        `excess` is how far each stream's noise may exceed what the destriper assumes; `stream_starts` counts offsets.
+        `excess` is how far each stream's noise may exceed what the destriper assumes, and `stream_starts` holds each
+        stream's first offset. All ranks must call this together.
         """
         visits, shape = destriper.visits, self._variance.shape
         self.weigh(visits)
@@ -101,13 +108,16 @@ class GroundTemplate(Template):
 def airmass_and_ground(
     visits: Visits, stream_starts: np.ndarray, airmass: np.ndarray, azimuth: np.ndarray, ground_variance: np.ndarray
 ) -> list[Template]:
-    """Both templates, for a `Destriper` on visits that have no samples behind them. `stream_starts` counts offsets."""
+    """Make an airmass and a ground template from each visit's `airmass` and bin of `azimuth`, without samples.
+
+    `stream_starts` holds each stream's first offset, and `ground_variance` (stream, order) is the prior.
+    """
     firsts = visits.starts[stream_starts]
     return [AirmassTemplate(firsts, airmass, airmass), GroundTemplate(firsts, azimuth, azimuth, ground_variance)]
 
 
 def sum_by_bin(stream_visits: np.ndarray, azimuth: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """(stream, bin of azimuth): the sums of a value per visit."""
+    """Sum `values` (visit,) into (stream, bin of azimuth). `stream_visits` holds each stream's first visit."""
     sums = np.zeros((stream_visits.size - 1, AZIMUTH_BINS))
     _sum_by_bin(stream_visits, azimuth, values, sums)
     return sums
@@ -115,6 +125,7 @@ def sum_by_bin(stream_visits: np.ndarray, azimuth: np.ndarray, values: np.ndarra
 
 @kernel
 def add_by_bin(starts: np.ndarray, azimuth: np.ndarray, pick_up: np.ndarray, values: np.ndarray) -> None:
+    """Add `pick_up` (stream, bin of azimuth) to `values` (visit,). `starts` holds each stream's first visit."""
     for stream in range(len(pick_up)):
         by_bin = pick_up[stream]
         for visit in range(starts[stream], starts[stream + 1]):

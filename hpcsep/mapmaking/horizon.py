@@ -40,9 +40,11 @@ class HorizonTemplate(Template):
 
     @property
     def n_knots(self) -> int:
+        """The number of knots that the streams of all ranks reach."""
         return int(self._splines.shape[1])
 
     def weigh(self, visits: Visits) -> None:
+        """Take the visits' weights, and factorise the knots' banded normal matrix for the preconditioner."""
         from scipy.linalg import cholesky_banded
         from scipy.sparse import diags_array
 
@@ -59,25 +61,31 @@ class HorizonTemplate(Template):
         self._factor = cholesky_banded(bands, lower=True) if self.amplitudes.size else bands
 
     def keep(self, amplitudes: np.ndarray) -> None:
+        """Store the fitted knots, and the pick-up that they give each of this rank's streams."""
         self.amplitudes, self._fitted = amplitudes, self._pick_up(amplitudes)
 
     def expand(self, amplitudes: np.ndarray, values: np.ndarray) -> None:
+        """Add to `values` (visit,) the spline at the azimuth of each visit."""
         add_by_bin(self._starts, self._by_visit, self._pick_up(amplitudes), values)
 
     def project(self, weighted: np.ndarray) -> np.ndarray:
+        """Sum the `weighted` visits of all ranks into the knots. Only rank 0's result is not empty."""
         by_bin = sum_by_bin(self._starts, self._by_visit, weighted)
         by_bin -= by_bin.sum(axis=1, keepdims=True) * self._bin_share
         return self._team.reduce(self._transposed @ by_bin.ravel())[: self.amplitudes.size]
 
     def prior(self, amplitudes: np.ndarray) -> np.ndarray:
+        """Divide the knots by their common prior variance."""
         return self._precision * amplitudes
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
+        """Solve the knots' normal equations as if there were no offsets and no sky."""
         from scipy.linalg import cho_solve_banded
 
         return cho_solve_banded((self._factor, True), residual, check_finite=False) if residual.size else residual
 
     def at_samples(self, stream: int, samples: slice) -> np.ndarray:
+        """Return the fitted pick-up at some of a stream's samples."""
         return self._fitted[stream][self._by_sample[samples]]
 
     def narrow_prior(self, team: Team) -> float:
@@ -88,7 +96,7 @@ class HorizonTemplate(Template):
         return float(np.sqrt(squares / max(n_streams, 1)))
 
     def _pick_up(self, amplitudes: np.ndarray) -> np.ndarray:
-        """(stream, bin), with zero weighted mean in each stream, which keeps it off the offsets."""
+        """Return the spline as (stream, bin), less its weighted mean in each stream, which belongs to the offsets."""
         everyones = self._team.reduce(amplitudes.copy() if self._team.is_root else np.zeros(self.n_knots))
         by_bin = (self._splines @ everyones).reshape(-1, AZIMUTH_BINS)
         return by_bin - np.sum(by_bin * self._bin_share, axis=1, keepdims=True)

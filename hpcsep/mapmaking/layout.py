@@ -17,7 +17,10 @@ _CHAIN_GAP_SECONDS = 10.0  # the prior does not reach across a longer one
 
 @dataclass(frozen=True)
 class Layout:
-    """A chain never spans two streams or a break in one. Its gaps hold empty offsets, so that its steps stay equal."""
+    """How one plane's streams are cut into chains, the chains into offsets, and the offsets into visits.
+
+    A chain never spans two streams or a break in one. Its gaps hold empty offsets, so that its steps stay equal.
+    """
 
     baseline_length: np.ndarray  # (stream,) in samples
     stream_starts: np.ndarray  # (stream + 1,) each stream's first offset
@@ -32,6 +35,7 @@ class Layout:
 
     @classmethod
     def plan(cls, streams: Streams, plane: PlaneData, baseline_seconds: float) -> "Layout":
+        """Lay out the samples that are unflagged in this plane and on the grid, in offsets of `baseline_seconds`."""
         lengths = np.maximum(np.round(baseline_seconds * streams.sample_rate_hz), 1).astype(np.int64)
         chain_stream, firsts, counts, visits_per_offset, spans = [], [], [], [], []
         for stream in np.flatnonzero(plane.variance).tolist():
@@ -64,25 +68,29 @@ class Layout:
 
     @property
     def chain_visits(self) -> np.ndarray:
+        """Each chain's first visit, and then the number of visits."""
         return self.starts[self.chains.starts].astype(np.int64)
 
     def each_chain(self) -> Iterator[tuple[int, slice]]:
-        """The stream and the visits of each chain."""
+        """Yield the stream and the visits of each chain."""
         for stream, (start, stop) in zip(self.chain_stream, pairwise(self.chain_visits), strict=True):
             yield int(stream), slice(start, stop)
 
     def per_visit(self, per_stream: np.ndarray) -> np.ndarray:
+        """Repeat each stream's value for every one of its visits."""
         return np.repeat(per_stream, np.diff(self.stream_visits))
 
     def visits(self, weight: np.ndarray) -> Visits:
+        """Return the visits in the form that the solver takes, with this `weight` (visit,)."""
         return Visits(self.starts, self.pixel, weight, self.n_pixels)
 
     def samples_of(self, chosen: np.ndarray) -> np.ndarray:
-        """The samples of the chosen visits."""
+        """Return the indices of all the samples in the `chosen` visits."""
         count = self.count[chosen]
         return np.repeat(self.first[chosen] - (np.cumsum(count) - count), count) + np.arange(count.sum())
 
     def means(self, samples: np.ndarray) -> np.ndarray:
+        """Average `samples` (sample,) within each visit."""
         return visit_means(samples, self.first, self.count)
 
 
@@ -106,6 +114,7 @@ def _offsets_of(samples: np.ndarray, baseline_length: int, gap_samples: float) -
 
 
 def visit_means(samples: np.ndarray, first: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """Average `samples` over runs that begin at `first` and are `count` long."""
     means = np.empty(first.size)
     _means(samples.astype(np.float32, copy=False), first, count, means)
     return means

@@ -10,7 +10,7 @@ from hpcsep.numerics.jit import kernel
 def bin_into_parts(
     streams: Streams, plane: PlaneData, goes_right: np.ndarray, stream_parts: np.ndarray, n_parts: int
 ) -> np.ndarray:
-    """(2, part, pixel): the weighted sum and the weight of this rank's samples, under the instrument's white noise.
+    """Return the weighted sum and the weight (2, part, pixel) of this rank's samples, under the nominal white noise.
 
     `stream_parts` (stream, 2, split) numbers the part that a stream's samples go to in each split: first those of
     falling azimuth, and then those for which `goes_right` (sample,) is true.

@@ -23,24 +23,28 @@ _SHUFFLED = np.unique([0, *np.geomspace(1, 1024, 25).astype(int)])  # the first 
 
 @dataclass(frozen=True)
 class NoiseModel:
+    """Each stream's noise: a white level, and the spectrum of the drifts above it."""
+
     white_variance: np.ndarray  # (stream,) per sample
     log_drift: np.ndarray  # (stream, bin): the log of the power above the white level
 
     @classmethod
     def white(cls, variance: np.ndarray) -> "NoiseModel":
+        """Make a model with this `variance` (stream,) and next to no drift."""
         return cls(variance, np.log(_LEAST_DRIFT * variance)[:, None] + np.zeros(_N_BINS))
 
     def power(self, streams: np.ndarray, cycles_per_baseline: np.ndarray) -> np.ndarray:
-        """(stream, frequency), white noise included."""
+        """Return the power (stream, frequency) of the listed streams, with the white noise included."""
         bins = np.round(_bin_place(cycles_per_baseline)).astype(int)
         return self.white_variance[streams, None] + np.exp(self.log_drift[streams][:, bins])
 
     @property
     def fast_excess(self) -> np.ndarray:
-        """The power just too fast for offsets to follow, over the white level."""
+        """Each stream's power just too fast for offsets to follow, over its white level."""
         return 1 + np.exp(self.log_drift[:, int(_bin_place(np.array(0.5)))]) / self.white_variance
 
     def offset_prior(self, layout: Layout) -> OffsetPrior:
+        """Turn the drifts' spectra into a prior on the offsets of `layout`."""
         chains = layout.chains
         place = _bin_place(np.maximum(chains.cycles_per_offset, 2.0**_LOWEST))
         lower, stream = place.astype(int), chains.repeat(layout.chain_stream)
@@ -53,7 +57,7 @@ def _bin_place(cycles_per_baseline: np.ndarray) -> np.ndarray:
 
 
 def step_variance(samples: np.ndarray) -> float:
-    """The white noise that the steps between samples imply, whatever bright sources lie among them."""
+    """Estimate the white variance from the steps between samples, in a way that bright sources do not upset."""
     stride = max(samples.size // _STEPS_MEASURED, 1)
     return robust_sigma(samples[1::stride] - samples[:-1:stride]) ** 2 / 2
 
@@ -66,7 +70,11 @@ class Spectra:
         self.power, self.n_modes = np.zeros((2, baseline_length.size, _N_BINS))
 
     def add(self, stream: int, series: np.ndarray, kept: tuple[np.ndarray, np.ndarray] | None = None) -> None:
-        """`kept` is a table of cycles per baseline, and the share of the power that a fit has left in the series."""
+        """Add the power of one chain's noise, `series` (sample,), to that of its stream.
+
+        If a fit has taken some of that power, `kept` holds frequencies in cycles per baseline and the share that is
+        left at each, and the loss is undone.
+        """
         from scipy.fft import dct, prev_fast_len
 
         block = self.block[stream]
@@ -91,7 +99,7 @@ def _mode_bins(n_blocks: int, blocks_per_baseline: float) -> tuple[np.ndarray, n
 def fit_noise(
     chains: Iterable[tuple[int, np.ndarray]], baseline_length: np.ndarray, least_variance: np.ndarray
 ) -> NoiseModel:
-    """`fit_spectra` for the (stream, series) of some chains."""
+    """Measure the spectra of some chains, each given as (stream, series), and fit them with `fit_spectra`."""
     spectra = Spectra(baseline_length)
     for stream, series in chains:
         spectra.add(stream, series)
@@ -99,7 +107,7 @@ def fit_noise(
 
 
 def fit_spectra(spectra: Spectra, least_variance: np.ndarray) -> NoiseModel:
-    """Fit white noise and a power law to each stream.
+    """Fit white noise and a power law to each stream. Its white variance is at least `least_variance` (stream,).
 
     The model is the average of a grid of knees and slopes, weighted by Whittle's likelihood, so it changes smoothly
     with the data.
@@ -128,7 +136,10 @@ def _model_shapes() -> np.ndarray:
 def surrogates(
     series: np.ndarray, draws: range, seed: int, padding: tuple[int, int] | None = None
 ) -> Iterator[np.ndarray]:
-    """Noise with the spectrum of `series`, which is first mirrored for `padding` samples before and after."""
+    """Yield for each of `draws` a series of noise with the spectrum of `series`, by scrambling its cosine modes.
+
+    `series` is first mirrored for `padding` samples before and after.
+    """
     from scipy.fft import dct, idct
 
     before, after = padding or (0, chain_length(series.size) - series.size)
@@ -139,7 +150,7 @@ def surrogates(
 
 
 def scrambled(modes: np.ndarray, seed: int, draw: int) -> np.ndarray:
-    """Cosine modes (..., mode) with random signs, and the slow ones shuffled among their neighbours in frequency.
+    """Give cosine modes (..., mode) random signs, and shuffle the slow ones among their neighbours in frequency.
 
     Series of one duration and seed are treated alike, so noise that feeds or bands share stays shared. The shuffle
     refills the few modes, at the scan's own frequencies, whose noise the map and the templates have taken up.

@@ -46,14 +46,17 @@ class Scatter:
     expected: float = 0.0
     variance: float = 0.0
     n_draws: float = 0  # on which `expected` rests; 0 if it is exact
-    # Sums that vary from draw to draw as the chi-square does. Planes that share noise have alike echoes.
+    # Products of pairs of draws, which vary as the chi-square does. They are alike in planes that share noise.
     echo: list[float] = field(default_factory=list)
     level_error: float = 0.0  # of `expected`, which all planes share and more pixels do not lessen
-    steep_probability: float = 1.0  # that any part strays in as many of the sky's steep pixels
+    steep_probability: float = 1.0  # that by chance some part is far out in as many of the steep pixels
 
     @property
     def probability(self) -> float | None:
-        """That noise alone gives a larger chi-square, or a far rarer count of stray steep pixels."""
+        """The chance that noise alone gives a larger chi-square, or None if there is nothing to test.
+
+        A count of outlying steep pixels lowers it only if that count is over a hundred times less likely.
+        """
         from scipy.special import chdtrc, fdtrc
 
         if not (self.freedom and self.expected > 0 and self.variance > 0):
@@ -64,7 +67,7 @@ class Scatter:
 
     @classmethod
     def total(cls, planes: Sequence["Scatter"]) -> "Scatter":
-        """Of planes whose noise may be shared."""
+        """Combine the scatters of several planes, allowing for noise that they share."""
         variance = sum(each.variance for each in planes)
         if echoes := [each.variance**0.5 * _unit(each.echo) for each in planes if each.echo]:
             variance += max(float(np.sum(np.sum(echoes, axis=0) ** 2) - np.sum(np.square(echoes))), 0)
@@ -83,10 +86,25 @@ def _unit(values: list[float]) -> np.ndarray:
 
 
 def scatter_of(parts: Sequence[Part], positions: np.ndarray, extent: np.ndarray, roughness: np.ndarray) -> Scatter:
-    """The parts' scatter about their mean in each pixel, once each has lost the level and gradient that it cannot fix.
+    """Measure the scatter of a split's parts about their mean in each pixel, and what noise alone would give.
 
-    `positions` (2, pixel) are those of the whole map's pixels. `extent` (2,) is the width and height of all its planes.
-    `roughness` is the variance that the sky's structure within each pixel gives a single visit.
+    Each part first loses the level and gradient that its data cannot fix.
+
+    Parameters
+    ----------
+    parts
+        The parts' maps in one plane.
+    positions
+        The x and y of the whole map's pixels, as (2, pixel), in pixels.
+    extent
+        The width and height in pixels of all the map's planes together.
+    roughness
+        The variance that the sky's structure within each pixel gives a single visit.
+
+    Returns
+    -------
+    Scatter
+        Its degrees of freedom are 0 if the parts overlap too little to be compared.
     """
     n_parts = np.bincount(
         np.concatenate([np.empty(0, int), *(part.places for part in parts)]), None, positions.shape[1]
@@ -129,7 +147,7 @@ def _summed(parts: Sequence[Part], n_pixels: int, maps: Sequence[np.ndarray] | N
 
 
 def _against_noise(found: Scatter, parts: Sequence[Part], positions: np.ndarray, extent: np.ndarray) -> Scatter:
-    """`found`, with what noise alone would give."""
+    """Complete `found` with the mean and variance of the chi-square that noise alone would give."""
     freedom = found.freedom
     n_draws = max(len(part.draws) for part in parts)
     if not n_draws:
@@ -161,7 +179,7 @@ def _against_noise(found: Scatter, parts: Sequence[Part], positions: np.ndarray,
 
 
 def _with_roughness(part: Part, roughness: np.ndarray) -> Part:
-    """Parts cross a steep pixel at different places, and the model of the sky within it misses part of that."""
+    """Widen a part's errors in steep pixels, which each part crosses at places of its own."""
     left = _LEAST_ROUGHNESS + np.minimum((_ROUGH_VISITS / part.visits) ** 2, 2)
     widening = 1 + left * roughness * part.weight
     return replace(part, weight=part.weight / widening, draws=part.draws * np.sqrt(widening))
@@ -183,7 +201,7 @@ def _squares(rows: list[np.ndarray]) -> float:
 
 
 def whitened(parts: Sequence[Part], maps: list[np.ndarray], positions: np.ndarray) -> list[np.ndarray]:
-    """Each part's map less the mean of all, in units of its error."""
+    """Return each of `maps` less the weighted mean of all and less any free gradient, in units of its part's error."""
     maps, n_pixels = [each.astype(float) for each in maps], positions.shape[1]
     weight = _summed(parts, n_pixels)
     # The gradients and the mean depend on one another, except that two parts settle at once on their difference.
@@ -205,7 +223,7 @@ def whitened(parts: Sequence[Part], maps: list[np.ndarray], positions: np.ndarra
 def _shifted_products(
     parts: Sequence[Part], noises: list[list[np.ndarray]], positions: np.ndarray, extent: np.ndarray
 ) -> np.ndarray:
-    """(pair of draws, y shift, x shift): the sum over parts and pixels of one draw times the other, shifted."""
+    """Cross-correlate each pair of draws, summed over the parts, as (pair, y shift, x shift)."""
     from scipy import fft
 
     width, height = (fft.next_fast_len(int(min(length + 1, _WIDEST_FOLD)), real=True) for length in extent)

@@ -11,14 +11,14 @@ from hpcsep.mapmaking.visits import sum_ranges
 
 
 def chain_length(n_offsets: int) -> int:
-    """The length, a few empty offsets longer at most, at which a chain transforms fast."""
+    """Round a number of offsets up to a length that transforms fast. The few that are added stay empty."""
     from scipy.fft import next_fast_len
 
     return int(next_fast_len(n_offsets))
 
 
 def offsets_in(n_samples: int, baseline_length: int) -> int:
-    """The length of a chain that spans so many samples."""
+    """Return the number of offsets in a chain that spans `n_samples`, after `chain_length` has rounded it up."""
     return chain_length(int(-(-n_samples // baseline_length)))
 
 
@@ -35,6 +35,7 @@ class Chains:
         ]
 
     def repeat(self, per_chain: np.ndarray) -> np.ndarray:
+        """Repeat each chain's value for every one of its offsets."""
         return np.repeat(per_chain, self.lengths)
 
     @property
@@ -43,13 +44,15 @@ class Chains:
         return (np.arange(self.starts[-1]) - self.repeat(self.starts[:-1])) / self.repeat(2.0 * self.lengths)
 
     def mean(self, per_offset: np.ndarray) -> np.ndarray:
-        """Each chain's mean, at each of its offsets."""
+        """Return each chain's mean of `per_offset`, repeated for every one of its offsets."""
         return self.repeat(sum_ranges(per_offset, self.starts) / np.maximum(self.lengths, 1))
 
     def to_modes(self, offsets: np.ndarray) -> np.ndarray:
+        """Transform each chain's offsets to its cosine modes. The transform is orthonormal."""
         return self._transform(offsets, kind=2)
 
     def to_offsets(self, modes: np.ndarray) -> np.ndarray:
+        """Transform each chain's cosine modes back to its offsets."""
         return self._transform(modes, kind=3)
 
     def _transform(self, values: np.ndarray, kind: int) -> np.ndarray:

@@ -37,7 +37,24 @@ class Misfit:
 def find_outliers(
     misfit: Misfit, layout: Layout, neighbours: np.ndarray, exchange: PixelExchange, pixel_beams: float
 ) -> np.ndarray:
-    """Whether to leave out each visit. Every rank must call this. `pixel_beams` is a pixel's side over the FWHM."""
+    """Find the stretches of the streams that the others contradict. All ranks must call this together.
+
+    Parameters
+    ----------
+    misfit, layout
+        What the fit has left of this rank's visits, and how those are arranged.
+    neighbours
+        The four neighbours of each of this rank's pixels, as (pixel, 4), with -1 for none.
+    exchange
+        Adds up maps over the ranks.
+    pixel_beams
+        A pixel's side over the beam's FWHM.
+
+    Returns
+    -------
+    numpy.ndarray
+        True for each visit that is to be left out. Offsets are left out whole.
+    """
     from scipy.ndimage import binary_propagation
 
     residual, weight = misfit.residual, misfit.weight
@@ -70,7 +87,7 @@ def find_outliers(
 
 
 def _around(per_offset: np.ndarray, layout: Layout, beyond: float) -> np.ndarray:
-    """(3, offset): the value before each offset, its own and the next one's, or `beyond` past its chain's ends."""
+    """Return the previous, own and next value (3, offset) of each offset, with `beyond` past its chain's ends."""
     rows = np.array([np.roll(per_offset, 1), per_offset, np.roll(per_offset, -1)])
     rows[0, layout.chains.starts[:-1]] = rows[2, layout.chains.starts[1:] - 1] = beyond
     return rows

@@ -44,6 +44,8 @@ _SETTLED_TOLERANCE = 3e-5  # at which the large scales, which hardly show in the
 
 @dataclass(frozen=True)
 class PlaneSettings:
+    """The options of `solve_plane`. Most are the keys of a job's `[destriper]` table."""
+
     baseline_seconds: float = 1.0
     offset_prior: bool = True
     airmass: bool = True
@@ -63,15 +65,15 @@ class SolveWatcher:
     """Sees each solve of a plane by name, so that it can save and resume it. This base class does neither."""
 
     def start(self, name: str, proposed: np.ndarray) -> np.ndarray:
-        """Where the solve is to start."""
+        """Return the solution from which the solve `name` is to start: the `proposed` one, or one that was saved."""
         return proposed
 
     def iterated(self, name: str, iteration: int, solution: np.ndarray) -> None:
-        """Called on all ranks at once. The solver goes on changing `solution` in place."""
+        """See the `solution` after an iteration, on all ranks at once. The solver goes on changing it in place."""
 
 
 class PlaneMaps(NamedTuple):
-    """Arrays whose last axis runs over pixels."""
+    """The layers of one plane's map. The last axis of each runs over pixels."""
 
     sky: np.ndarray
     white_weight: np.ndarray
@@ -82,15 +84,17 @@ class PlaneMaps(NamedTuple):
 
     @classmethod
     def from_rows(cls, rows: np.ndarray) -> "PlaneMaps":
-        """From the layers stacked in the order of the fields."""
+        """Split an array (layer, pixel) whose rows are in the order of the fields, with the noise maps last."""
         n_single = len(cls._fields) - 1
         return cls._make([*rows[:n_single], rows[n_single:]])
 
 
 @dataclass(frozen=True)
 class SolvedPlane:
+    """One rank's share of a solved plane, and how it was solved."""
+
     maps: PlaneMaps  # at this rank's pixels
-    binned: bool = False
+    binned: bool = False  # its noise was white, so it was not destriped
     report: SolverReport = field(default_factory=SolverReport)
     history: list[float] = field(default_factory=list)  # the last solve's residuals
     ground_rms: float | None = None
@@ -104,7 +108,26 @@ def solve_plane(
     settings: PlaneSettings,
     watcher: SolveWatcher | None = None,
 ) -> SolvedPlane:
-    """The plane's map and the maps of its noise. Every rank of the exchange must call this."""
+    """Make one plane's map and the maps of its noise. All ranks of the exchange must call this together.
+
+    If outliers are found, they are flagged and the fit is repeated, up to three times.
+
+    Parameters
+    ----------
+    streams, plane
+        This rank's pointing and flags, and its data in this plane.
+    exchange
+        Adds up maps over the ranks that share a pixel.
+    settings
+        The options of the fit.
+    watcher
+        Sees each solve, so that it can save checkpoints and resume from them.
+
+    Returns
+    -------
+    SolvedPlane
+        The maps at this rank's pixels, which `Finisher.finish` collects.
+    """
     may_bin = settings.bin_white and settings.ground != "on"
     if may_bin and (rows := bin_if_white(streams, plane, exchange, settings.baseline_seconds)) is not None:
         rows = np.vstack([rows, crosslink(streams, plane, exchange), np.zeros(exchange.size)])
@@ -125,7 +148,11 @@ def solve_plane(
 def first_templates(
     streams: Streams, layout: Layout, data: np.ndarray, settings: PlaneSettings, team: Team
 ) -> list[Template]:
-    """What is solved with the map from the first round on. The ground joins them later, if the data show any."""
+    """Make the airmass templates, which are solved with the map from the first round on.
+
+    `data` is the mean of each visit. The ground is added later, if the data show any. All ranks must call this
+    together.
+    """
     templates: list[Template] = []
     if settings.airmass:
         airmass, is_shared = layout.means(streams.airmass), layout.per_visit(streams.is_one_pass)
@@ -141,7 +168,7 @@ def first_templates(
 
 
 class _PlaneFit:
-    """The state that passes from round to round. Public methods are collective."""
+    """The state that passes from round to round. All ranks must call its public methods together."""
 
     def __init__(
         self,
@@ -230,7 +257,7 @@ class _PlaneFit:
         return self._layout.samples_of(outliers.find_outliers(misfit, *around, self._settings.pixel_beams))
 
     def _improve(self, name: str, is_last: bool) -> None:
-        """One round."""
+        """Do one round: measure the noise, solve for the offsets and templates, and bin the map again."""
         layout, exchange, left = self._layout, self._exchange, self._left
         model = self._noise = self._measure_noise()
         self._weigh()
@@ -312,7 +339,7 @@ class _PlaneFit:
 
     def _find_hidden_ground(self) -> bool:
         """Try the shared ground in the fit, and keep it if it helps. Shared drifts hide it from any one stream."""
-        # A raster's rows pass each azimuth once, and there the ground would only stand in for their drifts.
+        # A raster's rows pass each azimuth once, and there the ground would only imitate their drifts.
         if not self._exchange.team.total(float(np.sum(~self._streams.is_one_pass))):
             return False
         horizon, exchange = self._horizon(), self._exchange
@@ -332,7 +359,7 @@ class _PlaneFit:
 
     @cached_property
     def _wide_variance(self) -> float:
-        """That of the data about each chain's mean, which no pick-up can exceed."""
+        """The variance of the data about each chain's mean, which no pick-up can exceed."""
         data = self._without_chain_means(self._data)
         squares, n_visits = self._exchange.team.reduce(np.array([data @ data, data.size]))
         return float(max(squares / max(n_visits, 1), 1e-60))
@@ -380,7 +407,7 @@ class _PlaneFit:
         return self._exchange.total(self._plain.bin(values)) * inverse(self.white_weight)
 
     def _without_chain_means(self, values: np.ndarray) -> np.ndarray:
-        """Each chain's mean is free anyway, and a large one would make the solver's tolerance mean little."""
+        """Subtract each chain's mean. It is free anyway, and a large one would make the tolerance mean little."""
         starts = self._layout.chain_visits
         return values - np.repeat(sum_ranges(values, starts) / np.diff(starts), np.diff(starts))
 
@@ -405,7 +432,7 @@ class _PlaneFit:
         return subpixel.subtract_sky(self._plane.values, shapes, self._streams, self._layout, self._left.samples)
 
     def _noise_floor(self, stream: int) -> float:
-        """Streams that barely touch the map could otherwise seem quiet by chance."""
+        """Return a stream's least white variance. One that barely touches the map could seem quiet by chance."""
         nominal, span = self._plane.variance[stream], self._streams.samples(stream)
         if not nominal:
             return 1.0  # never used: the stream has no visits

@@ -12,10 +12,21 @@ _LEAST_PULL = 0.005
 def correlated(
     planes: Callable[[], Iterable[np.ndarray]], by_lag: np.ndarray, common: float, binned: list[bool], seed: list[int]
 ) -> Iterator[np.ndarray]:
-    """The `planes` of a noise map, with their variances kept and a correlation of `by_lag` (from 1) plus `common`.
+    """Yield the planes of a noise map again, with their variances kept and a given correlation between them.
 
-    The draws of `binned` planes are independent, and are mixed. Those of destriped planes come from the data and are
+    The draws of binned planes are independent, and are mixed. Those of destriped planes come from the data and are
     correlated with each other already, so they stay, and the mixed draws are conditioned on them.
+
+    Parameters
+    ----------
+    planes
+        Gives the noise map's planes, as arrays of `finishing.PIXEL`. It may be called twice.
+    by_lag, common
+        The correlation of planes that lie 1, 2, ... apart is `by_lag` plus `common`.
+    binned
+        Whether each plane was only binned.
+    seed
+        Seeds the random numbers.
     """
     from scipy.linalg import toeplitz
 

@@ -27,14 +27,14 @@ class Residuals:
     taken_up: np.ndarray | None = None  # (visit,) a draw of the noise that the map took, if one has been made
 
     def less_templates(self, stream: int, samples: slice) -> np.ndarray:
-        """Some of a stream's samples, less the sky and the templates."""
+        """Return some of a stream's samples, less the sky and the templates."""
         left = self.samples[samples].astype(float)
         for template in self.templates:
             left -= template.at_samples(stream, samples)
         return left
 
     def chains(self, streams: Streams, layout: Layout) -> Iterator[tuple[int, slice, np.ndarray]]:
-        """Each chain's stream, visits and noise. Gaps and steep pixels are filled in."""
+        """Yield each chain's stream, its visits and its noise at every sample. Gaps and steep pixels are filled in."""
         for stream, visits in layout.each_chain():
             first, count, pixel = layout.first[visits], layout.count[visits], layout.pixel[visits]
             variance, rng = self.white_variance[stream], _generator(streams, stream, first[0])
@@ -55,10 +55,10 @@ class Residuals:
 def _restoring(
     pixel_variance: np.ndarray, visit_variance: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A factor on each visit's white noise, and noise to add to it.
+    """Return a factor on each visit's white noise, and noise to add to it.
 
     A visit that has a share h of its pixel's weight has lost that share of its variance to the map. Scaling restores
-    it; where h is near 1 there is nothing left to scale, and fresh noise stands in.
+    it; where h is near 1 there is nothing left to scale, and fresh noise takes its place.
     """
     kept = np.clip(1 - pixel_variance / visit_variance, 0, 1)
     boost = 1 / np.maximum(kept, 1 - _MOST_LEVERAGE)
@@ -67,7 +67,7 @@ def _restoring(
 
 
 def _generator(streams: Streams, stream: int, sample: int) -> np.random.Generator:
-    """One that depends on the time and place of a chain's first sample, and not on the rank that holds it."""
+    """Make a generator that depends on the time and place of a chain's first sample, and not on its rank."""
     place = streams.pixels[streams.pixel[sample]], int(streams.x[sample]) + 128, int(streams.y[sample]) + 128
     return np.random.default_rng([streams.seed[stream], sample - streams.starts[stream], *place])
 

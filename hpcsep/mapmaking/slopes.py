@@ -14,7 +14,7 @@ from hpcsep.numerics.jit import kernel
 
 
 class Slopes:
-    """Rᵀ N⁻¹ R, which stands in for N⁻¹ Z. R takes from the visits their binned map and that map's slopes.
+    """Rᵀ N⁻¹ R, which replaces N⁻¹ Z. R takes from the visits their binned map and that map's slopes.
 
     All ranks make one together, and call it together.
     """

@@ -17,21 +17,21 @@ def _sample(*arrays: np.ndarray) -> list[np.ndarray]:
 
 
 def tilt(values: np.ndarray, weight: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """The best-fitting level and gradient, at each pixel."""
+    """Fit a level and a gradient to `values` by weighted least squares, and return the fit at each pixel."""
     design = np.vstack([np.ones(values.size, np.float32), positions - positions.mean(axis=1, keepdims=True)])
     rows, data, shares = _sample(design, values, weight)
     return np.linalg.lstsq(rows * shares @ rows.T, rows @ (shares * data), rcond=1e-12)[0].astype(np.float32) @ design
 
 
 def empty_sky_weight(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """`weight`, fading to nothing for pixels that stand out of a map whose empty sky is at zero."""
+    """Return `weight`, faded to nothing for pixels that stand out of a map whose empty sky is at zero."""
     significance = values * np.sqrt(weight)
     spread = max(robust_sigma(_sample(significance)[0]), 1.0)
     return weight * (np.exp(-0.5 * np.minimum(np.abs(significance) / (2.5 * spread), 10) ** 2))
 
 
 def zero_level(values: np.ndarray, weight: np.ndarray) -> float:
-    """The level of the sky between the sources, which the data cannot tell from an offset."""
+    """Estimate the level of the sky between the sources, which the data cannot tell from an offset."""
     values, weight = _sample(values, weight)
     level = float(np.median(values))
     for _ in range(8):
@@ -40,7 +40,10 @@ def zero_level(values: np.ndarray, weight: np.ndarray) -> float:
 
 
 def true_weight(white_weight: np.ndarray, noise_maps: np.ndarray) -> np.ndarray:
-    """The inverse of the variance α / white_weight + β that best describes maps of noise alone."""
+    """Fit the variance α / white_weight + β to `noise_maps` (draw, pixel), and return its inverse at each pixel.
+
+    Without noise maps, or with very few pixels, `white_weight` is returned as it is.
+    """
     if not len(noise_maps) or white_weight.size < _FEWEST_PIXELS or not noise_maps.any():
         return white_weight
     typical = float(np.median(white_weight))
@@ -65,9 +68,10 @@ def true_weight(white_weight: np.ndarray, noise_maps: np.ndarray) -> np.ndarray:
 def noise_power(
     noise_maps: np.ndarray, white_weight: np.ndarray, positions: np.ndarray, pixel_arcmin: float
 ) -> dict[str, list[float]]:
-    """Power (unit² × arcmin²) at wavelengths within √2 of each scale, in a patch about the deepest part of the map.
+    """Measure the power of the noise on each angular scale, in a patch about the deepest part of the map.
 
-    Without noise maps the noise is taken as white.
+    Returns lists of the scales (`scale_arcmin`), the power in unit² × arcmin² at wavelengths within √2 of each
+    (`power`), and that of white noise (`white_power`). Without noise maps the noise is taken as white.
     """
     near: np.ndarray | slice = slice(None)
     if np.ptp(positions, axis=1).max() > _WIDEST_PATCH:
@@ -106,7 +110,7 @@ class NullTest:
         self._fitted.append(n_fitted)
 
     def result(self) -> tuple[float, int]:
-        """Chi-square and its degrees of freedom."""
+        """Return the chi-square of the parts that were added, and its degrees of freedom."""
         weight, first, second, n_parts = self._sums[:, self._sums[3] > 1]
         freedom = max(int(np.sum(n_parts - 1)) - sum(self._fitted[1:]), 0)
         return (float(np.sum(second - first**2 / weight)) if freedom else 0.0), freedom

@@ -27,7 +27,7 @@ _LOG_POWERS = np.arange(-30, 10, 0.02)
 
 @dataclass(frozen=True)
 class MapSoFar:
-    """Arrays over this rank's pixels."""
+    """The map against which the scans are judged. Its arrays run over this rank's pixels."""
 
     sky: np.ndarray
     roughness: np.ndarray  # the variance that structure within a pixel gives one visit
@@ -36,7 +36,10 @@ class MapSoFar:
 
 
 def scan_distrust(streams: Streams, plane: PlaneData, found: MapSoFar, team: Team) -> np.ndarray:
-    """For each stream, the factor by which its scan's variance should rise; 1 for most. Every rank must call this."""
+    """Return for each stream the factor by which its scan's variance should rise. For most it is 1.
+
+    All ranks must call this together.
+    """
     seeds, scan_of = np.unique(streams.seed, return_inverse=True)
     members = np.split(np.argsort(scan_of, kind="stable"), np.cumsum(np.bincount(scan_of))[:-1])[: seeds.size]
     power, sigmas, noise = np.reshape([_lasting_power(streams, plane, found, each) for each in members], (-1, 3)).T
@@ -51,7 +54,7 @@ def scan_distrust(streams: Streams, plane: PlaneData, found: MapSoFar, team: Tea
 
 
 def _lasting_power(streams: Streams, plane: PlaneData, found: MapSoFar, members: np.ndarray) -> list[float]:
-    """One scan's variance that lasts in a cell, its significance, and the variance that white noise gives a cell."""
+    """Return the variance of one scan's lasting pattern, its significance, and a cell's white variance."""
     pieces = [_left_over(streams, plane, found, stream) for stream in members if plane.variance[stream]]
     if not pieces:
         return [0.0, 0.0, 0.0]

@@ -21,7 +21,10 @@ _MOST_DETOUR = 1.3  # of a single pass: its length over the distance between its
 
 @dataclass(frozen=True)
 class Streams:
-    """The streams lie end to end. Pixels are counted in `pixels`, those of the grid that this rank holds."""
+    """One rank's pointing and flags, which all planes share.
+
+    The streams lie end to end. A sample's `pixel` is an index into `pixels`, those of the grid that this rank holds.
+    """
 
     starts: np.ndarray  # (stream + 1,)
     sample_rate_hz: np.ndarray  # (stream,)
@@ -47,6 +50,7 @@ class Streams:
         return self.starts.size - 1
 
     def samples(self, stream: int) -> slice:
+        """Return the slice of the per-sample arrays that one stream takes up."""
         return slice(self.starts[stream], self.starts[stream + 1])
 
     @property
@@ -55,12 +59,12 @@ class Streams:
         return np.repeat(np.arange(self.scan_starts.size - 1), np.diff(self.scan_starts))
 
     def by_scan(self, per_stream: np.ndarray) -> np.ndarray:
-        """The mean over each stream's scan."""
+        """Replace each stream's value by the mean over the streams of its scan."""
         sizes = np.diff(self.scan_starts)
         return np.repeat(np.add.reduceat(per_stream, self.scan_starts[:-1]) / sizes, sizes)
 
     def without(self, samples: np.ndarray) -> "Streams":
-        """A copy in which the listed samples are flagged."""
+        """Return the streams with the listed samples flagged in every plane. These streams are not changed."""
         if not samples.size:
             return self
         flags = self.flags.copy()
@@ -77,6 +81,7 @@ class PlaneData:
     variance: np.ndarray  # (stream,) the white noise that the instrument alone gives; 0 leaves the stream out
 
     def only(self, chosen: np.ndarray) -> "PlaneData":
+        """Return the same plane with only the streams for which `chosen` (stream,) is true."""
         return PlaneData(self.values, self.flag_bit, self.variance * chosen)
 
 
@@ -110,6 +115,17 @@ class StreamsBuilder:
         """Add a stream, and return which of its samples are on the grid. Positions are in the grid's frame.
 
         Consecutive streams of one seed, length and rate are a scan's feeds, unless `shares_air` is false.
+
+        Parameters
+        ----------
+        sky_deg, horizontal_deg
+            Each sample's longitude and latitude, and its azimuth and elevation.
+        flags
+            Each sample's flags, with one bit for each group of planes.
+        segment
+            Each sample's segment number. The stream breaks where that changes.
+        seed
+            Seeds the stream's draws of noise. Streams that were taken together should have the same one.
         """
         pixel, x, y = self._grid.locate(*sky_deg)
         good = (flags != ALL_FLAGGED) & (pixel >= 0)
@@ -145,6 +161,7 @@ class StreamsBuilder:
         return pixel >= 0
 
     def finish(self) -> Streams:
+        """Number the pixels that the streams touch, with their neighbours, and return the streams. Call it once."""
         touched = _distinct(np.concatenate([np.empty(0, np.int64), *self._touched]))
         around = self._grid.neighbours(touched)
         pixels = _distinct(np.concatenate([touched, around.ravel()]))
@@ -173,7 +190,7 @@ class StreamsBuilder:
 
 
 def relative_airmass(el_deg: np.ndarray, good: np.ndarray, is_shared: bool = False) -> np.ndarray:
-    """1 / sin(elevation) less its mean, or zeros at constant elevation.
+    """Return 1 / sin(elevation) less its mean over the `good` samples, or zeros at constant elevation.
 
     A stream needs some range of elevation to fix an amplitude of its own, but none to follow a shared one.
     """
@@ -184,7 +201,7 @@ def relative_airmass(el_deg: np.ndarray, good: np.ndarray, is_shared: bool = Fal
 
 
 def is_one_pass(lon_deg: np.ndarray, lat_deg: np.ndarray, good: np.ndarray) -> bool:
-    """Whether a stream goes from one place to another without turning back."""
+    """Tell whether a stream goes from one place to another without turning back."""
     points = np.flatnonzero(good)
     if points.size < 2:
         return False
@@ -195,7 +212,10 @@ def is_one_pass(lon_deg: np.ndarray, lat_deg: np.ndarray, good: np.ndarray) -> b
 
 
 def headings(lon_deg: np.ndarray, lat_deg: np.ndarray) -> np.ndarray:
-    """The line along which each sample moves, from east through north. A few samples each way smooth the jitter."""
+    """Return the angle of the line along which each sample moves, from east through north, in 256ths of a half turn.
+
+    It is measured over a few samples each way, which smooths the jitter.
+    """
     lon, lat = (np.pad(each, _HEADING_SAMPLES, "edge") if each.size else each for each in (lon_deg, lat_deg))
     east, north = ((each[2 * _HEADING_SAMPLES :] - each[: lon_deg.size]).astype(np.float32) for each in (lon, lat))
     east = (east - 360 * np.round(east / 360)) * np.cos(np.radians(lat_deg, dtype=np.float32))
@@ -204,7 +224,7 @@ def headings(lon_deg: np.ndarray, lat_deg: np.ndarray) -> np.ndarray:
 
 
 def azimuth_bins(az_deg: np.ndarray, good: np.ndarray) -> np.ndarray:
-    """Where each sample lies in the stream's own sweep of azimuth, which may cross north. Zeros if it has none."""
+    """Return each sample's bin in the stream's own sweep of azimuth, which may cross north. Without one, all are 0."""
     return _azimuth_sweep(az_deg, good)[0]
 
 

@@ -21,12 +21,15 @@ _N_TERMS = 6
 
 
 def usable_neighbours(weight: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
-    """(pixel, 4): whether each neighbour has a say in the pixel's shape."""
+    """Tell whether each neighbour (pixel, 4) has enough weight to have a say in the pixel's shape."""
     return np.asarray((neighbours >= 0) & (weight[neighbours] > _LEAST_NEIGHBOUR_WEIGHT * weight[:, None]))
 
 
 def shapes(sky: np.ndarray, weight: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
-    """(pixel, 5): the mean, then the coefficients of x, x² − 1/12, y and y² − 1/12."""
+    """Model the sky in each pixel, as (pixel, 5): the mean, and the coefficients of x, x² − 1/12, y and y² − 1/12.
+
+    x and y run from -0.5 to 0.5 across the pixel.
+    """
     usable = usable_neighbours(weight, neighbours)
     rise = np.where(usable, sky[neighbours] - sky[:, None], 0.0)
     both = usable[:, ::2] & usable[:, 1::2]
@@ -38,7 +41,7 @@ def shapes(sky: np.ndarray, weight: np.ndarray, neighbours: np.ndarray) -> np.nd
 
 
 def significant(coefficients: np.ndarray, weight: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
-    """The shapes, fading to flat where noise could have made them."""
+    """Return the coefficients from `shapes`, faded to a flat pixel where noise could have made them."""
     rise = np.where(neighbours >= 0, coefficients[neighbours, 0] - coefficients[:, :1], 0.0)
     theirs = np.where(neighbours >= 0, weight[neighbours], 0.0)
     chi2 = np.sum(rise**2 * theirs * inverse(theirs + weight[:, None]), axis=1) * weight
@@ -48,14 +51,17 @@ def significant(coefficients: np.ndarray, weight: np.ndarray, neighbours: np.nda
 
 
 def unmodelled_variance(coefficients: np.ndarray) -> np.ndarray:
-    """How far a visit to each pixel may be from the model."""
+    """Return the variance by which a visit to each pixel may miss the model, from its slopes and curvatures."""
     return _UNMODELLED_SHARE**2 * np.sum(coefficients[:, 1:].astype(float) ** 2, axis=1)
 
 
 def subtract_sky(
     values: np.ndarray, coefficients: np.ndarray, streams: Streams, layout: Layout, residual: np.ndarray
 ) -> np.ndarray:
-    """Fill `residual` at the samples that `layout` uses, and return its mean in each visit."""
+    """Subtract the modelled sky from `values` (sample,), and return the mean of what is left in each visit.
+
+    What is left is also written to `residual`, at the samples that `layout` uses.
+    """
     _subtract(values, coefficients, streams.x, streams.y, layout.first, layout.count, layout.pixel, residual)
     return layout.means(residual)
 
@@ -69,10 +75,11 @@ def refit_steep_pixels(
     layout: Layout,
     team: Team,
 ) -> np.ndarray:
-    """A correction to each pixel's mean, from a quadratic fitted to its own samples of `residual`. Collective.
+    """Return a correction to each pixel's mean, from a quadratic fitted to its own samples of `residual`.
 
     Neighbours give a compact source's shape only roughly, and the few visits to a pixel do not average the rest away.
-    The fit's prior is that roughness, `unmodelled`, on which the ranks must agree.
+    The fit's prior is that roughness, `unmodelled` (pixel,), on which the ranks must agree. `stripes` (visit,) are the
+    fitted offsets and templates. All ranks must call this together.
     """
     steep = np.flatnonzero(unmodelled)
     slot = np.full(unmodelled.size, -1, np.int32)

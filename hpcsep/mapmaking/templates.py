@@ -22,10 +22,10 @@ _INDEPENDENT_STRIPS = 10  # of a field: the sky's own ramps average down no furt
 
 
 class Template(ABC):
-    """Columns of F in d = P m + F a + n, on one rank's visits. Amplitudes are flat float64 arrays.
+    """A signal that is solved for with the map: some columns of F in d = P m + F a + n, on one rank's visits.
 
-    `amplitudes` holds the last fit, from which the next solve starts, and its size is the number of columns. All ranks
-    call each method but `at_samples` together.
+    `amplitudes` is a flat float64 array with one value for each column. It holds the last fit, from which the next
+    solve starts. All ranks call each method but `at_samples` together.
     """
 
     amplitudes: np.ndarray
@@ -35,27 +35,27 @@ class Template(ABC):
         """Take the visits' weights, which change from one round to the next."""
 
     def keep(self, amplitudes: np.ndarray) -> None:
-        """Take the result of a round."""
+        """Store the amplitudes that a round has fitted."""
         self.amplitudes = amplitudes
 
     @abstractmethod
     def expand(self, amplitudes: np.ndarray, values: np.ndarray) -> None:
-        """Add F a to `values` (visit,)."""
+        """Add F a, the signal that these amplitudes give, to `values` (visit,) in place."""
 
     @abstractmethod
     def project(self, weighted: np.ndarray) -> np.ndarray:
-        """Fᵀ of a value per visit, which has been weighted already."""
+        """Return Fᵀ times `weighted` (visit,), which is weighted already. This is the transpose of `expand`."""
 
     def prior(self, amplitudes: np.ndarray) -> np.ndarray:
-        """C⁻¹ a. By default the amplitudes are free."""
+        """Return C⁻¹ a, the amplitudes times the inverse of their prior covariance. By default they are free."""
         return np.zeros(amplitudes.size)
 
     def subtract_expected(self, values: np.ndarray) -> np.ndarray:
-        """`values` (visit,) less the prior's mean, if it has one. Amplitudes are counted from that."""
+        """Return `values` (visit,) less the signal of the prior's mean, if any. Amplitudes count from that mean."""
         return values
 
     def couple(self, per_diagonal: np.ndarray) -> "csr_array | None":
-        """Roughly Fᵀ N⁻¹ F between the offsets' modes and these amplitudes, if they can stand in for each other.
+        """Return roughly Fᵀ N⁻¹ F between the offsets' modes and these amplitudes, or None to ignore that coupling.
 
         `precondition` must then allow for what the offsets take. `per_diagonal` is their own preconditioner.
         """
@@ -63,15 +63,15 @@ class Template(ABC):
 
     @abstractmethod
     def precondition(self, residual: np.ndarray) -> np.ndarray:
-        """Roughly (Fᵀ N⁻¹ F + C⁻¹)⁻¹ of `residual`."""
+        """Return roughly (Fᵀ N⁻¹ F + C⁻¹)⁻¹ times `residual`. A poor approximation only slows the solve."""
 
     @abstractmethod
     def at_samples(self, stream: int, samples: slice) -> np.ndarray:
-        """The last fit at some of a stream's samples, so that its noise can be measured without it."""
+        """Return the last fit at some of a stream's samples, so that its noise can be measured without it."""
 
 
 class AirmassTemplate(Template):
-    """One free amplitude for each stream. Its weighted mean in the stream is zero, which keeps it off the offsets."""
+    """The airmass with a free amplitude in each stream, less its weighted mean there, which belongs to the offsets."""
 
     def __init__(self, stream_visits: np.ndarray, by_visit: np.ndarray, by_sample: np.ndarray) -> None:
         """`stream_visits` holds each stream's first visit, and then their number. The others hold the airmass.
@@ -83,6 +83,7 @@ class AirmassTemplate(Template):
         self.amplitudes = np.zeros(stream_visits.size - 1)
 
     def weigh(self, visits: Visits) -> None:
+        """Centre each stream's airmass under these weights, and work out the weight of its amplitude."""
         per_weight = inverse(sum_ranges(visits.weight, self._starts))
         mean = sum_ranges(visits.weight * self._by_visit, self._starts) * per_weight
         self._centred = (self._by_visit - np.repeat(mean, np.diff(self._starts).astype(int))).astype(np.float32)
@@ -90,17 +91,21 @@ class AirmassTemplate(Template):
         self.weight[self.weight * per_weight < 1e-14] = 0
 
     def expand(self, amplitudes: np.ndarray, values: np.ndarray) -> None:
+        """Add to `values` (visit,) the centred airmass times the amplitude of each stream."""
         _add_multiples(self._starts, self._centred, amplitudes, values)
 
     def project(self, weighted: np.ndarray) -> np.ndarray:
+        """Sum the `weighted` visits of each stream against its centred airmass."""
         sums = np.empty(self.amplitudes.size)
         _sum_products(self._starts, self._centred, weighted, sums)
         return sums * (self.weight > 0)
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
+        """Divide by the weight of each stream's amplitude."""
         return residual * inverse(self.weight)
 
     def at_samples(self, stream: int, samples: slice) -> np.ndarray:
+        """Return the airmass at some of a stream's samples, times its fitted amplitude."""
         return self.amplitudes[stream] * self._by_sample[samples].astype(float)
 
 
@@ -118,7 +123,10 @@ class ScanAirmassTemplate(AirmassTemplate):
         self._scan_starts, self._precision = scan_starts, np.zeros(self.amplitudes.size)
 
     def fit_prior(self, information: np.ndarray) -> None:
-        """`information` (stream,) is the inverse variance with which a stream alone fixes its amplitude."""
+        """Fit the variance of the streams' departures from their scan's mean, using the last amplitudes.
+
+        `information` (stream,) is the inverse variance with which a stream alone fixes its amplitude.
+        """
         error = inverse(information) * (self.weight > 0)
         if not self._precision.any():
             self._precision = inverse(error)
@@ -130,9 +138,11 @@ class ScanAirmassTemplate(AirmassTemplate):
         self._precision = inverse(variance) * (error > 0)
 
     def prior(self, amplitudes: np.ndarray) -> np.ndarray:
+        """Divide each stream's departure from its scan's mean by its prior variance."""
         return self._precision * self._departures(amplitudes)
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
+        """Solve each scan's normal equations, with the prior, as if there were no offsets and no sky."""
         per_diagonal = inverse(self.weight + self._precision)
         tied = self._precision * per_diagonal
         mean = self._by_scan(tied * residual) * inverse(self._by_scan(tied * self.weight))
@@ -170,31 +180,39 @@ class SharedAirmassTemplate(Template):
         self.keep(np.zeros(int(team.is_root)))
 
     def weigh(self, visits: Visits) -> None:
+        """Take the visits' weights, and add up the amplitude's weight over all ranks."""
         self._each.weigh(visits)
         self._weight = self._team.total(self._each.weight @ self._sharing)
 
     def keep(self, amplitudes: np.ndarray) -> None:
+        """Store the fitted amplitude, and give it, plus the prior's mean, to each stream that shares it."""
         self.amplitudes = amplitudes
         self._each.keep(self._by_stream(amplitudes) + self._expected * self._sharing)
 
     def expand(self, amplitudes: np.ndarray, values: np.ndarray) -> None:
+        """Add to `values` (visit,) the airmass of the sharing streams times rank 0's amplitude."""
         self._each.expand(self._by_stream(amplitudes), values)
 
     def project(self, weighted: np.ndarray) -> np.ndarray:
+        """Sum the `weighted` visits of all ranks against the airmass. Only rank 0's result is not empty."""
         return np.full(self.amplitudes.size, self._team.total(self._each.project(weighted) @ self._sharing))
 
     def prior(self, amplitudes: np.ndarray) -> np.ndarray:
+        """Divide the amplitude by its prior variance. With too few streams to measure that, it is free."""
         return self._precision * amplitudes
 
     def subtract_expected(self, values: np.ndarray) -> np.ndarray:
+        """Return `values` (visit,) less the airmass times the median amplitude that the streams showed."""
         values = values.copy()
         self._each.expand(-self._expected * self._sharing, values)
         return values
 
     def precondition(self, residual: np.ndarray) -> np.ndarray:
+        """Divide by the amplitude's weight, with that of its prior."""
         return residual * inverse(np.array(self._weight + self._precision))
 
     def at_samples(self, stream: int, samples: slice) -> np.ndarray:
+        """Return the fitted airmass term at some of a stream's samples."""
         return self._each.at_samples(stream, samples)
 
     def _by_stream(self, amplitudes: np.ndarray) -> np.ndarray:

@@ -22,22 +22,23 @@ class Visits:
 
     @property
     def n_offsets(self) -> int:
+        """The number of this rank's offsets, including those without a visit."""
         return self.starts.size - 1
 
     def bin(self, values: np.ndarray) -> np.ndarray:
-        """Each pixel's weighted sum of a value per visit."""
+        """Return each pixel's weighted sum of `values` (visit,)."""
         sums = np.zeros(self.n_pixels)
         _bin(self.pixel, self.weight, values, sums)
         return sums
 
     def bin_offsets(self, offsets: np.ndarray) -> np.ndarray:
-        """Pᵀ N⁻¹ F a: each pixel's weighted sum of a value per offset."""
+        """Return Pᵀ N⁻¹ F a: each pixel's weighted sum of `offsets` (offset,)."""
         sums = np.zeros(self.n_pixels)
         _bin_offsets(self.starts, self.pixel, self.weight, offsets, sums)
         return sums
 
     def scan(self, sky: np.ndarray) -> np.ndarray:
-        """Fᵀ N⁻¹ P m: each offset's weighted sum of a map."""
+        """Return Fᵀ N⁻¹ P m: each offset's weighted sum of the map `sky` (pixel,)."""
         sums = np.empty(self.n_offsets)
         _scan(self.starts, self.pixel, self.weight, sky, sums)
         return sums
@@ -49,24 +50,25 @@ class Visits:
         return sums
 
     def sum_by_offset(self, values: np.ndarray) -> np.ndarray:
+        """Return each offset's plain sum of `values` (visit,)."""
         return sum_ranges(values, self.starts)
 
     def repeat(self, offsets: np.ndarray) -> np.ndarray:
-        """F a: the offset of each visit."""
+        """Return F a: each visit's value of `offsets` (offset,)."""
         values = np.empty(self.pixel.size)
         _repeat(self.starts, np.asarray(offsets, float), values)
         return values
 
 
 def sum_ranges(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """The sums of `values` between consecutive `starts`, with 0 for an empty range."""
+    """Sum `values` between consecutive `starts`. An empty range gives 0."""
     sums = np.empty(starts.size - 1)
     _sum_ranges(np.asarray(values, float), starts.astype(np.uint64, copy=False), sums)
     return sums
 
 
 def inverse(values: np.ndarray) -> np.ndarray:
-    """1 / values, and 0 where they are 0."""
+    """Return 1 / values, with 0 wherever they are not positive."""
     return np.divide(1.0, values, out=np.zeros(values.shape), where=values > 0)
 
 

@@ -16,7 +16,11 @@ _HARMLESS_EXCESS = 1.05
 def bin_if_white(
     streams: Streams, plane: PlaneData, exchange: PixelExchange, baseline_seconds: float
 ) -> np.ndarray | None:
-    """The map, its weight and its hits (3, pixel); or None if any stream drifts. Collective."""
+    """Bin a plane into its map, weight and hits (3, pixel), or return None if its streams drift.
+
+    The test compares the residual's means over a baseline, eight baselines and a whole stream with white noise. All
+    ranks must call this together.
+    """
     weight = inverse(plane.variance)
     sky, pixel_weight, _ = bin_plane(streams, plane, weight, exchange)
     lengths = np.maximum(np.round(baseline_seconds * streams.sample_rate_hz), 1).astype(np.int64)
@@ -37,14 +41,17 @@ def bin_if_white(
 
 
 def is_excess(chi2: np.ndarray, freedom: np.ndarray, sigmas: float = _SIGMAS) -> np.ndarray:
-    """Whether a chi-square is too large both to be chance (after Wilson and Hilferty) and to be harmless."""
+    """Tell whether a chi-square is too large both to be chance (after Wilson and Hilferty) and to be harmless."""
     freedom = np.maximum(freedom, 1)
     spread = 2 / (9 * freedom)
     return chi2 > freedom * np.maximum((1 - spread + sigmas * np.sqrt(spread)) ** 3, _HARMLESS_EXCESS)
 
 
 def bin_plane(streams: Streams, plane: PlaneData, weight: np.ndarray, exchange: PixelExchange) -> np.ndarray:
-    """The mean, the weight and the hits (3, pixel), with one `weight` for each stream. Every rank must call this."""
+    """Bin a plane into its mean, weight and hits (3, pixel), with one `weight` for each stream.
+
+    All ranks must call this together.
+    """
     sums = np.zeros((3, exchange.size))
     _bin(plane.values, streams.pixel, streams.flags, streams.starts, plane.flag_bit, weight, sums)
     sums = exchange.total(sums)
