@@ -127,7 +127,10 @@ class _Cleaned(FlatMap):
 
 @contextmanager
 def cube_scratch(shape: tuple[int, ...], folder: Path) -> Iterator[np.ndarray]:
-    """Zeros in float32. Many lie in a file without a name in `folder`, of which even a killed run leaves nothing."""
+    """Yield an array of zeros in float32.
+
+    A large one lies in a file without a name in `folder`, of which even a killed run leaves nothing.
+    """
     if (n_bytes := 4 * int(np.prod(shape))) <= crossing.IN_MEMORY_BYTES:
         yield np.zeros(shape, np.float32)
         return

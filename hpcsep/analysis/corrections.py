@@ -10,7 +10,10 @@ from hpcsep.model.observation import Site
 
 
 class Corrections:
-    """A feed that has no entry keeps its flux and its pointing, and takes the timing of the other feeds."""
+    """The flux factors, pointing offsets and timing of any feed at any date.
+
+    A feed that has no entry keeps its flux and its pointing, and takes the timing of the other feeds.
+    """
 
     def __init__(self, entries: Sequence[Correction] = (), timing: Timing | None = None) -> None:
         """`timing` holds for all the data, in place of the entries' own."""
@@ -29,11 +32,13 @@ class Corrections:
                 self._pointing.setdefault(entry.feed, []).append(entry)
 
     def flux_factors(self, feed: int, mjd: float, frequency_ghz: np.ndarray) -> np.ndarray:
+        """Return the factor by which to multiply the feed's data at each frequency."""
         shares = _shares(self._flux.get(feed, []), mjd)
         factors = [share * np.interp(frequency_ghz, each.frequency_ghz, each.flux_factor) for each, share in shares]
         return np.sum(factors, axis=0) if factors else np.ones(len(frequency_ghz))
 
     def offset_arcmin(self, feed: int, mjd: float) -> np.ndarray:
+        """Return what to add to the feed's recorded pointing, in azimuth × cos elevation and in elevation."""
         shares = _shares(self._pointing.get(feed, []), mjd)
         return sum((share * np.array(each.offset_arcmin) for each, share in shares), np.zeros(2))
 
@@ -43,6 +48,7 @@ class Corrections:
         return any(each.lag_seconds or each.time_constant_seconds for each in self._timed)
 
     def timing(self, feed: int, mjd: float) -> Timing:
+        """Return the feed's lag and time constant at this date."""
         if self._timing is not None:
             return self._timing
         shares = _shares(self._timed_by_feed.get(feed, self._timed), mjd)

@@ -40,7 +40,7 @@ def crossed_split(job: Job) -> str | None:
 
 
 def chosen_planes(job: Job) -> range:
-    """Those whose centres lie in `spectrum.range_ghz`."""
+    """Return the planes whose centres lie in `spectrum.range_ghz`, or raise `JobError` if they give no spectrum."""
     centres = np.array(job.bands.edges_ghz[:-1]) + job.bands.width_ghz / 2
     low, high = job.spectrum.range_ghz or (0, np.inf)
     inside = np.flatnonzero((low <= centres) & (centres <= high))
@@ -55,11 +55,13 @@ def chosen_planes(job: Job) -> range:
 
 
 def middle_ghz(job: Job) -> float:
+    """Return the frequency at the middle of the chosen planes."""
     planes = chosen_planes(job)
     return job.bands.start_ghz + job.bands.width_ghz * (planes.start + planes.stop) / 2
 
 
 def scales_of(job: Job) -> Scales:
+    """Return the comoving scales at the middle of the chosen planes, for the job's line and cosmology."""
     return Scales.of(job.spectrum.cosmology, job.spectrum.rest_ghz, middle_ghz(job))
 
 
@@ -80,7 +82,7 @@ class LazyCube:
 
 @dataclass(frozen=True)
 class Parts:
-    """A cube, and the parts of one of its splits."""
+    """A cube, and the cubes of the parts of one of its splits. `pairs` is 1 where two have independent noise."""
 
     split: str
     whole: FlatMap
@@ -89,6 +91,7 @@ class Parts:
     names: list[str] = field(default_factory=list)
 
     def kelvin(self, part: int, plane: int, box: Box) -> np.ndarray:
+        """Read a box of one plane of one part, in K."""
         return self.maps[part].kelvin(plane, box)
 
     def cubes(self, planes: range, box: Box) -> tuple[list[LazyCube], list[LazyCube]]:
@@ -97,6 +100,7 @@ class Parts:
         return maps, [LazyCube(each.weight, planes, box) for each in self.maps]
 
     def total_weight(self, plane: int, box: Box) -> np.ndarray:
+        """Return the sum of the parts' weights in a box of one plane, in 1/K²."""
         return np.sum([each.weight(plane, box) for each in self.maps], axis=0)
 
     def mean_kelvin(self, plane: int, box: Box) -> np.ndarray:
@@ -124,12 +128,12 @@ class Parts:
 
     @cached_property
     def box(self) -> Box:
-        """That holds all the observed pixels."""
+        """The smallest box that holds all the observed pixels."""
         return self.whole.observed_box()
 
     @contextmanager
     def modes(self, planes: range, box: Box, kelvin: Callable[[int, int, Box], np.ndarray]) -> Iterator[Modes]:
-        """Of the sky that `kelvin` gives for a part and a plane, under these parts' weights."""
+        """Yield the Fourier modes of the sky that `kelvin(part, plane, box)` gives, under these parts' weights."""
         rings, path = self.whole.rings(box), self.whole.file.path
         # Weights near 1 keep their products within float32.
         scale = 1 / (max(self.whole.weight(plane, box).max() for plane in planes) or 1)
@@ -147,7 +151,10 @@ class Parts:
 
 @contextmanager
 def open_parts(directory: Path, split: str, leave_out: Sequence[str] = ()) -> Iterator[Parts]:
-    """`leave_out` names parts, such as 12a, or labels that parts share, such as 12."""
+    """Open the finished cube in an output directory, with the parts of one split.
+
+    `leave_out` names parts, such as 12a, or labels that parts share, such as 12.
+    """
     entries = [entry for entry in finished_summary(directory)["files"] if entry.get("split") == split]
     labels = {entry["part"]: _labels(entry) for entry in entries}
     if unknown := set(leave_out) - {name for part, own in labels.items() for name in (part, *own)}:
@@ -171,7 +178,10 @@ def _labels(entry: dict[str, Any]) -> tuple[str, ...]:
 
 @contextmanager
 def mode_scratch(shape: tuple[int, int, int], folder: Path) -> Iterator[Any]:
-    """Room for the modes. A large one lies in a file without a name, of which even a killed run leaves nothing."""
+    """Yield an array for the Fourier modes.
+
+    A large one lies in a file without a name in `folder`, of which even a killed run leaves nothing.
+    """
     if 8 * np.prod(shape) <= IN_MEMORY_BYTES:
         yield np.empty(shape, np.complex64)
         return

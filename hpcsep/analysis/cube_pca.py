@@ -1,4 +1,4 @@
-"""What repeats from day to day, as a cube shows it: a spectrum times a pattern on the sky.
+"""Finding systematics that repeat from day to day. In a cube, each is a spectrum times a pattern on the sky.
 
 Two searches are made on the cube in units of its noise. The first takes the leading singular vectors, whatever their
 shape. A mode that is too faint for it can still swamp one bin of a power spectrum, so the second looks for sine waves
@@ -44,10 +44,23 @@ class CubeFilter:
 def find_modes(
     values: np.ndarray, weight: np.ndarray, most_modes: int = 8, threshold: float = 1.05, most_ripples: int = 8
 ) -> CubeFilter:
-    """The modes of a cube (plane, y, x) in K, whose `weight` is in 1/K² and 0 where there are no data.
+    """Find the modes and the ripples in frequency that stand out of a cube's noise.
 
-    `threshold` is that of a singular value, over the largest that white noise gives. A cube of fewer than
-    `FEWEST_PLANES` planes has no modes, since there a line could not be told from a ripple.
+    A cube of fewer than `FEWEST_PLANES` planes has none, since there a line could not be told from a ripple.
+
+    Parameters
+    ----------
+    values, weight : ndarray (plane, y, x)
+        The cube in K, and its weight in 1/K², which is 0 where there are no data.
+    most_modes, most_ripples : int
+        The most singular vectors, and the most sine waves, that may be found.
+    threshold : float
+        The least singular value of a mode, as a multiple of the largest that white noise gives.
+
+    Returns
+    -------
+    CubeFilter
+        Its `apply` removes them from this cube, or from another.
     """
     found, (left, weights) = CubeFilter(), _as_matrices(values, weight)
     seen = weights.any(axis=0)
@@ -91,7 +104,7 @@ def _fitted(shapes: np.ndarray, values: np.ndarray, weight: np.ndarray) -> np.nd
 
 
 def _leading_spectrum(values: np.ndarray, weight: np.ndarray, most_modes: int, threshold: float) -> np.ndarray | None:
-    """Of the strongest mode that stands out and is no line, if there is one."""
+    """Return the spectrum of the strongest mode that stands out and is not a line, if there is one."""
     whitened, n_planes = values * np.sqrt(weight), len(values)
     n_pixels, n_live = (np.count_nonzero(weight, axis=axis).max() for axis in (1, 0))
     n_modes = min(max(most_modes, 8), n_live // 4, n_pixels // 4) + 1

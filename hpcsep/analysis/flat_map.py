@@ -18,6 +18,8 @@ WHOLE: Box = (slice(None), slice(None))
 
 
 class FlatMap:
+    """An open map or cube on a flat grid, whose planes are read one at a time and converted to K."""
+
     def __init__(self, file: MapFile) -> None:
         self.file, self.header = file, file.header
         self.frequency_ghz, self.width_ghz, self.planes = (
@@ -33,13 +35,15 @@ class FlatMap:
             self._per_kelvin[:] = jansky_per_kelvin(self.frequency_ghz, beam_solid_angle_sr(file.beam_arcmin))
 
     def kelvin(self, plane: int, box: Box = WHOLE) -> np.ndarray:
+        """Read a box of one plane in K, with 0 where it is unobserved."""
         return np.nan_to_num(self.file.plane("MAP", plane)[box]) / self._per_kelvin[plane]
 
     def weight(self, plane: int, box: Box = WHOLE) -> np.ndarray:
+        """Read the inverse variance of a box of one plane, in 1/K²."""
         return self.file.plane("WEIGHT", plane)[box] * self._per_kelvin[plane] ** 2
 
     def observed_box(self) -> Box:
-        """The smallest that holds every pixel with weight."""
+        """Return the smallest box that holds every pixel with weight in any plane."""
         seen = np.zeros(self.shape, bool)
         for plane in self.planes:
             seen |= self.weight(plane) > 0
@@ -47,11 +51,13 @@ class FlatMap:
         return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
 
     def rings(self, box: Box) -> Rings:
+        """Return the rings of Fourier modes for a box of this map."""
         shape = box[0].stop - box[0].start, box[1].stop - box[1].start
         return Rings.around(shape, self.pixel_arcmin, self.beam_arcmin)
 
 
 def finished_summary(directory: Path) -> dict[str, Any]:
+    """Read the summary of the maps in an output directory, or raise an error if they are not complete."""
     if (summary := read_summary(directory)) is None:
         raise HpcsepError(f"The maps in {directory} are gone, or another job is replacing them. Run again.")
     return summary
@@ -59,6 +65,6 @@ def finished_summary(directory: Path) -> dict[str, Any]:
 
 @contextmanager
 def main_map(directory: Path) -> Iterator[FlatMap]:
-    """Of an output directory."""
+    """Open the map or cube of all the data in an output directory."""
     with open_map(directory / finished_summary(directory)["map"]) as file:
         yield FlatMap(file)

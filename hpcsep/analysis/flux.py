@@ -92,10 +92,23 @@ def measure_calibrator(
     causes: dict[int, list[str]],
     rising_azimuth_arcsec: float = 0.0,
 ) -> list[Measurement]:
-    """Fit the calibrator in `records`, the scans of one observation.
+    """Fit the timing and then the calibrator in the Level 2 of one observation.
 
-    `kept_sidebands` are those that the cuts leave, as bits by scan and feed; `causes` tell by feed what was lost.
-    `rising_azimuth_arcsec` is a lag of the rising azimuth alone that this observation is suspected of.
+    Parameters
+    ----------
+    records : list of ScanRecord
+        The scans of the observation.
+    kept_sidebands : dict
+        The sidebands that the cuts leave, as bits, by scan and feed.
+    causes : dict
+        Why data were lost, by feed.
+    rising_azimuth_arcsec : float
+        How far the recorded azimuth may trail while it rises, and only then. The fit is tried with and without it.
+
+    Returns
+    -------
+    list of Measurement
+        One for each feed and band, including those that are rejected.
     """
     name, mjd = calibrators.calibrator_name(records[0].source), float(np.mean([each.mjd_middle for each in records]))
     site = records[0].site
@@ -203,7 +216,7 @@ def _rejection(fit: SourceFit, factor: float, beam_arcmin: float) -> str:
 
 
 def corrections_of(measurements: list[Measurement], pointing: bool) -> list[Correction]:
-    """One for each observation and feed that has an accepted band.
+    """Return a correction for each observation and feed that has an accepted band, with offsets if `pointing`.
 
     Jupiter's place is known only to about 1′, so its offsets are used only for feeds that saw no other calibrator.
     """
@@ -243,7 +256,7 @@ def _correction(bands: list[Measurement], with_offset: bool) -> Correction:
 
 
 def table_of(measurements: list[Measurement]) -> str:
-    """As CSV."""
+    """Return the text of a CSV table with a row for each measurement."""
     text = io.StringIO()
     table = csv.DictWriter(text, _COLUMNS.split(), lineterminator="\n")
     table.writeheader()
@@ -258,7 +271,7 @@ def table_of(measurements: list[Measurement]) -> str:
 
 
 def summary_lines(corrections: list[Correction]) -> list[str]:
-    """Each feed's medians over its dates and bands."""
+    """Return the lines of a table with each feed's median flux factor, beam and offset, and notes on the timing."""
     lines = ["feed  dates  flux factor   error  FWHM az, el (′)  offset az, el (′)"]
     for feed in sorted({each.feed for each in corrections}):
         own = [each for each in corrections if each.feed == feed]

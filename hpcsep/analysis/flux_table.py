@@ -79,7 +79,24 @@ def flux_table(
     apertures: Apertures,
     is_interpolated: bool = True,
 ) -> tuple[Columns, dict[str, Any]]:
-    """A row for each source of the catalogue, and the table's metadata, with its `warnings`."""
+    """Measure the flux density of each listed source in each band, by a Gaussian fit and in an aperture.
+
+    Parameters
+    ----------
+    sky : SkyMap
+        The finished map.
+    noises : sequence of SkyMap
+        Draws of its noise, which give the errors.
+    is_interpolated : bool
+        Whether the map-maker modelled the sky within pixels.
+
+    Returns
+    -------
+    columns : dict
+        The values, unit and meaning of each column, with a row for each source.
+    meta : dict
+        The table's metadata, with its `warnings`.
+    """
     planes = _planes(sky, noises, is_interpolated)
     lon, lat = planes.where.from_icrs(catalogue.ra_deg, catalogue.dec_deg)
     listed = [Shape(*map(float, each)) for each in zip(lon, lat, listed_sizes_arcmin(catalogue), strict=True)]

@@ -46,7 +46,10 @@ def injection_scale(path: Path, like: FlatMap) -> float:
 
 
 def write_gaussian_field(path: Path, job: Job, like: FlatMap, realisation: int) -> None:
-    """A field that the beam has smoothed: for LIM a white cube, else a map with equal power in each octave."""
+    """Draw a random sky on the grid of the map `like`, smooth it with the beam, and write it as FITS.
+
+    For line-intensity mapping it is a white cube. Otherwise it is a map with equal power in each octave of scale.
+    """
     is_cube, rng = job.goal.is_spectral, np.random.default_rng([job.transfer.seed, realisation])
     rms_k = job.transfer.rms_k or (_faint_k(like) if is_cube else _noise_k(like)[0])
     power = beam_and_pixel(like.shape, job.beam_arcmin / like.pixel_arcmin)
@@ -93,5 +96,6 @@ class IdealMap:
         self._planes, self._shape = image.planes_k.reshape(len(image.planes_k), -1), rows.shape
 
     def plane(self, index: int) -> np.ndarray:
+        """Return one plane (y, x) of the ideal map within the box, in K."""
         used = np.flatnonzero(self._shares[index])
         return (self._averages @ (self._shares[index, used] @ self._planes[used])).reshape(self._shape)

@@ -16,6 +16,8 @@ _FEWEST_FOR_UNIFORMITY = 3
 
 @dataclass(frozen=True)
 class NullTest:
+    """The cross-spectrum of the difference between the two halves into which one variable splits the data."""
+
     variable: str
     crossed: str  # the split within whose parts the differences were taken
     spectrum: Spectrum
@@ -33,7 +35,10 @@ def half_differences(sums: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray,
 
 
 def null_tables(tests: Sequence[NullTest], skipped: dict[str, str]) -> list[Table]:
-    """A row for each test from the worst to the best, and one for each of their bins. `skipped` gives reasons."""
+    """Return a table of the tests from the worst to the best, and a table of their spectra.
+
+    `skipped` gives the reason for each variable that could not be tested.
+    """
     from scipy import stats
 
     def badness(test: NullTest) -> tuple[float, float]:

@@ -41,6 +41,8 @@ class Planes:
 
 @dataclass(frozen=True)
 class Apertures:
+    """How fluxes are measured: the aperture, the background's annulus, and whether places and sizes are fitted."""
+
     radius_arcmin: float | None = None  # else it follows each source's width
     annulus_arcmin: tuple[float, float] | None = None
     fit_shape: bool = True
@@ -48,6 +50,8 @@ class Apertures:
 
 @dataclass(frozen=True)
 class Shape:
+    """The place and the size of a round Gaussian source."""
+
     lon_deg: float  # in the map's frame
     lat_deg: float
     size_arcmin: float  # the FWHM before the beam
@@ -55,7 +59,11 @@ class Shape:
 
 @dataclass(frozen=True)
 class Measured:
-    """The fluxes are (map or noise map, band), in K arcmin², and NaN in a band that does not hold the source."""
+    """What was measured of one source.
+
+    The fluxes `fitted` and `aperture` are (map or noise map, band), in K arcmin², and NaN in a band that does not hold
+    the source.
+    """
 
     shape: Shape
     fitted: np.ndarray
@@ -153,7 +161,7 @@ def _fit(cutout: _Cutout, shapes: list[Shape], radius_arcmin: float, n_free: int
 
 
 def _significance(values: np.ndarray) -> float:
-    """Of the map's value, against those of the noise maps."""
+    """Return the map's value, which comes first, over the rms of the noise maps' values."""
     return float(values[0] / max(np.sqrt(np.mean(values[1:] ** 2)), 1e-300))
 
 
@@ -170,7 +178,7 @@ class Photometer:
         self._beam_arcmin, self._crowded = float(planes.beam_arcmin.max()), set[int]()
 
     def measure(self) -> list[Measured]:
-        """Sources with neighbours are measured twice, the second time with their neighbours' fitted shapes."""
+        """Measure every source. Those with neighbours are measured again with their neighbours' fitted shapes."""
         found = [self._measure(index) for index in range(len(self._listed))]
         for index in sorted(self._crowded) if self._apertures.fit_shape else ():
             found[index] = self._measure(index)

@@ -11,13 +11,13 @@ ARCMIN_PER_RADIAN = 60 * np.degrees(1.0)
 
 
 def unit_vectors(lon_deg: np.ndarray, lat_deg: np.ndarray) -> np.ndarray:
-    """(point, 3), in which a k-d tree finds neighbours anywhere on the sphere."""
+    """Return the unit vectors (point, 3) of positions, with which a k-d tree finds neighbours on the sphere."""
     lon, lat = np.radians(lon_deg), np.radians(lat_deg)
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
 class PixelGeometry:
-    """Of some pixels of a grid. `lon_deg` and `lat_deg` are in the grid's own frame."""
+    """The positions and areas of some pixels of a grid. `lon_deg` and `lat_deg` are in the grid's own frame."""
 
     def __init__(self, header: Mapping[str, Any], n_columns: int, pixels: np.ndarray) -> None:
         """`header` has the grid's FITS cards. `pixels` are numbered along rows of `n_columns`, or as nested HEALPix."""
@@ -44,9 +44,11 @@ class PixelGeometry:
         self.area_arcmin2: np.ndarray = area
 
     def to_icrs(self, lon_deg: np.ndarray, lat_deg: np.ndarray) -> astrometry.Angles:
+        """Convert positions in the grid's frame to right ascension and declination."""
         return astrometry.galactic_to_icrs(lon_deg, lat_deg) if self.is_galactic else (lon_deg, lat_deg)
 
     def from_icrs(self, ra_deg: np.ndarray, dec_deg: np.ndarray) -> astrometry.Angles:
+        """Convert right ascension and declination to positions in the grid's frame."""
         return astrometry.icrs_to_galactic(ra_deg, dec_deg) if self.is_galactic else (ra_deg, dec_deg)
 
 

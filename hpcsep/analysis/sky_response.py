@@ -52,7 +52,10 @@ def _stated_beam(job: Job) -> Beam:
 
 
 def survey_of(job: Job, pixel_arcmin: float, beam: Beam | None, transfer: Results | None, column: str) -> Survey:
-    """Of the job's chosen planes, with this column of the transfer function. The beam is by default its Gaussian."""
+    """Describe the voxels of the job's chosen planes, and their response to the sky.
+
+    `column` picks the "power" or the "amplitude" of the transfer function. The beam is by default the job's Gaussian.
+    """
     middle_ghz = crossing.middle_ghz(job)
     voxels = pixel_arcmin, job.bands.width_ghz, middle_ghz, crossing.scales_of(job)
     beam = beam or Beam(job.instrument.fwhm_arcmin(middle_ghz))

@@ -50,7 +50,7 @@ class Smoother:
         return values.astype(np.float32)
 
     def variance(self, variance: np.ndarray) -> np.ndarray:
-        """That of a smoothed map, from that of independent pixels.
+        """Return the variance of each pixel of a smoothed map, given the `variance` of its independent pixels before.
 
         The kernel's square is taken as the pixel's own share, plus the rest spread as the blur is.
         """

@@ -24,11 +24,11 @@ class NoSource(ValueError):
 
 @dataclass(frozen=True)
 class SourceFit:
-    """Pairs are along x and y."""
+    """The Gaussian that fits a source. Each pair of values is along x and y."""
 
     peak_k: float
     volume_k_arcmin2: float  # the integral over the sky, which the source's own size does not change
-    volume_error: float  # as a share
+    volume_error: float  # as a fraction of the volume
     offset_arcmin: tuple[float, float]
     offset_error_arcmin: tuple[float, float]
     fwhm_arcmin: tuple[float, float]
@@ -36,11 +36,15 @@ class SourceFit:
 
 
 def near_source(x_arcmin: np.ndarray, y_arcmin: np.ndarray, beam_arcmin: float) -> np.ndarray:
+    """Tell which samples, at these offsets from the source's expected place, are close enough to be fitted."""
     return np.hypot(x_arcmin, y_arcmin) < _REACH_BEAMS * beam_arcmin
 
 
 def number_passes(near: np.ndarray, segment: np.ndarray, sample_rate_hz: float) -> np.ndarray:
-    """A rising number for each stretch of samples that shares a baseline. None bridges a change of segment."""
+    """Number the passes over the source: the stretches of samples that share a baseline.
+
+    A pass ends where `near` or `segment` changes, and long ones are cut up. The numbers (sample,) rise with time.
+    """
     starts = np.flatnonzero(np.diff(2 * segment.astype(np.int64) + near, prepend=-1))
     lengths = np.diff(starts, append=near.size)
     pieces = np.ceil(lengths / max(_LONGEST_PASS_SECONDS * sample_rate_hz, 4 * _FEWEST_IN_PASS)).astype(int)
@@ -66,7 +70,7 @@ class Baselines:
         return values - self._pass_means(values) - self._ramp * self._pass_means(values * self._ramp)
 
     def removed(self, values: np.ndarray) -> np.ndarray:
-        """Along the last axis."""
+        """Return `values` (..., sample) without each pass's line and without the plane on the sky."""
         values = self._without_lines(values)
         return values - values @ self._plane @ self._plane.T
 
@@ -120,7 +124,28 @@ def fit_source(
     passes: np.ndarray,
     beam_arcmin: float,
 ) -> SourceFit:
-    """The arrays hold good samples near the source, in order of time. `passes` is from `number_passes`."""
+    """Fit an elliptical Gaussian to the good samples near a source.
+
+    Parameters
+    ----------
+    kelvin, seconds : ndarray (sample,)
+        The temperature and the time of each sample, in order of time.
+    x_arcmin, y_arcmin : ndarray (sample,)
+        The offsets between the beam and the source's expected place.
+    passes : ndarray (sample,)
+        The pass of each sample, from `number_passes`.
+    beam_arcmin : float
+        The beam's expected FWHM.
+
+    Returns
+    -------
+    SourceFit
+
+    Raises
+    ------
+    NoSource
+        If the data are too few, show no source, or do not determine it.
+    """
     from scipy.optimize import least_squares
 
     _, which, counts = np.unique(passes, return_inverse=True, return_counts=True)

@@ -25,7 +25,10 @@ def without_empty_sky(maps: np.ndarray, weight: np.ndarray, positions: np.ndarra
 
 
 def band_correlation(noise: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """From one map of noise per band: (band, pixel). Bands share their atmosphere, and much of their gain."""
+    """Estimate the correlation (band, band) of the bands' errors from one draw of their `noise` (band, pixel).
+
+    The bands share their atmosphere, and much of their gain.
+    """
     whitened = noise * np.sqrt(weight)
     seen = (weight > 0).astype(float)
     squares = whitened**2 @ seen.T
@@ -38,10 +41,22 @@ def band_correlation(noise: np.ndarray, weight: np.ndarray) -> np.ndarray:
 def fit_index(
     maps: np.ndarray, weight: np.ndarray, frequency_ghz: np.ndarray, correlation: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The pixels bright enough to fit, and there the index of maps ∝ frequency^index and its error.
+    """Fit a power law, brightness ∝ frequency^index, to each pixel that is detected at 5σ.
 
-    `maps` and `weight` are (band, pixel), with zero weight where a band is missing. The fit ignores the correlation of
-    the bands' noise, which would make it fragile; the errors do not.
+    The fit ignores the correlation of the bands' noise, which would make it fragile. The errors allow for it.
+
+    Parameters
+    ----------
+    maps, weight : ndarray (band, pixel)
+        The brightness and its inverse variance, which is 0 where a band is missing.
+    frequency_ghz : ndarray (band,)
+    correlation : ndarray (band, band)
+        The correlation of the bands' errors.
+
+    Returns
+    -------
+    pixels, index, error : ndarray
+        The numbers of the pixels that could be fitted, and the index of each with its standard error.
     """
     root = np.sqrt(weight)
     total_variance = np.sum(root * (correlation @ root), axis=0)

@@ -153,7 +153,7 @@ def read_spectrum(path: Path) -> tuple[Spectrum, dict[str, Any]]:
 
 
 def spectrum_of_table(table: Results, name: str) -> Spectrum:
-    """From the columns and metadata of `spherical_table`. `name` is for the error if they are not there."""
+    """Rebuild a spectrum from a table that `spherical_table` made. `name` stands for the table in errors."""
     if not table.meta.keys() >= set(COVARIANCES):
         raise JobError(f"{name} lacks the errors that a limit needs. Run `hpcsep spectrum`, and give spherical.ecsv.")
     fields = {key: table[key] for key in ("k", "power", "response", "transfer_error")}

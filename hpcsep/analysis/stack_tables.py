@@ -20,7 +20,10 @@ def places_in_cube(
     rest_ghz: float,
     cosmology: str,
 ) -> Places:
-    """Of sources in ICRS, in a cube with this WCS and evenly spaced planes. One without a redshift lies nowhere."""
+    """Locate sources at ICRS positions in a cube with this WCS and evenly spaced planes.
+
+    A source without a positive redshift gets NaN for its plane.
+    """
     from astropy.coordinates import SkyCoord
 
     known = np.isfinite(redshift) & (redshift > 0)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 from scipy.special import ndtr
 
+from hpcsep.analysis.spectra.binning import cosmology_named
 from hpcsep.analysis.spectra.estimate import Cubes, Survey
 from hpcsep.analysis.spectra.rings import Rings
 from hpcsep.model.constants import FWHM_PER_SIGMA, LIGHT_KMS
@@ -31,7 +32,7 @@ class Places:
 
 @dataclass(frozen=True)
 class Stack:
-    """Luminosities are L′ in K km/s pc², corrected for the beam, the line's wings and the filters."""
+    """A stack's result. Luminosities are L′ in K km/s pc², corrected for the beam, the line's wings and the filters."""
 
     luminosity: float  # the weighted mean over the sources, less that of the random positions
     error: float  # the scatter of the random catalogues' stacks
@@ -45,15 +46,13 @@ class Stack:
 
     @property
     def n_sources(self) -> int:
-        """That entered the stack."""
+        """The number of sources that entered the stack."""
         return int(np.count_nonzero(self.source_weight))
 
 
 def luminosity_per_flux(cosmology_name: str, rest_ghz: float, redshift: np.ndarray, plane_ghz: float) -> np.ndarray:
-    """L′ = D_M² / (1 + z) × ∫ T dv dΩ, for 1 K arcmin² in one plane."""
-    from astropy import cosmology
-
-    model = getattr(cosmology, {name.lower(): name for name in cosmology.available}[cosmology_name])
+    """Return L′ = D_M² / (1 + z) × ∫ T dv dΩ in K km/s pc², for a flux of 1 K arcmin² in one plane."""
+    model = cosmology_named(cosmology_name)
     pc_per_arcmin = model.comoving_transverse_distance(redshift).to_value("pc") * np.radians(1 / 60)
     return pc_per_arcmin**2 * LIGHT_KMS * plane_ghz / rest_ghz
 
@@ -63,8 +62,28 @@ def stack(
 ) -> Stack:
     """Fit the beam to each source in each plane, and sum the planes within `width_kms` about its line.
 
-    `cube[plane]` is in K. `survey.losses` is the transfer function of the amplitude. A random catalogue is the true one
-    moved as a whole, round the cube's edges, so that it keeps the sources' clustering.
+    A random catalogue is the true one moved as a whole, round the cube's edges, so that it keeps the sources'
+    clustering.
+
+    Parameters
+    ----------
+    cube, weight : (plane, y, x)
+        The cube in K, and its inverse variance.
+    places : Places
+        Where the sources lie in the cube.
+    survey : Survey
+        The voxels and the beam. Its `losses` are the transfer function of the amplitude.
+    n_randoms, seed : int
+        How many random catalogues give the error, and the seed of their shifts.
+
+    Returns
+    -------
+    Stack
+
+    Raises
+    ------
+    NoSourcesError
+        If no source, or too few random catalogues, lie where the cube has data.
     """
     plane_kms = LIGHT_KMS * survey.plane_ghz / survey.middle_ghz
     photometry = _Photometry(cube, weight, survey, max(round((width_kms / plane_kms - 1) / 2), 0))
@@ -144,7 +163,7 @@ class _Photometry:
         return self.flux[places] / response, self.weight[places] * response**2 * (planes == places[0])
 
     def luminosities(self, where: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of each place, and their inverse variances up to a factor."""
+        """Return the luminosity at each place, and its inverse variance up to a factor."""
         flux, weight = self.sample(where, self.aperture)
         seen = weight > 0
         share = np.sum(seen * self._shares(self.aperture, where[0] - np.floor(where[0] + 0.5)), axis=0)

@@ -46,7 +46,10 @@ class Track:
 
 @dataclass(frozen=True)
 class TimingFit:
-    """What was found, with errors from the scatter between passes. The time constant is 0 unless it is significant."""
+    """The fitted lag and time constant, with errors from the scatter between passes.
+
+    The time constant is 0 unless it is significant.
+    """
 
     lag_seconds: float
     lag_error_seconds: float
@@ -62,7 +65,10 @@ class TimingFit:
         return bool(self.time_constant_seconds or abs(self.lag_seconds) > least)
 
     def given(self, time_constant_seconds: float | None) -> "TimingFit":
-        """With a time constant that is known, if one is. The data fix its sum with the lag much better than either."""
+        """Return the fit with its time constant replaced by a known one, or unchanged for None.
+
+        The lag moves to keep the sum of the two, which the data fix much better than either.
+        """
         if time_constant_seconds is None:
             return self
         lag = self.lag_seconds + self.time_constant_seconds - time_constant_seconds
@@ -72,7 +78,7 @@ class TimingFit:
 
     @property
     def timing(self) -> Timing:
-        """What to undo."""
+        """The timing to undo, which is none unless the fit is significant."""
         found = Timing(round(self.lag_seconds, 5), round(self.time_constant_seconds, 5))
         return found if self.is_significant else Timing()
 
@@ -173,6 +179,10 @@ class Patch:
 
     @classmethod
     def about(cls, centre: np.ndarray, tracks: Sequence[Track], places: list[np.ndarray]) -> "Patch | None":
+        """Gather the passes near `centre`, or return None if they are too few. A random share is taken of very many.
+
+        `places` holds each track's positions (3, sample), on a sphere on which a beam has the width 1.
+        """
         axes = np.linalg.svd(centre[None])[2][1:]
         runs = []
         for track, place in zip(tracks, places, strict=True):
@@ -198,11 +208,12 @@ class Patch:
         return np.hstack(moved)
 
     def _profiles(self, lag_seconds: float) -> np.ndarray:
-        """(axis, knot, sample)"""
+        """Return the Gaussians' profiles along each axis, as (axis, knot, sample)."""
         distance = (self._positions(lag_seconds)[:, None] - _KNOTS[:, None]) / _KNOT_SIGMA
         return np.exp(-0.5 * np.minimum(distance**2, 100))
 
     def pull(self, timing: Timing) -> _Pull:
+        """Fit the patch's sky under this timing, and return the residuals and how they depend on a change of it."""
         from scipy.linalg import cho_factor, cho_solve
 
         across, up = self._profiles(timing.lag_seconds)

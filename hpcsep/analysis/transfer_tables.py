@@ -41,7 +41,10 @@ def _compare_maps(run: Job, before: FlatMap, box: Box) -> RatioSums:
 
 
 def map_table(plain: Job, injected: list[Job]) -> tuple[Columns, dict[str, Any]]:
-    """A row for each band and angular scale."""
+    """Return the transfer function of a continuum map, with a row for each band and angular scale, and its metadata.
+
+    `plain` is the finished run without a signal, and `injected` are those with one.
+    """
     with main_map(plain.output.directory) as before:
         box = before.observed_box()
         sums = [_compare_maps(run, before, box) for run in injected]
@@ -80,7 +83,10 @@ def _compare_cubes(run: Job, before: crossing.Parts, box: Box, cleaner: Cleaner)
 
 
 def cube_table(plain: Job, injected: list[Job]) -> tuple[Columns, dict[str, Any]]:
-    """A row for each bin of k across and along the line of sight."""
+    """Return the transfer function of a cube, and its metadata. The arguments are those of `map_table`.
+
+    It has a row for each bin of k across and along the line of sight.
+    """
     cleaner = Cleaner(plain)
     with crossing.open_parts(plain.output.directory, plain.map.splits[0]) as solved, cleaner.cleaned(solved) as before:
         box = before.whole.observed_box()

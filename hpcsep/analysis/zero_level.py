@@ -65,7 +65,7 @@ class BackgroundFit:
 
 @dataclass(frozen=True)
 class OutsideMap:
-    """A map of low resolution that has its true level, scaled to the frequency of one plane."""
+    """A map from another telescope, of low resolution but true level, scaled to the frequency of one plane."""
 
     sample_k: Callable[[np.ndarray, np.ndarray], np.ndarray]  # at ICRS positions in degrees; NaN where it is blank
     sigma_arcmin: float  # of the Gaussian that takes the plane's resolution to this map's
@@ -107,7 +107,7 @@ class AnchorFit:
         self._mean = sparse.diags_array(1 / coverage[used]) @ gaussians[used] @ sparse.diags_array(area)
         self.untied_share = float(np.mean(gaussians.T @ used.astype(float) < 0.01))
 
-        # The outside beam also sees sky that the plane lacks. There the outside map itself stands in for the sky.
+        # The outside beam also sees sky that the plane lacks. There the outside map itself is taken as the sky.
         detail = (at_nodes - blurred)[used]
         self._expected = detail + self._mean @ at_pixels
         residual = plane["map"] - at_pixels

@@ -12,9 +12,21 @@ _RADII = 2000
 
 @dataclass(frozen=True, eq=False)
 class Beam:
-    """A Gaussian of `fwhm_arcmin`, or a radial profile: see `from_profile`.
+    """A round beam, for power spectra and stacks. It is a Gaussian, unless it is made with `from_profile`.
 
-    `efficiency` is the beam's whole integral: what the map reads on a uniform sky of 1 K.
+    Parameters
+    ----------
+    fwhm_arcmin : float
+        The full width at half maximum.
+    efficiency : float
+        The beam's whole integral, which is what the map reads on a uniform sky of 1 K.
+    profile : tuple of ndarray, optional
+        The radial profile, as `from_profile` sets it.
+
+    Raises
+    ------
+    ValueError
+        If the width is negative, or the efficiency is not positive.
     """
 
     fwhm_arcmin: float
@@ -27,14 +39,35 @@ class Beam:
 
     @classmethod
     def of(cls, beam: "Beam | float") -> "Beam":
-        """A number is the FWHM of a Gaussian, in arcmin."""
+        """Return `beam` itself, or for a number the Gaussian of that FWHM in arcmin."""
         return beam if isinstance(beam, Beam) else cls(float(beam))
 
     @classmethod
     def from_profile(
         cls, radius_arcmin: np.ndarray, response: np.ndarray, efficiency: float = 1.0, within_arcmin: float = np.inf
     ) -> "Beam":
-        """The beam with this `response` (linear, on any scale) that holds `efficiency` of the power `within_arcmin`."""
+        """Make a beam from its radial profile.
+
+        Parameters
+        ----------
+        radius_arcmin : ndarray
+            At least four radii, rising from 0 or more.
+        response : ndarray
+            The response at each radius, on any linear scale. It must fall to a tenth of its central value or less.
+        efficiency : float
+            The share of the beam's power that lies within the radius `within_arcmin`.
+        within_arcmin : float
+            By default the whole profile.
+
+        Returns
+        -------
+        Beam
+
+        Raises
+        ------
+        ValueError
+            If the radii or the responses break these rules.
+        """
         radius, response = np.asarray(radius_arcmin, float), np.asarray(response, float)
         if radius.ndim != 1 or radius.shape != response.shape or not np.isfinite([radius, response]).all():
             raise ValueError("A beam profile should have one finite response for each radius.")
@@ -49,7 +82,7 @@ class Beam:
         return cls(2 * float(even[np.argmax(shape < shape.max() / 2)]), efficiency / inside, (even, shape))
 
     def in_main_beam_kelvin(self) -> "Beam":
-        """On the scale that flux calibration gives a map, where a Gaussian fitted to the beam has unit integral."""
+        """Return the beam on the scale of a flux-calibrated map, where a Gaussian fitted to it has unit integral."""
         if self.profile is None:
             return replace(self, efficiency=1.0)
         radius, shape = self.profile

@@ -1,7 +1,7 @@
 """From cells to bins in comoving wavenumber, corrected for all that the sky has lost."""
 
 from dataclasses import dataclass
-
+from typing import Any
 import numpy as np
 
 from hpcsep.analysis.spectra.cross import CellPower, Cells
@@ -9,6 +9,13 @@ from hpcsep.analysis.spectra.rings import log_edges, ring_bins
 from hpcsep.model.constants import FWHM_PER_SIGMA, LIGHT_KMS
 
 _ALIASES = np.arange(-200, 201)[:, None]
+
+
+def cosmology_named(name: str) -> Any:
+    """Return astropy's cosmology of this name in lower case, such as "planck18"."""
+    from astropy import cosmology
+
+    return getattr(cosmology, {each.lower(): each for each in cosmology.available}[name])
 
 
 @dataclass(frozen=True)
@@ -21,18 +28,18 @@ class Scales:
 
     @classmethod
     def of(cls, cosmology_name: str, rest_ghz: float, middle_ghz: float) -> "Scales":
-        from astropy import cosmology
-
-        names = {name.lower(): name for name in cosmology.available}
-        model, redshift = getattr(cosmology, names[cosmology_name]), rest_ghz / middle_ghz - 1
+        """Work out the scales where a line of `rest_ghz` is seen at `middle_ghz`."""
+        model, redshift = cosmology_named(cosmology_name), rest_ghz / middle_ghz - 1
         across = model.comoving_transverse_distance(redshift).to_value("Mpc") * np.radians(1 / 60)
         along = LIGHT_KMS / model.H(redshift).to_value("km/(s Mpc)") * rest_ghz / middle_ghz**2
         return cls(redshift, float(across), float(along))
 
     def across(self, cycles_per_arcmin: np.ndarray) -> np.ndarray:
+        """Convert spatial frequencies on the sky to comoving wavenumbers in 1/Mpc."""
         return 2 * np.pi * cycles_per_arcmin / self.mpc_per_arcmin
 
     def along(self, cycles_per_ghz: np.ndarray) -> np.ndarray:
+        """Convert cycles per GHz to comoving wavenumbers along the line of sight, in 1/Mpc."""
         return 2 * np.pi * cycles_per_ghz / self.mpc_per_ghz
 
 
@@ -50,7 +57,7 @@ def channel_window(cycles_per_ghz: np.ndarray, plane_ghz: float, middle_ghz: flo
 
 @dataclass(frozen=True)
 class Cylinder:
-    """Bins of whole cells. They are numbered along frequency first."""
+    """Bins of whole cells, across and along the line of sight. They are numbered along frequency first."""
 
     label: np.ndarray  # (ring, wavenumber)
     per_arcmin: np.ndarray  # (bin, 2): the edges, in cycles
@@ -58,6 +65,7 @@ class Cylinder:
 
     @classmethod
     def of(cls, cells: Cells, most_bins: int) -> "Cylinder":
+        """Group the cells into at most `most_bins` bins along each axis, about evenly in log k."""
         n_rings, n_wavenumbers = cells.n_modes.shape
         across, along = ring_bins(cells.edges_per_arcmin, most_bins), log_edges(n_wavenumbers, most_bins)
         ring_bin, wavenumber_bin = np.digitize(range(n_rings), across) - 1, np.digitize(range(n_wavenumbers), along) - 1
@@ -84,7 +92,7 @@ def sphere(k: np.ndarray, usable: np.ndarray, n_bins: int) -> tuple[np.ndarray, 
 
 @dataclass(frozen=True)
 class Bandpowers:
-    """Of the bins that have any usable cell."""
+    """The power in the bins that have any usable cell. `bins` holds their numbers."""
 
     bins: np.ndarray
     power: np.ndarray
@@ -95,15 +103,19 @@ class Bandpowers:
 
     @property
     def error(self) -> np.ndarray:
+        """The standard error of each bin's power."""
         return np.sqrt(np.diag(self.covariance))
 
     def mean(self, values: np.ndarray) -> np.ndarray:
-        """Of anything that is known for each cell, with the estimate's own weights."""
+        """Average `values` (ring, wavenumber) over each bin, with the weights that its power has."""
         return np.sum(self.shares * values, axis=(1, 2))
 
 
 def binned_covariance(errors: np.ndarray, correlation: np.ndarray) -> np.ndarray:
-    """(bin, bin), from each cell's term in each bin's error, (bin, ring, wavenumber), and the rings' correlation."""
+    """Return the bins' covariance, from each cell's term in each bin's error and from the rings' correlation.
+
+    `errors` is (bin, ring, wavenumber), and `correlation` is (ring, ring).
+    """
     return np.tensordot(errors, correlation @ errors, ((1, 2), (1, 2)))
 
 

@@ -24,7 +24,11 @@ def cleaning_losses(
     survey: Survey,
     most_bins: int,
 ) -> tuple[np.ndarray, Losses]:
-    """The `maps` (part, plane, y, x) after `clean(map, weight)`, and the share of the cross-power that it keeps."""
+    """Apply `clean(map, weight)` to each part of `maps` (part, plane, y, x), and measure the signal that it removes.
+
+    It returns the cleaned maps, and the share of the cross-power that is kept in up to `most_bins` bins along each axis
+    of k.
+    """
 
     def cleaned(cubes: np.ndarray) -> np.ndarray:
         found = np.array(

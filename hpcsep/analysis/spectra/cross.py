@@ -25,7 +25,7 @@ class NoOverlapError(ValueError):
 
 
 def independent_pairs(labels: list[tuple[str, ...]]) -> np.ndarray:
-    """(part, part): 1 where two parts differ in every label, such as both feed and half."""
+    """Return a matrix (part, part) that is 1 where two parts differ in every label, such as both feed and half."""
     table = np.array(labels)
     return np.all(table[:, None] != table, axis=2).astype(np.float32)
 
@@ -58,7 +58,11 @@ class Cells:
 
 
 class Modes:
-    """The weighted parts of a cube, transformed a plane at a time so that no cube is ever in memory."""
+    """The Fourier modes of the weighted parts of a cube, transformed a plane at a time so no cube is ever in memory.
+
+    `pairs` (part, part) is 1 for the parts that are crossed. `planes` yields each part's map and weight for one plane
+    after another, and the modes are kept in `scratch`.
+    """
 
     def __init__(self, rings: Rings, pairs: np.ndarray, scratch: Scratch, planes: Iterable[Plane]) -> None:
         self.rings, self.pairs, self._scratch = rings, pairs, scratch
@@ -115,7 +119,7 @@ class Modes:
         return cells, weight
 
     def sky_correlation(self, mode_weight: np.ndarray) -> np.ndarray:
-        """As `Cells.correlation`, which holds for noise, but for the sample variance of the sky."""
+        """Return what `Cells.correlation` is for noise, but for the sample variance of the sky."""
         count = self.rings.sums(np.ones(mode_weight.size))
         covariance = self.rings.covariance(mode_weight, self._sky_window_power * self.n_planes / self.overlap**2)
         return covariance * np.sqrt(np.outer(count, count))
@@ -131,7 +135,11 @@ class Modes:
                 products[:] = 0
 
     def pieces(self) -> Iterator[tuple[int, slice, np.ndarray]]:
-        """A ring, some of its modes, and their 3-D transform (part, wavenumber, mode) scaled to a voxel's variance."""
+        """Yield the cube's 3-D transform in pieces of bounded size.
+
+        Each piece is a ring's number, a slice of its modes, and their transform (part, wavenumber, mode), which is
+        scaled to a voxel's variance.
+        """
         step = max(PIECE_VALUES // (len(self.pairs) * self.n_planes), 1)
         for index, ring in enumerate(self.rings.slices):
             for first in range(ring.start, ring.stop, step):
@@ -139,12 +147,13 @@ class Modes:
                 yield index, some, fft.fft(self._scratch[:, :, some] * np.float32(self.overlap**-0.5), axis=1)
 
     def paired(self, modes: np.ndarray) -> np.ndarray:
+        """Sum the cross-power of `modes` (part, ...) over the pairs of parts, counting each pair once."""
         return _paired(np.ascontiguousarray(modes), self.pairs)
 
 
 @dataclass(frozen=True)
 class CellPower:
-    """In units of a voxel's variance: white noise of rms σ has the power σ²."""
+    """The raw cross-power in each cell, in units of a voxel's variance: white noise of rms σ has the power σ²."""
 
     cells: Cells
     power: np.ndarray  # (ring, wavenumber), not corrected for anything
@@ -158,7 +167,11 @@ def pair_indices(pairs: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def cell_power(modes: Modes, beam_arcmin: Beam | float, plane_ghz: float) -> CellPower:
-    """The scatter is that of Gaussian modes with the parts' measured covariance C: ¼ tr(ACAC), with A the pairs."""
+    """Measure the cross-power in each cell, and its scatter.
+
+    The scatter is that of Gaussian modes with the parts' measured covariance C. Its square is ¼ tr(ACAC), where A is
+    the matrix of the pairs.
+    """
     cells, weight = modes.cells(beam_arcmin, plane_ghz)
     first, second = pair_indices(modes.pairs)
     pair_power, variance = np.zeros((first.size, *cells.n_modes.shape)), np.zeros(cells.n_modes.shape)

@@ -47,6 +47,7 @@ class Survey:
 
     @property
     def voxel_mpc3(self) -> float:
+        """The comoving volume of one voxel at the middle of the cube."""
         return (self.pixel_arcmin * self.scales.mpc_per_arcmin) ** 2 * self.plane_ghz * self.scales.mpc_per_ghz
 
 
@@ -65,7 +66,7 @@ class Bins:
 class PairSpectra:
     """The spectrum of each pair of parts that overlap, in the bins and units of the whole."""
 
-    parts: np.ndarray  # (pair, 2): the places of its two parts
+    parts: np.ndarray  # (pair, 2): the indices of its two parts
     power: np.ndarray  # (pair, bin)
     noise_error: np.ndarray  # (pair, bin)
     chi2_of_zero: np.ndarray  # (pair,)
@@ -83,9 +84,31 @@ class CrossSpectrum(Spectrum):
 def estimate(
     maps: Cubes, weights: Cubes, pairs: np.ndarray, survey: Survey, bins: Bins, scratch: Scratch | None = None
 ) -> CrossSpectrum:
-    """The cross-spectrum of `maps` in K under `weights`, over the `pairs` (part, part) that are 1.
+    """Estimate a cube's power spectrum from the cross-spectra of its parts.
 
-    Each plane is read twice. `scratch` is that of `Modes`, and by default in memory.
+    Parameters
+    ----------
+    maps, weights : (part, plane, y, x)
+        Each part's cube in K, and its inverse variance. They may be read lazily, and each plane is read twice.
+    pairs : ndarray (part, part)
+        1 for the parts whose noise is independent, and which are therefore crossed.
+    survey : Survey
+        The voxels, the beam and the transfer function.
+    bins : Bins
+        Which modes are used, and how they are averaged.
+    scratch : (part, plane, mode), optional
+        Room for the Fourier modes, which are otherwise kept in memory.
+
+    Returns
+    -------
+    CrossSpectrum
+
+    Raises
+    ------
+    NoOverlapError
+        If no voxel is seen by both parts of any pair.
+    NoModesError
+        If no usable mode is left.
     """
     n_parts, n_planes = len(pairs), len(weights[0])
     rings = Rings.around(weights[0][0].shape, survey.pixel_arcmin, survey.beam.fwhm_arcmin)
@@ -129,7 +152,7 @@ def _responses(cells: Cells, survey: Survey, losses: Losses | None, bins: Bins) 
 
 
 def _slope(k: np.ndarray, power: np.ndarray, error: np.ndarray) -> float:
-    """Of the power law that fits best. Where nothing is detected it stays near -1, that of a constant kP(k)."""
+    """Return the slope of the best power law. Where nothing is detected it stays near -1, that of a constant kP(k)."""
     slopes, error = np.linspace(-3, 0, 13), np.maximum(error, 1e-100)
     models = k ** slopes[:, None] / error
     detection = np.maximum(models @ (power / error), 0) / np.linalg.norm(models, axis=1)
@@ -164,7 +187,7 @@ class _Binner:
         return binning.binned_covariance(factors * scatter / np.sqrt(self.cells.n_modes), correlation)
 
     def _transfer_error(self, bands: binning.Bandpowers) -> np.ndarray:
-        """Fractional, and taken as fully correlated within a bin."""
+        """Return the transfer function's fractional error in each bin, taken as fully correlated within the bin."""
         if not self.losses:
             return np.zeros(bands.power.size)
         error = self.losses.error.ravel()[self.losses.bins_of(self.cells.cycles_per_arcmin, self.cells.cycles_per_ghz)]

@@ -12,7 +12,10 @@ COVARIANCES = ("covariance", "noise_covariance", "outlier_covariance", "mixed_co
 
 @dataclass(frozen=True)
 class Spectrum:
-    """In 1/Mpc and µK² Mpc³, for the bins that have any usable mode. Covariances are (bin, bin)."""
+    """A spherically averaged power spectrum and its errors, for the bins that have any usable mode.
+
+    Wavenumbers are in 1/Mpc and powers in µK² Mpc³. Covariances are (bin, bin).
+    """
 
     k: np.ndarray
     k_edges: np.ndarray  # (bin, 2)
@@ -28,7 +31,7 @@ class Spectrum:
 
     @property
     def error(self) -> np.ndarray:
-        """From noise and sample variance."""
+        """The standard error of each bin's power, from noise and sample variance."""
         return np.sqrt(np.diag(self.covariance))
 
     @property
@@ -43,23 +46,27 @@ class Spectrum:
 
     @property
     def chi2_of_zero(self) -> float:
-        """Against the noise alone, with as many degrees of freedom as bins."""
+        """The chi-square of the powers against zero, under the noise alone. Each bin is a degree of freedom."""
         return chi_square(self.power, self.noise_covariance)
 
     @property
     def probability_of_zero(self) -> float:
-        """That noise would give a larger chi-square."""
+        """The probability that noise alone would give a larger `chi2_of_zero`."""
         from scipy.special import chdtrc
 
         return float(chdtrc(self.k.size, self.chi2_of_zero))
 
     @property
     def upper_limit(self) -> np.ndarray:
-        """On each bin's power, at 95%: a brighter sky would give so low a result in fewer than 5% of surveys."""
+        """The 95% upper limit on each bin's power: a brighter sky would give so low a result in under 5% of surveys."""
         return np.array([self._limit(weight, np.ones(self.k.size)) for weight in np.eye(self.k.size)])
 
     def mean_k_power(self) -> dict[str, float]:
-        """kP(k) in µK² Mpc², taken as the same in all bins: its weighted `k`, `value`, `noise_error`, `upper_limit`."""
+        """Average kP(k) over the bins, taking it to be the same in all of them.
+
+        The result has the weighted mean `k` in 1/Mpc, and the `value`, its `noise_error` and its `upper_limit` in µK²
+        Mpc².
+        """
         share = _inverse_variance(self.k**2 * np.diag(self.outlier_covariance))
         weight = share * self.k
         return {
@@ -94,7 +101,7 @@ class Spectrum:
 
 
 def chi_square(values: np.ndarray, covariance: np.ndarray) -> float:
-    """Of `values` against zero. Bins of very unlike errors are put on one scale before the inversion."""
+    """Return the chi-square of `values` against zero. Errors are put on one scale first, for a stable inversion."""
     error = np.maximum(np.sqrt(np.diag(covariance)), 1e-100)
     return float((values / error) @ np.linalg.pinv(covariance / np.outer(error, error), 1e-8) @ (values / error))
 

@@ -19,7 +19,7 @@ class Losses:
 
     @classmethod
     def from_rows(cls, per_arcmin: np.ndarray, per_ghz: np.ndarray, kept: np.ndarray, error: np.ndarray) -> "Losses":
-        """From a table with a row for each bin, whose edges are (row, 2)."""
+        """Make the grid from a table with a row for each bin. `per_arcmin` and `per_ghz` (row, 2) are the bins' edges."""
         across, along = np.unique(per_arcmin), np.unique(per_ghz)
         grids = np.full((2, across.size - 1, along.size - 1), np.nan)
         grids[:, np.searchsorted(across, per_arcmin[:, 0]), np.searchsorted(along, per_ghz[:, 0])] = kept, error
@@ -42,7 +42,7 @@ class Losses:
         return Losses(self.edges_per_arcmin, self.edges_per_ghz, kept, error)
 
     def after(self, earlier: "Losses") -> "Losses":
-        """Of these filters and the `earlier` ones together, on this grid."""
+        """Return the losses of these filters and the `earlier` ones together, on this grid."""
         middles = [(edges[1:] + edges[:-1]) / 2 for edges in (self.edges_per_arcmin, self.edges_per_ghz)]
         earlier = earlier.pooled()
         kept, error = (values.ravel()[earlier.bins_of(*middles)] for values in (earlier.kept, earlier.error))

@@ -26,7 +26,7 @@ class Mixing:
     def of(
         cls, modes: Modes, cells: Cells, mode_weight: np.ndarray, beam: Beam, scales: Scales, kept: np.ndarray
     ) -> "Mixing":
-        """`kept` is the filters' transfer function in each cell."""
+        """Work out the mixing from the survey's weights. `kept` is the filters' transfer function in each cell."""
         across, per_arcmin = _across(modes, mode_weight, beam)
         along = _along(modes)
         k = np.hypot(
@@ -37,11 +37,11 @@ class Mixing:
         return cls(across, along, k, np.maximum(kept, 1e-3)[np.ix_(ring, wavenumber)])
 
     def seen(self, power: np.ndarray) -> np.ndarray:
-        """(ring, wavenumber): what each cell gives for a sky with this power at `k`, once a white sky gives 1."""
+        """Return what each cell (ring, wavenumber) measures of a sky with `power` at `k`, relative to a white sky."""
         return (self.across @ (self.kept * power) @ self.along.T) / (self.across @ self.kept @ self.along.T)
 
     def unmixing(self, shares: np.ndarray, k: np.ndarray, noise_error: np.ndarray) -> np.ndarray:
-        """(bin, bin): turns the bins' estimates into the power at their `k`. `shares` are those of `Bandpowers`.
+        """Return the matrix that turns the bins' estimates into the power at their `k`. See `Bandpowers.shares`.
 
         A full inversion would multiply the noise wherever bins are narrower than the window. So a sum of power laws is
         fitted to the bins, and each is moved by what mixing does to that sum. That is linear in the data.

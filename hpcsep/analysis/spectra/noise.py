@@ -24,7 +24,11 @@ class Noise:
 def measure_noise(
     rings: Rings, pairs: np.ndarray, scratch: Scratch, planes: Iterable[Plane], cells: Cells, mode_weight: np.ndarray
 ) -> Noise:
-    """From each part less the parts' weighted mean in each voxel. The weights need be right only up to a factor."""
+    """Measure the noise on each part's difference from the weighted mean of all parts in each voxel.
+
+    The weights need be right only up to a factor. The first four arguments are those of `Modes`, and the last two come
+    from `Modes.cells`.
+    """
     in_mean = np.zeros(pairs.shape)  # the covariance that white noise loses with the mean
 
     def differences() -> Iterator[Plane]:

@@ -37,14 +37,17 @@ def beam_and_pixel(shape: tuple[int, int], beam_pixels: float) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Rings:
-    """One of each conjugate pair of modes below the Nyquist frequency, but not the mean, in order of ring."""
+    """The Fourier modes of a padded map, sorted into rings of similar wavelength.
+
+    One of each conjugate pair of modes below the Nyquist frequency is kept, and the mean is left out.
+    """
 
     shape: tuple[int, int]  # of the padded map
     pixel_arcmin: float
 
     @classmethod
     def around(cls, shape: tuple[int, int], pixel_arcmin: float, beam_arcmin: float) -> "Rings":
-        """With enough padding that the beam does not reach from one edge round to the other."""
+        """Make the rings for a map of this shape, padded so that the beam does not wrap from one edge to the other."""
         margin = int(np.ceil(2 * beam_arcmin / pixel_arcmin)) + 2
         rows, columns = (fft.next_fast_len(side + margin, real=True) for side in shape)
         return cls((rows, columns), pixel_arcmin)
@@ -56,7 +59,7 @@ class Rings:
 
     @cached_property
     def edges_per_arcmin(self) -> np.ndarray:
-        """In cycles."""
+        """The edges of the rings, in cycles per arcmin."""
         side = max(self.shape)
         return (log_edges((side - 1) // 2, _MOST_RINGS) + 0.499) / side / self.pixel_arcmin
 
@@ -71,17 +74,17 @@ class Rings:
 
     @cached_property
     def slices(self) -> list[slice]:
-        """Of each ring's modes."""
+        """For each ring, the slice that picks its modes out of the sorted ones."""
         stops = np.cumsum([each.size for each in self._places]).tolist()
         return [slice(start, stop) for start, stop in zip([0, *stops[:-1]], stops, strict=True)]
 
     @property
     def cycles_per_arcmin(self) -> np.ndarray:
-        """Of each mode."""
+        """The spatial frequency of each of the sorted modes."""
         return self._cycles[self._order]
 
     def white_power(self, beam: Beam) -> np.ndarray:
-        """`beam_and_pixel` for any beam."""
+        """Return the power that the beam and the pixels leave of a white sky, in the modes of a real FFT."""
         if beam.profile is None:
             return beam.efficiency**2 * beam_and_pixel(self.shape, beam.fwhm_arcmin / self.pixel_arcmin)
         power, along_x = np.zeros((self.shape[0], self.shape[1] // 2 + 1)), fft.rfftfreq(self.shape[1]) + _ALIASES
@@ -91,14 +94,15 @@ class Rings:
         return power
 
     def transform(self, image: np.ndarray) -> np.ndarray:
-        """The whole real FFT."""
+        """Return the real FFT of an image, after padding it with zeros."""
         return fft.rfft2(image, self.shape)
 
     def select(self, transform: np.ndarray) -> np.ndarray:
+        """Pick the sorted modes out of a result of `transform`."""
         return transform.ravel()[self._order]
 
     def sums(self, values: np.ndarray) -> np.ndarray:
-        """Over the modes of each ring."""
+        """Sum values of the sorted modes over each ring."""
         return np.array([values[ring].sum() for ring in self.slices])
 
     def seen_through(self, power: np.ndarray, window_power: np.ndarray) -> np.ndarray:
@@ -115,7 +119,10 @@ class Rings:
             yield fft.irfft2(plane, self.shape, norm="forward")
 
     def covariance(self, mode_weight: np.ndarray, correlation: np.ndarray) -> np.ndarray:
-        """(ring, ring): of weighted sums of unit variance per mode, if `correlation` ties modes by their distance."""
+        """Return the covariance (ring, ring) of the rings' weighted sums, for modes of unit variance.
+
+        `correlation` gives the correlation of two modes by their separation in the Fourier plane.
+        """
         overlap = fft.irfft2(correlation, self.shape).ravel()
         patterns = np.empty((len(self.slices), overlap.size), np.float32)
         for pattern, image in zip(patterns, self.patterns(mode_weight), strict=True):

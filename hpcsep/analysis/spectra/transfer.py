@@ -22,13 +22,16 @@ def _moments(found: np.ndarray, given: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class RatioSums:
-    """Σf, Σg, Σf², Σfg and Σg² of each cell's modes. The last three allow for neighbouring modes being alike."""
+    """Sums over each cell's modes, from which the ratio of the found signal f to the given signal g follows.
+
+    They are Σf, Σg, Σf², Σfg and Σg². The last three give the error, and allow for neighbouring modes being alike.
+    """
 
     moments: np.ndarray  # (ring, column, 5)
 
     @classmethod
     def of(cls, moments: np.ndarray, correlation: np.ndarray) -> "RatioSums":
-        """`correlation` is that of `Cells`."""
+        """Take the sums, scaling their squares in place for the rings' `correlation`, which is that of `Cells`."""
         moments[..., 2:] *= np.maximum(correlation.sum(axis=1), 1)[:, None, None]
         return cls(moments)
 
@@ -46,9 +49,10 @@ class RatioSums:
 def cube_sums(
     found: Modes, given: Modes, beam_arcmin: Beam | float, plane_ghz: float
 ) -> tuple[Cells, RatioSums, RatioSums]:
-    """For power and for amplitude. Both cubes have the same parts and weights.
+    """Compare the cube that was `found` with the sky that was `given`. Both have the same parts and weights.
 
-    Power is measured exactly as the spectrum is, so that the ratio holds for filters that mix modes, too.
+    It returns the cells, the sums for the ratio of power, and those for the ratio of amplitude. Power is measured
+    exactly as the spectrum is, so that the ratio holds for filters that mix modes, too.
     """
     cells, weight = given.cells(beam_arcmin, plane_ghz)
     power, amplitude = np.zeros((2, *cells.n_modes.shape, 5))
@@ -67,7 +71,7 @@ def _levelled(sky: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 
 def map_sums(rings: Rings, planes: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> RatioSums:
-    """For amplitude, by ring and plane, from each plane's found sky, given sky and weight.
+    """Return the sums for the ratio of amplitude by ring and plane, from each plane's found sky, given sky and weight.
 
     Level and gradient are taken out of both: offsets and airmass leave them loose, and they would spill into all rings.
     """
