@@ -40,6 +40,7 @@ class Smoother:
         return self._blur(values) / self._coverage
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
+        """Return the smoothed `values`, of which there is one for each of the pixels."""
         n_steps, fraction = divmod(self._power, 1)
         for _ in range(int(n_steps)):
             values = self._step(values)

@@ -38,7 +38,10 @@ _DESTRIPER_ALONE = ("separation.model=none", "output.directory=out-without-separ
 
 
 def run_demo(directory: Path, team: Team, progress: Progress, settings: Settings | None = None) -> None:
-    """Collective."""
+    """Simulate a field in `directory`, map it with and without gain separation, and draw both beside the truth.
+
+    All ranks must call this together.
+    """
     simulated = simulate(directory, settings or check_settings(FAINT_SKY | _OBSERVING), team, progress)
     before, after = team.on_root(lambda: [load_job(simulated.job, overrides) for overrides in (_DESTRIPER_ALONE, ())])
     for title, job in (("Mapping with the destriper alone", before), ("Mapping with gain separation", after)):

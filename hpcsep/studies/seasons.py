@@ -30,6 +30,8 @@ _MOST_SHOWN = 400
 
 @dataclass(frozen=True)
 class Stability:
+    """The changes between consecutive calibrations, a sample to draw, and why some could not be read."""
+
     changes: list[Change]
     shown: list[Calibration]  # a bounded sample, of one feed
     feed: int
@@ -37,6 +39,7 @@ class Stability:
 
 
 def database_readers(path: Path) -> list[Reader]:
+    """Return a function for each observation in a calibration database, which reads its Tsys."""
     try:
         return [partial(_from_database, path, obsid) for obsid in list_obsids(path)]
     except DataError as error:
@@ -44,7 +47,10 @@ def database_readers(path: Path) -> list[Reader]:
 
 
 def level2_readers(job: Job, team: Team, progress: Progress) -> list[Reader]:
-    """Collective, and empty but on rank 0. Each observation's first usable scan stands for its calibration."""
+    """Return a function for each reduced observation, which reads the Tsys of its first usable scan.
+
+    All ranks must call this together. The list is empty except on rank 0.
+    """
     first: dict[int, Reader] = {}
     for record in survey(job, team, progress, save=False, archived=True).records():
         if any(unit.done for unit in record.units):
@@ -85,7 +91,10 @@ def _compare(readers: list[Reader]) -> tuple[list[Change], list[str]]:
 
 
 def measure_stability(readers: list[Reader], team: Team) -> Stability:
-    """Collective; rank 0's readers count, and it gets the result. No rank holds more than a run of calibrations."""
+    """Compare each calibration with the next, sharing the work so that no rank holds more than a few dozen.
+
+    All ranks must call this together. Only the `readers` of rank 0 are used, and only it gets the result.
+    """
     overlapping = [readers[start : start + _RUN_LENGTH + 1] for start in range(0, len(readers) - 1, _RUN_LENGTH)]
     compared = deal_and_collect(team, overlapping, _compare)
     found = [change for run, _ in compared for change in run]
@@ -98,6 +107,10 @@ def measure_stability(readers: list[Reader], team: Team) -> Stability:
 
 
 def report_stability(stability: Stability, source: Path, directory: Path, max_hours: float, progress: Progress) -> None:
+    """Show the figures for the calibrations up to `max_hours` apart, and write stability.png and stability.json.
+
+    `source` is the job or the database that they came from.
+    """
     for problem in stability.problems:
         progress.warn(problem)
     found = [change for change in stability.changes if abs(change.hours) <= max_hours]

@@ -14,7 +14,7 @@ _SHOWN_SHARE = 0.97
 
 @dataclass(frozen=True)
 class ComparedMap:
-    """Arrays are (plane, y, x) or (y, x), and 0 where unobserved."""
+    """A map with the true sky on the same pixels. Arrays are (plane, y, x) or (y, x), and 0 where unobserved."""
 
     kelvin: np.ndarray
     truth_k: np.ndarray
@@ -23,6 +23,7 @@ class ComparedMap:
 
     @classmethod
     def read(cls, path: Path, truth: Truth) -> "ComparedMap":
+        """Read a map in K on a flat grid, and put the simulated sky on its pixels."""
         found = read_map(path)
         kelvin, weight = (np.nan_to_num(np.asarray(layer, float)) for layer in (found.map, found.weight))
         return cls(kelvin, truth.on_map(path) * (weight > 0), weight, 60 * found.header["CDELT2"])
@@ -43,10 +44,12 @@ class ComparedMap:
 
     @property
     def error_k(self) -> np.ndarray:
+        """The map less the true sky."""
         return self.kelvin - self.truth_k
 
     @property
     def rms_error_k(self) -> float:
+        """The rms of the error, weighted by the map's weights."""
         return float(np.sqrt(np.average(self.error_k**2, weights=self.weight)))
 
     @property
@@ -55,10 +58,14 @@ class ComparedMap:
         return self.weight > _DEEP_SHARE * np.median(self.weight[self.weight > 0])
 
     def plane(self, index: int) -> "ComparedMap":
+        """Return one frequency plane as a (y, x) map."""
         return ComparedMap(self.kelvin[index], self.truth_k[index], self.weight[index], self.pixel_arcmin)
 
     def error_power(self, scales_arcmin: np.ndarray, half_width_arcmin: float) -> np.ndarray:
-        """K² of a (y, x) map's error, about its centre and within a factor of 1.25 of each wavelength."""
+        """Return the power in K² of a (y, x) map's error, within a factor of 1.25 of each of these wavelengths.
+
+        It is measured in a tapered square about the map's centre.
+        """
         half = round(half_width_arcmin / self.pixel_arcmin)
         rows, columns = (slice(length // 2 - half, length // 2 + half) for length in self.kelvin.shape)
         taper = np.sin(np.pi * (np.arange(2 * half) + 0.5) / (2 * half))

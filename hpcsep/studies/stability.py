@@ -14,6 +14,8 @@ _PICTURE_ROWS = 400
 
 @dataclass(frozen=True)
 class Calibration:
+    """The Tsys spectra that one observation's calibration gave."""
+
     obsid: int
     mjd: float
     frequency_ghz: np.ndarray  # (sideband, channel)
@@ -22,7 +24,7 @@ class Calibration:
 
 @dataclass(frozen=True)
 class Change:
-    """Of one feed between two consecutive calibrations."""
+    """How one feed's Tsys spikes changed between two consecutive calibrations."""
 
     feed: int
     hours: float
@@ -31,7 +33,7 @@ class Change:
 
 
 def changes(earlier: Calibration, later: Calibration) -> list[Change]:
-    """For each feed that has spikes in both. Calibrations on different channels cannot be compared."""
+    """Return the change of each feed that has spikes in both calibrations, or none if their channels differ."""
     ghz = earlier.frequency_ghz
     if ghz.shape != later.frequency_ghz.shape or not np.allclose(ghz, later.frequency_ghz, rtol=0, atol=1e-4):
         return []
@@ -78,7 +80,7 @@ def stability_rows(found: list[Change], key: str = "", label: str = "") -> list[
 
 
 def draw_stability(path: Path, shown: list[Calibration], feed: int, found: list[Change]) -> None:
-    """One feed's Tsys in the calibrations `shown`, and the changes of all feeds."""
+    """Draw one feed's Tsys in the calibrations `shown`, and histograms of the changes of all feeds."""
     from matplotlib.ticker import MaxNLocator
 
     from hpcsep.report.figures import TEAL, colour_bar, figure

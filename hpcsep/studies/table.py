@@ -14,6 +14,8 @@ KIND, VERSION = "hpcsep-paper", 1
 
 @dataclass(frozen=True)
 class Row:
+    """One measured quantity with its standard error, beside the paper's value."""
+
     key: str  # for programs
     quantity: str
     paper: str  # empty where the paper gives no value
@@ -23,7 +25,7 @@ class Row:
 
     @classmethod
     def mean(cls, key: str, quantity: str, paper: str, samples: ArrayLike, unit: str = "") -> "Row":
-        """From independent measurements. Those for the units % and mK are given as fractions and in K."""
+        """Make a row from the mean of independent `samples`. Give fractions for the unit %, and K for mK."""
         values = np.ravel(samples) * {"%": 100, "mK": 1000}.get(unit, 1)
         return cls(key, quantity, paper, float(values.mean()), float(values.std(ddof=1) / values.size**0.5), unit)
 
@@ -43,7 +45,7 @@ class Row:
 
     @property
     def ours(self) -> str:
-        """To the precision that the error allows, and at most four figures."""
+        """The value and its error as text, to the precision that the error allows and at most four figures."""
         finest = max(self.error / 2.5, abs(self.value) / 2000, 1e-4)
         decimals = max(-math.floor(math.log10(finest)), 0) if math.isfinite(finest) else 0
         text = f"{self.value:z.{decimals}f} ± {max(self.error, 10.0**-decimals):.{decimals}f}".replace("-", "−")
@@ -52,6 +54,8 @@ class Row:
 
 @dataclass(frozen=True)
 class Findings:
+    """One experiment's title, a description of its set-up, its rows, and the file names of its figures."""
+
     title: str
     setup: str
     rows: list[Row]
@@ -59,7 +63,7 @@ class Findings:
 
 
 def table_lines(findings: list[Findings]) -> list[str]:
-    """In Markdown. An experiment's set-up stands in the row of its title."""
+    """Return the lines of the table in Markdown. An experiment's set-up stands in the row of its title."""
     lines = ["| Quantity | Paper | hpcsep | Set-up |", "|---|---|---|---|"]
     for each in findings:
         lines.append(f"| **{each.title}** | | | {each.setup} |")
@@ -68,6 +72,7 @@ def table_lines(findings: list[Findings]) -> list[str]:
 
 
 def write_results(directory: Path, preface: str, by_name: dict[str, Findings]) -> None:
+    """Write the experiments' findings to results.md, with their figures, and to results.json."""
     findings, experiments = list(by_name.values()), [{"name": name} | asdict(each) for name, each in by_name.items()]
     pictures = [f"\n![{each.title}]({name})" for each in findings for name in each.figures]
     lines = ["# The paper's results, reproduced", "", preface, "", *table_lines(findings), *pictures, ""]

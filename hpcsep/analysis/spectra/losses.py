@@ -19,7 +19,7 @@ class Losses:
 
     @classmethod
     def from_rows(cls, per_arcmin: np.ndarray, per_ghz: np.ndarray, kept: np.ndarray, error: np.ndarray) -> "Losses":
-        """Make the grid from a table with a row for each bin. `per_arcmin` and `per_ghz` (row, 2) are the bins' edges."""
+        """Make the grid from a table with a row for each bin. `per_arcmin` and `per_ghz` (row, 2) are its edges."""
         across, along = np.unique(per_arcmin), np.unique(per_ghz)
         grids = np.full((2, across.size - 1, along.size - 1), np.nan)
         grids[:, np.searchsorted(across, per_arcmin[:, 0]), np.searchsorted(along, per_ghz[:, 0])] = kept, error

@@ -18,7 +18,7 @@ _METHODS = (("Without the prior", INK), ("With the prior", RED))
 
 @dataclass(frozen=True)
 class AtmosphereTrial:
-    """The first axis is the prior: off, then on."""
+    """What one field's cubes keep of the CO and of the continuum. Axes of length 2 are the prior off and on."""
 
     cycles_per_ghz: np.ndarray
     injected: np.ndarray  # (mode,): power along the line of sight
@@ -28,11 +28,12 @@ class AtmosphereTrial:
 
 
 def trials(bench: Bench) -> int:
+    """Return the number of fields."""
     return bench.size(4, 2)
 
 
 def _cubes(bench: Bench, trial: int, **sky: Any) -> list[ComparedMap]:
-    """Without and with the prior. Skies of one trial share their noise, so a difference holds the signal alone."""
+    """Map a sky without and with the prior. Skies of one trial share their noise, so differences hold only signal."""
     full = {"observations": 2, "scan_seconds": 200, "feeds": [trial + 1, trial + 8], "channels": 256}
     sizes: dict[str, Any] = bench.size(full, {"scan_seconds": 60, "throw_deg": 0.2, "channels": 32})
     cube = {"bands.width_ghz": bench.size(_PLANE_GHZ, 0.5), "destriper.noise_draws": 0}
@@ -41,7 +42,7 @@ def _cubes(bench: Bench, trial: int, **sky: Any) -> list[ComparedMap]:
 
 
 def _power(cube_k: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-    """Along the line of sight, of these pixels about each plane's mean, which no map measures."""
+    """Return the line-of-sight power of these pixels about each plane's mean, which no map measures."""
     spectra = cube_k[:, pixels] - cube_k[:, pixels].mean(axis=1, keepdims=True)
     return np.mean(np.abs(np.fft.fft(spectra, axis=0)) ** 2, axis=1)
 
@@ -53,6 +54,7 @@ def _let_through(lit: ComparedMap, blank: ComparedMap, pixels: np.ndarray) -> fl
 
 
 def measure(bench: Bench, trial: int) -> AtmosphereTrial:
+    """Map one field blank, with CO and with a continuum source, each without and with the prior."""
     blank, co = _cubes(bench, trial), _cubes(bench, trial, co_k=_CO_K)
     pixels = np.all([cube.weight > 0 for cube in blank + co], axis=(0, 1)) & blank[0].averaged().deep
     sources = [_cubes(bench, trial, sources={"peak_k": peak_k}) for peak_k in bench.size(_SOURCES_K, _SOURCES_K[:1])]
@@ -67,6 +69,7 @@ def measure(bench: Bench, trial: int) -> AtmosphereTrial:
 
 
 def conclude(bench: Bench, results: list[AtmosphereTrial]) -> Findings:
+    """Draw and tabulate the CO that is lost, the noise that is added and the continuum that is left."""
     long = results[0].cycles_per_ghz <= 1 / _SHORTEST_GHZ
     off, on = np.array([1 - each.recovered[:, long].sum(axis=1) / each.injected[long].sum() for each in results]).T
     noise_off, noise_on = np.sqrt([each.noise.sum(axis=1) for each in results]).T

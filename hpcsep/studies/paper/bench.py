@@ -31,50 +31,59 @@ _QUICK_CHANNELS = 64
 
 @dataclass(frozen=True)
 class Bench:
+    """The set-up of a run of the experiments: its output folder, a database of real Tsys if any, and its size."""
+
     directory: Path
     database: Path | None = None
     quick: bool = False
 
     def size(self, full: Size, quick: Size) -> Size:
+        """Choose between the value for a full run and that for a quick one."""
         return quick if self.quick else full
 
     @property
     def channels(self) -> int:
+        """The number of channels in each simulated sideband."""
         return self.size(NATIVE_CHANNELS, _QUICK_CHANNELS)
 
     def settings(self, **values: Any) -> Settings:
-        """By default one scan of blank sky with one feed."""
+        """Return the simulator's settings with these values, by default for one scan of blank sky with one feed."""
         defaults = {"observations": 1, "scans": 1, "feeds": [1], "sky": "empty", "channels": self.channels}
         return check_settings(defaults | {"database": self.database} | values)
 
     def tsys_k(self, feed: int) -> np.ndarray:
+        """Return a feed's Tsys (sideband, channel), with NaN in the spurious channels."""
         return without_spurious(build_receiver(self.settings(), 0, feed).tsys_k)
 
     @contextmanager
     def observed(self, **values: Any) -> Iterator["SimulatedField"]:
-        """Level-1 files for this rank alone, which are deleted afterwards with all that was made of them."""
+        """Simulate Level-1 files for this rank alone. They are deleted afterwards, with all that was made of them."""
         with tempfile.TemporaryDirectory(prefix=".scratch-", dir=self.directory) as folder:
             yield SimulatedField(simulate(Path(folder), self.settings(**values), Team(), Progress()))
 
 
 @dataclass(frozen=True)
 class SimulatedField:
+    """Simulated Level-1 files that one rank reduces and maps on its own."""
+
     simulated: Simulated
 
     def reduce(self, name: str, changes: dict[str, Any]) -> Job:
-        """The simulation's job with these changes, reduced into a folder of this name."""
+        """Reduce the data into the folder `name` with these changes to the simulation's job, and return that job."""
         overrides = [f"{key}={json.dumps(value)}" for key, value in ({"output.directory": name} | changes).items()]
         job = load_job(self.simulated.job, overrides)
         stages.reduce(job, Team(), Progress())
         return job
 
     def map(self, job: Job) -> ComparedMap:
+        """Map a job that `reduce` returned, and pair the map with the simulated sky."""
         stages.make_maps(job, Team(), Progress())
         name = f"{job.goal.product}.fits"
         return ComparedMap.read(job.output.directory / "maps" / name, self.simulated.truth)
 
 
 def first_scan(job: Job) -> ReducedScan:
+    """Read the earliest Level-2 scan of a reduced job."""
     return read_scan(job.output.directory / next(survey(job, Team(), Progress()).records()).level2)
 
 
@@ -85,6 +94,7 @@ def normalised_scan(feed: FeedObservation) -> np.ndarray:
 
 
 def correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Return Pearson's correlation coefficient of two series."""
     return float(np.corrcoef(first, second)[0, 1])
 
 

@@ -17,11 +17,14 @@ _SKY: dict[str, Any] = {"science": "lim", "cmb_k": _CMB_K, "zenith_k": 0, "turbu
 
 @dataclass(frozen=True)
 class CmbTrial:
+    """One field's cubes, averaged over frequency, and the noise of one voxel."""
+
     maps: list[ComparedMap]  # by model
     voxel_noise_k: float
 
 
 def trials(bench: Bench) -> int:
+    """Return the number of fields."""
     return bench.size(4, 2)
 
 
@@ -31,6 +34,7 @@ def _sizes(bench: Bench) -> dict[str, object]:
 
 
 def measure(bench: Bench, trial: int) -> CmbTrial:
+    """Simulate a field with a CMB-like sky, and reduce and map it with each of the three models."""
     with bench.observed(seed=500 + trial, **_SKY, **_sizes(bench)) as field:
         cube = {"bands.width_ghz": bench.size(0.03125, 0.25), "destriper.noise_draws": 0, "pca.enabled": False}
         cube["azimuth.enabled"] = False
@@ -43,6 +47,7 @@ def measure(bench: Bench, trial: int) -> CmbTrial:
 
 
 def conclude(bench: Bench, results: list[CmbTrial]) -> Findings:
+    """Draw the first field's maps, and tabulate their correlation with the CMB and the share of it that is left."""
     _draw(bench, results[0].maps)
     correlations, leaks = [], []
     for index, (model, (name, paper)) in enumerate(_MODELS.items()):

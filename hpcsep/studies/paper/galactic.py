@@ -27,6 +27,8 @@ _FEEDS = ([1, 2, 5], [3, 6, 8], [4, 7, 11], [9, 12, 15], [13, 16, 18], [14, 17, 
 
 @dataclass(frozen=True)
 class Outcome:
+    """The errors of one method's map of one field."""
+
     picture: ComparedMap  # at 27 GHz
     power: np.ndarray  # (band, scale), of the map's error
     error_k: float
@@ -34,10 +36,12 @@ class Outcome:
 
 
 def trials(bench: Bench) -> int:
+    """Return the number of fields, each of which is observed by other feeds."""
     return bench.size(len(_FEEDS), 2)
 
 
 def measure(bench: Bench, trial: int) -> list[Outcome]:
+    """Simulate one field, reduce and map it with each method, and compare the maps with the true sky."""
     sizes: dict[str, Any] = bench.size({"observations": 2, "scans": 2, "feeds": _FEEDS[trial]}, {"observations": 2})
     outcomes = []
     with bench.observed(seed=600 + trial, sky_seed=1, scan_seconds=bench.size(120, 60), **FAINT_SKY, **sizes) as field:
@@ -58,6 +62,7 @@ def _noise_spectrum(scan: ReducedScan, truth: Truth) -> tuple[np.ndarray, np.nda
 
 
 def conclude(bench: Bench, results: list[list[Outcome]]) -> Findings:
+    """Draw the maps and the noise spectra, and tabulate each method's error and its fall in noise power."""
     power = np.array([[outcome.power for outcome in trial] for trial in results])  # (trial, method, band, scale)
     _draw_maps(bench, results[0])
     _draw_spectra(bench, results, power)

@@ -25,6 +25,8 @@ _CONTINUUM_LIMIT_K = 0.1
 
 @dataclass(frozen=True)
 class Fit:
+    """Maps of one reduction's terms about Jupiter, and how much of the planet went into each term."""
+
     maps_k: np.ndarray  # (term, y, x)
     peak_k: float
     true_peak_k: float
@@ -34,10 +36,12 @@ class Fit:
 
 
 def trials(bench: Bench) -> int:
+    """Return the number of rasters."""
     return bench.size(4, 2)
 
 
 def measure(bench: Bench, trial: int) -> list[Fit]:
+    """Reduce a raster of Jupiter with the prior, without it, and with the prior and a wrong Tsys."""
     return _observe(bench, trial, 0.0, ("fit", "none")) + _observe(bench, trial, 1.0, ("fit",))
 
 
@@ -96,6 +100,7 @@ def _binned(series: np.ndarray, east_arcmin: np.ndarray, north_arcmin: np.ndarra
 
 
 def conclude(bench: Bench, results: list[list[Fit]]) -> Findings:
+    """Draw the first raster's terms, and tabulate Jupiter's peak and its share in the gain and the residual."""
     _draw(bench, results[0][:2])
     rows = []
     for index, (key, name) in enumerate(_CASES.items()):

@@ -18,6 +18,8 @@ from hpcsep.studies.table import Findings, Row
 
 @dataclass(frozen=True)
 class NoiseTrial:
+    """One scan's fitted gain prior and white noise, and its noise spectra."""
+
     prior: GainPrior
     sigma: float
     frequency_hz: np.ndarray
@@ -31,6 +33,7 @@ def spectrum(series: np.ndarray, sample_rate: float) -> tuple[np.ndarray, np.nda
 
 
 def trials(bench: Bench) -> int:
+    """Return the number of scans."""
     return bench.size(8, 2)
 
 
@@ -39,6 +42,7 @@ def _seconds(bench: Bench) -> int:
 
 
 def measure(bench: Bench, trial: int) -> NoiseTrial:
+    """Simulate a scan of blank sky, fit its gain prior, and take the spectra of one channel and of a sideband."""
     truth = Truth(bench.settings(seed=100 + trial, scan_seconds=_seconds(bench), pattern="constant-elevation"))
     feed = truth.feed(1)
     data, tsys_k = normalised_scan(feed), without_spurious(feed.tsys_k(1))
@@ -50,6 +54,7 @@ def measure(bench: Bench, trial: int) -> NoiseTrial:
 
 
 def conclude(bench: Bench, results: list[NoiseTrial]) -> Findings:
+    """Draw the noise spectra and the templates, and tabulate the slope, the knees and the templates' cosines."""
     ghz = channel_ghz(bench.channels)
     tsys_k = np.array([bench.tsys_k(feed) for feed in SKY_FEEDS])
     templates = [
@@ -98,7 +103,7 @@ def _draw_templates(bench: Bench, ghz: np.ndarray, tsys_k: np.ndarray, templates
         names = {"Gain": INK, "Continuum, 1/Tsys": RED, "Slope, (ν − ν₀)/Tsys": BLUE}
         for shape, (name, colour) in zip(templates.shapes[:, templates.used], names.items(), strict=True):
             right.plot(ghz[1, templates.used], shape / np.sqrt(np.mean(shape**2)), color=colour, label=name)
-        title = f"SpectralShapes of feed 1: gain and continuum have a cosine of {templates.cosines[0, 1]:.3f}"
+        title = f"Templates of feed 1: gain and continuum have a cosine of {templates.cosines[0, 1]:.3f}"
         right.set(xlabel="Frequency [GHz]", ylabel="Template over its rms", title=title)
         left.legend(ncols=3)
         right.legend(loc="lower right")

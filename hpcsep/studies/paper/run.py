@@ -46,7 +46,11 @@ EXPERIMENTS: dict[str, ModuleType] = {
 
 
 def reproduce(bench: Bench, team: Team, progress: Progress, only: Sequence[str] = ()) -> None:
-    """Collective. A trial's result depends on its number alone, so any number of ranks gives the same table."""
+    """Run the experiments, or `only` those named, and write their figures and table into the bench's folder.
+
+    All ranks must call this together. A trial's result depends on its number alone, so any number of ranks gives the
+    same table.
+    """
     if unknown := set(only) - set(EXPERIMENTS):
         raise JobError(f"There is no experiment {min(unknown)!r}. Choose from {', '.join(EXPERIMENTS)}.")
     preface = team.on_root(lambda: _prepare(bench))

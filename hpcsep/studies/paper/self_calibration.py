@@ -26,11 +26,15 @@ def _weak_sideband(bench: Bench) -> tuple[int, int]:
 
 
 def trials(bench: Bench) -> int:
+    """Return the number of simulations."""
     return bench.size(40, 3)
 
 
 def measure(bench: Bench, trial: int) -> np.ndarray:
-    """(height, Tsys wrong or right, self-calibration off or on, amplitude or rms error), in the weak sideband."""
+    """Fit top-hats of several heights in the sideband that loses about as much signal as the paper's.
+
+    The result is (height, Tsys wrong or right, self-calibration off or on, amplitude or rms error in K).
+    """
     feed, sideband = _weak_sideband(bench)
     tsys_k, ghz = bench.tsys_k(feed), channel_ghz(bench.channels)
     beliefs, found = (top_hats.believed_tsys(900 + trial, tsys_k, ghz), tsys_k), np.zeros((len(_HEIGHTS_K), 2, 2, 2))
@@ -44,6 +48,7 @@ def measure(bench: Bench, trial: int) -> np.ndarray:
 
 
 def conclude(bench: Bench, results: list[np.ndarray]) -> Findings:
+    """Draw and tabulate the amplitude that self-calibration restores, and the bias and noise that it adds."""
     amplitude, error_k = np.moveaxis(np.array(results), -1, 0)
     with figure(bench.directory / "9-self-calibration.png", 1, 1, (6, 4)) as (axes,):
         axes.axhline(100, color=GREY, linewidth=0.8)

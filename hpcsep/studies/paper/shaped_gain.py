@@ -27,11 +27,16 @@ _BLOCK_SAMPLES = 50
 
 
 def trials(bench: Bench) -> int:
+    """Return the number of feeds that are simulated, one in each trial."""
     return bench.size(19, 2)
 
 
 def measure(bench: Bench, trial: int) -> np.ndarray:
-    """(receiver, method, 2): the rms error of the continuum's one-second means, and the signal's amplitude."""
+    """Fit one feed's top-hats with each method, under each kind of gain drift.
+
+    The result is (receiver, method, 2): the rms error in K of the continuum's one-second means, and the share of the
+    signal that is recovered.
+    """
     tsys_k, ghz = bench.tsys_k(trial + 1), channel_ghz(bench.channels)
     hats, found = TopHats.draw(1100 + trial, tsys_k), np.zeros((len(_RECEIVERS), len(_METHODS), 2))
     for row, (_, values) in enumerate(_RECEIVERS.values()):
@@ -46,6 +51,7 @@ def measure(bench: Bench, trial: int) -> np.ndarray:
 
 
 def conclude(bench: Bench, results: list[np.ndarray]) -> Findings:
+    """Draw and tabulate each method's error for each kind of gain drift."""
     errors_k, amplitudes = np.moveaxis(np.array(results), -1, 0)
     labels = [label for label, _ in _RECEIVERS.values()]
     with figure(bench.directory / "11-shaped-gain.png", 1, 1, (7, 4)) as (axes,):

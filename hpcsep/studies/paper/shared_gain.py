@@ -20,11 +20,15 @@ _BLOCK_SAMPLES = 50
 
 
 def trials(bench: Bench) -> int:
+    """Return the number of feeds that are simulated, one in each trial."""
     return bench.size(19, 2)
 
 
 def measure(bench: Bench, trial: int) -> np.ndarray:
-    """(share, scope): the rms error of the continuum's one-second means, over one feed's four sidebands."""
+    """Return the rms error in K of the continuum's one-second means, over one feed's four sidebands.
+
+    The result is (share of the gain that is each sideband's own, `gain_scope`).
+    """
     tsys_k, ghz = bench.tsys_k(trial + 1), channel_ghz(bench.channels)
     errors_k = np.zeros((len(_OWN_SHARES), len(_SCOPES)))
     for row, share in enumerate(_OWN_SHARES):
@@ -38,6 +42,7 @@ def measure(bench: Bench, trial: int) -> np.ndarray:
 
 
 def conclude(bench: Bench, results: list[np.ndarray]) -> Findings:
+    """Draw and tabulate the error with a shared gain, against that of the paper's method."""
     errors_k = np.array(results)
     with figure(bench.directory / "8-shared-gain.png", 1, 1, (6, 4)) as (axes,):
         for column, (label, colour) in enumerate(_SCOPES.values()):

@@ -29,15 +29,19 @@ _PAPER = {
 
 @dataclass(frozen=True)
 class TableOneTrial:
+    """The statistics of one simulation, and its time series with the correct Tsys and prior."""
+
     statistics: dict[tuple[str, str, str], float]  # by Tsys, statistic and prior
     series: np.ndarray  # true and fitted continuum, true and fitted gain
 
 
 def trials(bench: Bench) -> int:
+    """Return the number of simulations."""
     return bench.size(100, 8)
 
 
 def measure(bench: Bench, trial: int) -> TableOneTrial:
+    """Simulate top-hats in one sideband, and fit them with each prior, under a correct and an incorrect Tsys."""
     tsys_k, ghz = bench.tsys_k(FEED)[[SIDEBAND]], channel_ghz(bench.channels)[[SIDEBAND]]
     hats = TopHats.draw(trial, tsys_k)
     statistics: dict[tuple[str, str, str], float] = {}
@@ -57,6 +61,7 @@ def measure(bench: Bench, trial: int) -> TableOneTrial:
 
 
 def conclude(bench: Bench, results: list[TableOneTrial]) -> Findings:
+    """Tabulate the mean of each statistic beside the paper's value, and draw the fits."""
     rows = []
     for (tsys, statistic), (name, unit, values) in _PAPER.items():
         for prior, paper in zip(_PRIORS, values, strict=True):
@@ -78,7 +83,10 @@ def conclude(bench: Bench, results: list[TableOneTrial]) -> Findings:
 
 
 def amplitudes_with_wrong_tsys(bench: Bench) -> np.ndarray:
-    """(feed, sideband), each the mean over a few draws of the error."""
+    """Return the share (feed, sideband) of a continuum that is recovered with a wrong Tsys and no prior.
+
+    Each is the mean over a few draws of the error.
+    """
     ghz, amplitudes = channel_ghz(bench.channels), np.zeros((len(SKY_FEEDS), 4, 8))
     for row, feed in enumerate(SKY_FEEDS):
         tsys_k = bench.tsys_k(feed)

@@ -19,13 +19,18 @@ PROFILE = (np.abs(np.arange(N_SAMPLES) % 600 - 299.5) < 50).astype(float)
 
 @dataclass(frozen=True)
 class TopHats:
+    """Simulated normalised data, with the gain and the continuum that went into them."""
+
     data: np.ndarray  # (sideband, channel, sample)
     gain: np.ndarray  # (sideband, sample)
     continuum_k: np.ndarray  # (sample,)
 
     @classmethod
     def draw(cls, seed: int, tsys_k: np.ndarray, height_k: float = HEIGHT_K, own_share: float = 0.0) -> "TopHats":
-        """(1 + g)(1 + dT / Tsys + n) − 1, where `own_share` of the gain's power differs between the sidebands."""
+        """Simulate (1 + g)(1 + dT / Tsys + n) − 1 for `tsys_k` (sideband, channel).
+
+        The share `own_share` of the gain's power differs between the sidebands.
+        """
         rng = generator(seed, "top-hats")
         shared, *own = (
             red_noise(rng, N_SAMPLES, SAMPLE_RATE, share * TRUE_PRIOR.power_at_1hz, TRUE_PRIOR.slope)
@@ -41,7 +46,7 @@ class TopHats:
 
 
 def gain_information(tsys_k: np.ndarray, ghz: np.ndarray) -> float:
-    """z of one sideband, as it would be on 1024 channels."""
+    """Return z, which measures how well one sideband's Tsys tells gain from continuum, scaled to 1024 channels."""
     return SpectralShapes.build(tsys_k, ghz, np.isfinite(tsys_k)).z * NATIVE_CHANNELS / tsys_k.size
 
 

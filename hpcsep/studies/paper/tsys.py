@@ -17,13 +17,15 @@ _PAPERS_BUDGET = {"thermometer": "0.07%", "vane noise": "0.04%", "sky noise": "n
 
 @dataclass(frozen=True)
 class Budget:
+    """The fractional errors of one calibration's Tsys: those that Level 2 stores, and the true ones."""
+
     stored: dict[str, float]
     scatter: float  # of Tsys about the truth, from channel to channel
     offset: float  # the same, for the whole band
 
 
 def trials(bench: Bench) -> int:
-    """The first is the hourly series, and the others are single calibrations."""
+    """Return the number of trials. The first is the hourly series, and the others are single calibrations."""
     return 1 + bench.size(8, 2)
 
 
@@ -32,6 +34,7 @@ def _hours(bench: Bench) -> int:
 
 
 def measure(bench: Bench, trial: int) -> Stability | Budget:
+    """Measure the spikes' stability over hourly calibrations in trial 0, and the errors of Tsys in the others."""
     if not trial:
         return _hourly_series(bench)
     with bench.observed(seed=700 + trial, scan_seconds=bench.size(120, 30)) as field:
@@ -52,6 +55,7 @@ def _hourly_series(bench: Bench) -> Stability:
 
 
 def conclude(bench: Bench, results: list) -> Findings:
+    """Tabulate the errors and the stability, also for the real calibrations if there is a database, and draw them."""
     hourly, budgets = results[0], results[1:]
     rows = [
         Row.mean(

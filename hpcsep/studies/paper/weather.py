@@ -19,19 +19,24 @@ _SIDEBAND = 1
 
 @dataclass(frozen=True)
 class WeatherTrial:
+    """One sideband's normalised spectrum in the cloudiest second of a scan, with its two fits."""
+
     ghz: np.ndarray
     spectra: np.ndarray  # data, linear fit, joint fit
     sigma: np.ndarray  # of each channel over the second: the cloud adds to the noise too
 
     def chi2(self, fit: int) -> float:
+        """Return the chi-square per degree of freedom of the linear fit (1) or the joint fit (2)."""
         return float(np.sum(((self.spectra[0] - self.spectra[fit]) / self.sigma) ** 2) / (self.ghz.size - fit - 1))
 
 
 def trials(bench: Bench) -> int:
+    """Return the number of scans."""
     return bench.size(8, 2)
 
 
 def measure(bench: Bench, trial: int) -> WeatherTrial:
+    """Simulate a scan under clouds, and fit its cloudiest second with the linear and the joint model."""
     truth = Truth(bench.settings(seed=400 + trial, scan_seconds=bench.size(120, 40), clouds_k=_CLOUDS_K))
     feed, n_samples = truth.feed(1), round(truth.sample_rate)
     data, ghz = normalised_scan(feed)[_SIDEBAND], feed.frequency_ghz[_SIDEBAND]
@@ -49,6 +54,7 @@ def measure(bench: Bench, trial: int) -> WeatherTrial:
 
 
 def conclude(bench: Bench, results: list[WeatherTrial]) -> Findings:
+    """Draw the first scan's spectrum with its fits, and tabulate the chi-square of each model."""
     shown = results[0]
     with figure(bench.directory / "4-bad-weather.png", 1, 1, (7, 4)) as (axes,):
         axes.plot(shown.ghz, shown.spectra[0], color=TEAL, linewidth=2.5, alpha=0.6, label="Data")
