@@ -173,30 +173,21 @@ class Cuts(Section):
     holds_thresholds: ClassVar[bool] = True
 
     min_scan_seconds: NonNegative | None = Field(
-        None, description="Shorter scans are dropped. For COMAP this is 20 unless it is set."
+        None,
+        description="Shorter scans are dropped. Unless this is set, the telescope's usual value applies. "
+        "The page on map-making lists COMAP's usual value of every cut.",
     )
-    elevation_deg: tuple[Latitude, Latitude] | None = Field(
-        None, description="The range of mean elevation to keep. COMAP usually keeps [35, 65]."
-    )
-    min_sun_deg: NonNegative | None = Field(
-        None, description="The least distance from the Sun while it is up. COMAP usually takes 40."
-    )
-    min_moon_deg: NonNegative | None = Field(
-        None, description="The least distance from the Moon while it is up. COMAP usually takes 10."
-    )
-    max_tsys_k: Positive | None = Field(
-        None, description="The highest median Tsys of a sideband. COMAP usually takes 65."
-    )
-    max_weather_k: Positive | None = Field(
-        None, description="The highest rms of the continuum's slow changes. COMAP usually takes 0.5."
-    )
+    elevation_deg: tuple[Latitude, Latitude] | None = Field(None, description="The range of mean elevation to keep.")
+    min_sun_deg: NonNegative | None = Field(None, description="The least distance from the Sun while it is up.")
+    min_moon_deg: NonNegative | None = Field(None, description="The least distance from the Moon while it is up.")
+    max_tsys_k: Positive | None = Field(None, description="The highest median Tsys of a sideband.")
+    max_weather_k: Positive | None = Field(None, description="The highest rms of the continuum's slow changes.")
     max_fit_chi2: Positive | None = Field(
-        None, description="The highest chi-square per degree of freedom of the separation. COMAP usually takes 2."
+        None, description="The highest chi-square per degree of freedom of the separation."
     )
     min_gain_information: NonNegative | None = Field(
         None,
-        description='The least gain information z of a feed, or of a sideband with gain_scope = "band". COMAP usually '
-        "takes 1.",
+        description='The least gain information z of a feed, or of a sideband with gain_scope = "band".',
     )
 
     min: dict[ColumnName, Number] = Field(

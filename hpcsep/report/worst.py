@@ -13,10 +13,10 @@ from hpcsep.report.ranking import Largest
 from hpcsep.report.text import shell_line
 from hpcsep.store.report_page import page_path
 
-# What is high for Tsys and the weather depends on the telescope, so those limits come from its usual cuts.
+# The telescope's usual cuts replace the limits of Tsys, the weather and the fit, where it has them.
 LIMITS = {"data lost": 0.1, "Tsys": math.inf, "weather": math.inf, "fit": 2.0, "noise": 1.5}
 MOST_ROWS, MOST_ALIKE = 200, 50
-_CUT_OF_FIGURE = {"Tsys": "max_tsys_k", "weather": "max_weather_k"}
+_CUT_OF_FIGURE = {"Tsys": "max_tsys_k", "weather": "max_weather_k", "fit": "max_fit_chi2"}
 _UNCONVERGED_SCORE, _UNTRUSTED_SCORE = 3.0, 2.0
 _FAILED = "failed"
 

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from hpcsep.numerics.airmass import airmass_at
 from hpcsep.simulation.draws import REFERENCE_RATE_HZ, generator, red_noise, wander
 from hpcsep.simulation.telescope import Schedule
 
@@ -36,7 +37,7 @@ def atmosphere(schedule: Schedule, ghz: np.ndarray, el_deg: np.ndarray) -> Itera
         rng, power = generator(settings.seed, purpose, schedule.index), amplitude**2 * rate / REFERENCE_RATE_HZ
         return red_noise(rng, n_samples, rate, power, KOLMOGOROV_SLOPE, _OUTER_SCALE_HZ)
 
-    airmass = 1 / np.sin(np.radians(el_deg)) - 1 / np.sin(np.radians(REFERENCE_ELEVATION_DEG))
+    airmass = airmass_at(el_deg) - airmass_at(REFERENCE_ELEVATION_DEG)
     yield 1 + _TILT_PER_GHZ * (ghz - 30), settings.zenith_k * airmass + turbulence("air", settings.turbulence_k)
     if settings.turbulence_k_per_ghz:
         yield ghz - 30, turbulence("tilt", settings.turbulence_k_per_ghz)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcsep.model.scan import ReducedScan
+from hpcsep.numerics.airmass import airmass_at
 from hpcsep.report.figures import BLUE, GREY, INK, RED, colour_bar, draw_map, figure
 from hpcsep.simulation.truth import Truth
 from hpcsep.studies.demo import FAINT_SKY
@@ -57,7 +58,7 @@ def measure(bench: Bench, trial: int) -> list[Outcome]:
 
 def _noise_spectrum(scan: ReducedScan, truth: Truth) -> tuple[np.ndarray, np.ndarray]:
     stream_k = scan.data_k[0].mean(axis=0, dtype=float) - truth.sky_k(scan.ra_deg[0], scan.dec_deg[0], [26, 34])
-    airmass_k = truth.settings.zenith_k / np.sin(np.radians(scan.el_deg[0], dtype=float))
+    airmass_k = truth.settings.zenith_k * airmass_at(scan.el_deg[0])
     return spectrum(stream_k - airmass_k, scan.record.sample_rate_hz)
 
 
