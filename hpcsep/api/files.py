@@ -28,11 +28,34 @@ def inspect(
     plot: str | PathLike[str] | None = None,
     **options: Unpack[Options],
 ) -> str:
-    """A raw, Level-2 or map file summed up in words, with what is wrong with it.
+    """Sum up a raw, Level-2 or map file in words, and tell what is wrong with it.
 
-    Raw data are treated with the settings of `job`, or else the defaults. `scan` (from 1) and `feed` narrow the look,
-    and `all_scans` reads every scan even of a large file. `plot` names a PNG, PDF or SVG file for a plot of one scan of
-    one feed: the one with the worst fault, or else the first.
+    Parameters
+    ----------
+    file : path
+        The file to look into.
+    comm : mpi4py communicator, optional
+        All of its ranks must make this call together. With None, this process works alone.
+    job : path, dict or Job, optional
+        The job whose settings are applied to raw data. Without it, the defaults are used.
+    scan, feed : int, optional
+        Look only at this scan, counted from 1, or at this feed.
+    all_scans : bool
+        Read every scan, even of a large file.
+    plot : path, optional
+        A PNG, PDF or SVG file for a plot of one scan of one feed: the one with the worst fault, or else the first.
+    **options
+        `overrides`, `instrument` and `progress`, as for `run`.
+
+    Returns
+    -------
+    str
+        The text that `hpcsep inspect` prints.
+
+    Raises
+    ------
+    JobError
+        If the job is wrong, or `overrides` are given without a job.
     """
     from hpcsep.report.inspection import draw_file, summarise_file
 
