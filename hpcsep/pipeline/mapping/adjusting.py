@@ -29,7 +29,10 @@ _SUNKEN_SIGMAS = -3.0  # Noise alone would put the faintest tenth of the pixels 
 
 
 def read_anchor(job: Job) -> tuple[SkyImage, float]:
-    """The job's outside map, and its FWHM in arcmin."""
+    """Read the outside map that `map.anchor` names, and return it with its FWHM in arcmin.
+
+    Raises `JobError` if its unit, frequency or beam is unknown, or if its beam is too narrow.
+    """
     anchor = job.map.anchor
     assert anchor.file
     try:
@@ -53,7 +56,7 @@ def read_anchor(job: Job) -> tuple[SkyImage, float]:
 
 
 def common_beam_arcmin(job: Job, frequency_ghz: np.ndarray) -> float:
-    """The FWHM that planes at these frequencies are smoothed to: the job's choice, or else the widest."""
+    """Return the FWHM that planes at these frequencies are smoothed to: the job's choice, or else the widest beam."""
     widest, wanted = max(job.instrument.fwhm_arcmin(ghz) for ghz in frequency_ghz), job.map.smooth_arcmin
     if not isinstance(wanted, float):
         return widest
@@ -66,7 +69,7 @@ def common_beam_arcmin(job: Job, frequency_ghz: np.ndarray) -> float:
 
 
 def check_settings(job: Job) -> None:
-    """Refuse what would otherwise fail only after the planes have been solved."""
+    """Refuse settings for the zero level and the smoothing that would otherwise fail only after the solve."""
     if (job.map.anchor.file or job.map.background_deg) and job.goal.is_spectral:
         raise JobError(
             f"A cube has no continuum to set the level of. Remove map.anchor and map.background_deg from {job.path}."
@@ -86,7 +89,7 @@ class AdjustedPlanes:
         self.warnings: list[str] = []
 
     def get(self, name: str, plane: int) -> np.ndarray:
-        """The observed pixels of one plane of the map `name`."""
+        """Return the observed pixels of one plane of the map `name`, with any changes that were made here."""
         key = plane_name(name, plane)
         return np.load(self._changed[key]) if key in self._changed else self._store.get(key)
 
@@ -99,7 +102,11 @@ class AdjustedPlanes:
             raise write_error(path, error) from error
 
     def set_level(self, name: str, frequency_ghz: np.ndarray, noises: list[str], parts: list[str]) -> dict[str, Any]:
-        """Level the map `name`, with its noise maps and its splits' parts. Returns the summary's `zero_level`."""
+        """Set the zero level of the map `name` from the job's outside map or background region, if it has one.
+
+        `noises` and `parts` name its noise maps and its splits' parts, which are corrected with it. Returns the
+        summary's entry `zero_level`.
+        """
         settings = self._job.map
         if not (settings.anchor.file or settings.background_deg):
             self._warn_of_sunken_sky(name, frequency_ghz.size // 2)
@@ -167,7 +174,7 @@ class AdjustedPlanes:
         noises: list[str],
         parts: list[str],
     ) -> float:
-        """Returns the weighted mean of what was added to the map."""
+        """Correct one plane with its noise maps and parts, and return the weighted mean of what the map gained."""
         added = correction(pixels["map"], None)
         pixels["map"] += added
         for number, each in enumerate(noises, 1):

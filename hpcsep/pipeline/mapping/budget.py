@@ -26,6 +26,8 @@ _TYPICAL_SIDEBANDS = 4
 
 @dataclass(frozen=True)
 class MapForecast:
+    """The memory and disk space that the map stage is expected to need."""
+
     memory_bytes: int  # the peak of the fullest rank, within the budget if it can be
     least_memory_bytes: int  # with one scan at a time
     disk_bytes: int  # the finished maps
@@ -36,7 +38,7 @@ class MapForecast:
 
 
 def shares_planes(job: Job, n_ranks: int, unit_samples: int) -> bool:
-    """Whether each rank is to take all the streams and some of the planes."""
+    """Tell whether each rank is to take all the streams and some of the planes, which suits very few data."""
     if job.destriper.share != "auto":
         return job.destriper.share == "planes"
     return n_ranks > 1 and job.bands.count > 1 and unit_samples < _FEW_SAMPLES
@@ -51,7 +53,26 @@ def forecast(
     n_feeds: int = 19,
     sampling: Sampling | None = None,
 ) -> MapForecast:
-    """For `unit_samples` samples summed over all units. A map of no stated size is taken as 2° × 2°."""
+    """Estimate the memory and disk space that a job's maps need.
+
+    Parameters
+    ----------
+    n_ranks
+        The number of ranks that will make them.
+    unit_samples
+        The number of samples, summed over all units.
+    n_pixels
+        The number of pixels in a plane. By default it follows from `map.size_deg`, or else from a field of 2° × 2°.
+    n_feeds
+        The number of feeds, which sets how many parts a split by feed has.
+    sampling
+        How fast the beam moves and how large the scans are, if that is known.
+
+    Returns
+    -------
+    MapForecast
+        The sizes in bytes, and how a rank's memory would hold its data.
+    """
     settings, n_planes = job.map, job.bands.count
     if n_pixels is None:
         n_pixels = round(_TYPICAL_FIELD_DEG2 * (60 / settings.pixel_arcmin) ** 2)

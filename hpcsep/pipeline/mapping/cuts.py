@@ -16,6 +16,8 @@ from hpcsep.pipeline.mapping.unit_table import UnitTable
 
 @dataclass(frozen=True)
 class Cut:
+    """One named key of the job's `[cuts]` table, and the test that it applies."""
+
     key: str  # in [cuts]
     cause: str
     column: str  # of the `UnitTable`
@@ -40,7 +42,7 @@ CUTS = (
 
 
 def _cuts_of(job: Job) -> list[Cut]:
-    """Gain information counts where the gain is fitted: in a feed, in a sideband or nowhere."""
+    """List the cuts, with that on gain information applied as the gain is fitted: by feed, by sideband or not."""
     cuts = {cut.key: cut for cut in CUTS}
     if job.separation.model == "none":
         del cuts["min_gain_information"]
@@ -52,9 +54,22 @@ def _cuts_of(job: Job) -> list[Cut]:
 def apply_cuts(
     job: Job, table: UnitTable, hours: Hours, is_sample: bool = False
 ) -> tuple[np.ndarray, list[dict[str, Any]]]:
-    """Each unit's kept sidebands as bits, and what each cut that is not set would drop at its usual value.
+    """Apply the job's exclusions and cuts to the units of a table.
 
-    A cut on a column that has no value at all is an error, unless the table `is_sample` of the job's scans.
+    Parameters
+    ----------
+    hours
+        The time that each cut drops is entered here.
+    is_sample
+        Whether the table holds only a sample of the job's scans. If not, a cut on a column that has no value at all is
+        an error.
+
+    Returns
+    -------
+    kept
+        Each unit's kept sidebands, as the bits of a uint16. It is 0 for a unit that is dropped whole.
+    advice
+        For each cut that the job does not set, the hours that it would drop at the instrument's usual value, if any.
     """
     live = table.live
     seconds = table.column("seconds") / live.sum(axis=1)

@@ -65,7 +65,7 @@ def _joined(parts: list[Gathered]) -> Gathered:
 
 
 def join_tables(tables: list[UnitTable]) -> UnitTable:
-    """One table of all the scans, as `UnitTable.collect` would have made it of all their records."""
+    """Join tables into one, as `UnitTable.collect` would have made it of all their records."""
 
     def listed(name: str) -> list:
         return [value for table in tables for value in getattr(table, name)]

@@ -32,6 +32,10 @@ class Field:
     def to_frame(
         self, ra_deg: np.ndarray, dec_deg: np.ndarray, mjd: np.ndarray, site: Site
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Convert ICRS pointing to longitude and latitude in the map's frame, in degrees.
+
+        If a moving body is tracked, each sample keeps its offset from the body, and the body is put at the centre.
+        """
         if not self.target:
             return from_icrs(self.frame, ra_deg, dec_deg)
         from hpcsep.numerics import astrometry
@@ -43,6 +47,7 @@ class Field:
 
 
 def survey_field(job: Job, table: UnitTable, kept: np.ndarray) -> Field:
+    """Work out the sources, centre, extent and dates of the `kept` units, and whether a body is to be tracked."""
     from hpcsep.numerics import astrometry
 
     settings, sources, mjd = job.map, table.source_names(kept), table.column("mjd_middle")[kept]
@@ -75,7 +80,7 @@ def _observed_body(sources: list[str], table: UnitTable, unit: int) -> str | Non
 
 
 def stated_grid(settings: Map, center_deg: tuple[float, float], spread_deg: float = 0.0) -> Grid:
-    """The job's grid. A flat one without a stated size is a single pixel, for `widened` to widen."""
+    """Make the job's grid. A flat one without a stated size is a single pixel, for `widened` to widen."""
     framing = Framing(settings.frame, settings.projection, settings.pixel_arcmin, settings.size_deg)
     try:
         return framing.grid(center_deg, spread_deg)
@@ -84,7 +89,7 @@ def stated_grid(settings: Map, center_deg: tuple[float, float], spread_deg: floa
 
 
 def widened(grid: FlatGrid, reach: np.ndarray, keep_center: bool) -> FlatGrid:
-    """The grid that holds the data, which reach this many pixels from the centre: to -x, -y, +x and +y."""
+    """Widen a grid to hold the data, which `reach` this many pixels from the centre towards -x, -y, +x and +y."""
     try:
         return enclosing(grid, reach, keep_center)
     except GridError as error:

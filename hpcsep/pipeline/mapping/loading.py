@@ -75,7 +75,11 @@ def _read_pointing(file: Level2File, scan: _Scan) -> list[np.ndarray]:
 
 
 class Loader:
-    """Opens each file once, or twice if the map's extent is to follow the data. A damaged file is left out."""
+    """Reads one rank's Level-2 files. Call `streams` first, and then `planes`.
+
+    Each file is opened once, or twice if the map's extent is to follow the data. A damaged file is left out and named
+    in `unreadable`, and `hours` says what became of every sample.
+    """
 
     def __init__(self, job: Job, shares: list[ScanShare], field: Field, corrections: Corrections, usage: Usage) -> None:
         self._job, self._shares, self._field, self._corrections, self._usage = job, shares, field, corrections, usage
@@ -93,6 +97,7 @@ class Loader:
 
     @property
     def sideband_ghz(self) -> list[float]:
+        """The mean frequencies of the first scan's sidebands, in rising order. It is empty if no scan was read."""
         return sorted(self._scans[0].sideband_ghz.tolist()) if self._scans else []
 
     @property
@@ -101,7 +106,7 @@ class Loader:
         return np.concatenate([np.empty(0, bool), *self._goes_right])
 
     def reach(self, grid: FlatGrid) -> np.ndarray:
-        """How many pixels the good samples lie from the grid's centre: to -x, -y, +x and +y."""
+        """Read the pointing, and return how many pixels it reaches from the grid's centre, to -x, -y, +x and +y."""
         reach = np.zeros(4)
         for _, pointing in self._readable(on_record=False):
             for track, flags in zip(pointing.tracks, pointing.flags, strict=True):
@@ -110,6 +115,7 @@ class Loader:
         return reach
 
     def streams(self, grid: Grid) -> Streams:
+        """Read the files, and return their pointing and flags on `grid`. Their data are set aside for `planes`."""
         n_samples, job = sum(share.n_samples * share.feeds.size for share in self._shares), self._job
         builder, n_streams = StreamsBuilder(grid, n_samples), 0
         n_planes = {BANDS: job.bands.count} | (dict.fromkeys(TERMS, FLAG_BITS) if job.map.terms else {})
@@ -131,7 +137,11 @@ class Loader:
         return self._streams
 
     def planes(self, quantity: str, wanted: list[int]) -> Iterator[tuple[int, PlaneData]]:
-        """The planes `wanted` of BANDS or of a term. Each is valid until the next is asked for."""
+        """Yield the number and the data of each `wanted` plane of `quantity`, which is `BANDS` or a key of `TERMS`.
+
+        Flux corrections are applied, and any time constant is undone. The planes share one buffer, so each is valid
+        only until the next is asked for.
+        """
         values = np.empty(sum(scan.share.n_samples * scan.rows.size for scan in self._scans), np.float32)
         for plane in wanted:
             by_scan = [scan.planes[quantity].of(plane) for scan in self._scans]
@@ -224,7 +234,7 @@ class Loader:
     def _count_hours(
         self, scan: _Scan, row: int, flags: np.ndarray, on_grid: np.ndarray, lost: dict[str, np.ndarray]
     ) -> None:
-        """A sample counts by the share of the bands that it is good in."""
+        """Enter one stream's time in the hours. A sample counts by the share of the bands in which it is good."""
         share, sidebands = scan.share, np.arange(scan.sideband_ghz.size)
         live_bands = np.bincount(scan.band_sideband[row], scan.variance[row] > 0, sidebands.size)
 

@@ -1,4 +1,8 @@
-"""A rank's memory in the map stage: how much the data would take, and how it is kept within the budget."""
+"""A rank's memory in the map stage: how much the data would take, and how it is kept within the budget.
+
+A rank whose data are too large divides them into lanes. Each lane acts as a rank of its own, but they take turns, and
+the arrays of those that wait can be moved to scratch space.
+"""
 
 import math
 import os
@@ -19,7 +23,7 @@ _PER_SAMPLE_BINNED = 18
 _PER_SAMPLE, _PER_VISIT, _PER_OFFSET = 28, 115, 130
 _PER_VISIT_AND_DRAW = 4
 _PER_PIXEL_TOUCHED = 200
-_PER_PIXEL_ANCHORED = 1300  # its sparse matrices, which tie each pixel to about 20 nodes
+_PER_PIXEL_ANCHORED = 1300  # the anchor's sparse matrices, which tie each pixel to about 20 nodes
 _PER_PIXEL_ON_ROOT = 130
 
 _FORECAST_MARGIN = 1.3
@@ -38,7 +42,7 @@ class Sampling:
     largest_scan: int = 0  # in samples, summed over its feeds. A scan is never divided between lanes.
 
     def including(self, speed_deg_per_s: float, sample_rate_hz: float, n_samples: int) -> "Sampling":
-        """With one more scan. The one that moves furthest in a sample stands for all."""
+        """Return the sampling with one more scan counted. The scan that moves furthest in a sample stands for all."""
         is_faster = (
             not self.largest_scan or speed_deg_per_s / sample_rate_hz > self.speed_deg_per_s / self.sample_rate_hz
         )
@@ -46,7 +50,7 @@ class Sampling:
         return Sampling(*pace, max(self.largest_scan, n_samples))
 
     def bytes_per_sample(self, job: Job) -> float:
-        """While a plane is being destriped."""
+        """Estimate the memory that each sample takes while a plane is being destriped."""
         pixels = 60 * (self.speed_deg_per_s or _USUAL_SPEED_DEG_PER_S) / self.sample_rate_hz / job.map.pixel_arcmin
         offsets = 1 / max(round(job.destriper.baseline_seconds * self.sample_rate_hz), 1)
         # A track at a random angle crosses 4/π edges for each pixel's length; several in one step count once.
@@ -56,7 +60,7 @@ class Sampling:
 
 
 def memory_budget_bytes(job: Job, n_ranks: int) -> float:
-    """`map.memory_gb`; else what Slurm gave a rank; else its share of the node."""
+    """Return what one rank may use: `map.memory_gb`, or else what Slurm gave it, or else its share of the node."""
     if job.map.memory_gb:
         return job.map.memory_gb * 1e9
 
@@ -73,7 +77,7 @@ def memory_budget_bytes(job: Job, n_ranks: int) -> float:
 
 @dataclass(frozen=True)
 class MemoryPlan:
-    """Of the fullest rank, in bytes."""
+    """How the fullest rank will hold its data. Sizes are in bytes."""
 
     budget: float
     peak: float  # what it is expected to take
@@ -84,7 +88,7 @@ class MemoryPlan:
 
     @classmethod
     def of(cls, job: Job, budget: float, n_samples: int, n_pixels: int, sampling: Sampling) -> "MemoryPlan":
-        """For a rank with `n_samples`, summed over its units, in a map of which `n_pixels` are observed."""
+        """Plan for a rank with `n_samples`, summed over its units, in a map of which `n_pixels` are observed."""
         per_sample, settings = sampling.bytes_per_sample(job), job.map
         per_pixel = _PER_PIXEL_ON_ROOT + 60 * bool(settings.splits) + 24 * job.bands.count * settings.spectral_index
         per_pixel += _PER_PIXEL_ANCHORED * bool(settings.anchor.file)

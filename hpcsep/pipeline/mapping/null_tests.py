@@ -51,7 +51,7 @@ class PlaneNulls:
         self._lacking = NullTest(self._positions.shape[1] if self._filtered else 0)
 
     def add(self, part: FinishedPlane, streams: Streams, data: PlaneData) -> None:
-        """Enter a part, with what it was made from."""
+        """Enter one part of the current split, with the streams and data that it was made from."""
         places = np.searchsorted(self._whole.places, part.places)
         departure, weight = part.pixels["map"] - self._whole.pixels["map"][places], part.pixels["weight"].astype(float)
         self._parts.append(
@@ -65,7 +65,7 @@ class PlaneNulls:
             self._lacking.add(part.places, noise, weight, 0)
 
     def result(self) -> dict[str, Any]:
-        """The figures of the split whose parts have been entered, for `null_test`. The next split can then begin."""
+        """Return the figures of the split whose parts have been entered, for `null_test`, and start on the next."""
         figures = vars(
             scatter_of(self._parts, self._positions[:, self._whole.places], self._extent, self._whole.subpixel_variance)
         )
@@ -75,7 +75,10 @@ class PlaneNulls:
 
 
 def null_test(planes: list[dict[str, Any]], frequency_ghz: list[float]) -> dict[str, Any]:
-    """The summary's keys for one split, from what each plane's `Scatter` was stored as."""
+    """Judge one split over all its planes, and return its entries for the summary.
+
+    `planes` holds each plane's figures from `PlaneNulls.result`, and `frequency_ghz` the planes' frequencies.
+    """
     scatters = [Scatter(**{key: value for key, value in each.items() if key != "filtered"}) for each in planes]
     shares = [each["filtered"] / each["freedom"] for each in planes if "filtered" in each and each["freedom"]]
     share_variance = 0.0
@@ -110,7 +113,7 @@ def null_test(planes: list[dict[str, Any]], frequency_ghz: list[float]) -> dict[
 
 
 def failure_warning(name: str, test: dict[str, Any]) -> str | None:
-    """What to tell the user of a split that has not passed."""
+    """Word a warning for a split that fails its null test or cannot be tested. Otherwise return None."""
     if test["chi2"] is None:
         return f"The split {name} has no null test: no pixel is seen by two of its parts."
     if test["passed"] is not False:
@@ -128,6 +131,7 @@ def failure_warning(name: str, test: dict[str, Any]) -> str | None:
 
 
 def passing_line(name: str, test: dict[str, Any]) -> str:
+    """Word the line that reports a split which has passed its null test."""
     return (
         f"The split {name} passes its null test: chi-square {test['chi2']:.3f}, probability {test['probability']:.2g}."
     )

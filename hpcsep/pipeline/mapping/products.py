@@ -63,13 +63,17 @@ class Product:
     noise_maps: int = 0
 
     def steps(self, store: PlaneStore) -> list[dict[str, Any]]:
+        """Return the figures that were stored with each of this product's planes."""
         return [store.figures_of(plane_name(self.name, plane)) for plane in range(self.frequency_ghz.size)]
 
 
 def list_products(
     job: Job, splits: list[Split], sideband_ghz: list[float], spectra: dict[str, Spectrum]
 ) -> list[Product]:
-    """The main map first."""
+    """List the maps that the job asks for: the main map first, then any single lines, then any of the terms.
+
+    Only the main map gets the `splits` and the noise maps.
+    """
     edges, unit = np.array(job.bands.edges_ghz), "K" if job.map.unit == "k" else "Jy/beam"
     products = [
         Product(name, BANDS, each.frequency_ghz, each.width_ghz, unit, [], spectrum=each)
@@ -84,7 +88,7 @@ def list_products(
 
 
 class Publisher:
-    """Writes every file beside the checkpoints first, so that the last run's maps stay until all the new exist."""
+    """Writes the FITS files beside the checkpoints first, so that the last run's maps stay until all new ones exist."""
 
     def __init__(self, job: Job, digest: str, grid: Grid, field: Field, store: PlaneStore) -> None:
         self._job, self._digest, self._grid, self._field, self._store = job, digest, grid, field, store
@@ -93,7 +97,10 @@ class Publisher:
         self._files: list[dict[str, Any]] = []
 
     def publish(self, products: list[Product], summary: dict[str, Any]) -> dict[str, Any]:
-        """Return the summary as written, with the list of files."""
+        """Set the zero level, write every product, put the files in place of the old ones, and write the summary.
+
+        Returns the summary as it was written, with the list of files.
+        """
         try:
             main, settings = products[0], self._job.map
             parts = [part_name(main.name, split.name, part) for split in main.splits for part in split.parts]
@@ -139,7 +146,7 @@ class Publisher:
         return [noise_name(product.name, number + 1) for number in range(product.noise_maps)]
 
     def _write_at_common_beam(self, product: Product) -> None:
-        """The smoothed map with its noise maps, and the spectral index, as far as the job asks for them."""
+        """Write the smoothed map with its noise maps, and the spectral index, as far as the job asks for them."""
         settings, beam_arcmin = self._job.map, common_beam_arcmin(self._job, product.frequency_ghz)
         noises = self._noise_names(product) if settings.smooth_arcmin else []
         self._adjusted.smooth(product.name, product.frequency_ghz, noises, beam_arcmin)
@@ -226,7 +233,7 @@ class Publisher:
         return cards
 
     def _replace_old_files(self) -> None:
-        """The summary goes first and comes last, and no old file is ever beside a new one."""
+        """Move the new files into place. The old summary and maps go first, so no old file is ever beside a new one."""
         directory = self._job.output.directory
         try:
             summary_path(directory).unlink(missing_ok=True)

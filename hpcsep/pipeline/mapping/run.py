@@ -36,6 +36,22 @@ _SCAN_WIDTH_DEG = 3.0
 
 
 class Run:
+    """One rank's part in making a job's maps, from reading Level 2 to writing the files.
+
+    Parameters
+    ----------
+    key
+        The digest of the inputs and the settings, which names the checkpoints and is stored with the maps.
+    selection
+        All the units to be mapped, of which this rank takes its share.
+    corrections
+        The flux factors, pointing offsets and timing to apply.
+    by_planes
+        Whether the ranks share out the planes in place of the streams.
+    usage
+        Counts the time and the I/O.
+    """
+
     def __init__(
         self,
         job: Job,
@@ -52,7 +68,10 @@ class Run:
         self._loader = Loader(job, shares, selection.field, corrections, usage)
 
     def make(self, progress: Progress, timing: dict[str, Any], doubts: list[str]) -> dict[str, Any]:
-        """Collective. Returns the summary, which takes in the account of the `timing` and earlier `doubts`."""
+        """Solve and write all the maps, and return their summary. All ranks must call this together.
+
+        The summary takes in `timing`, the account from `choose_timing`, and the earlier warnings in `doubts`.
+        """
         job, team, usage = self._job, self._team, self._usage
         with usage.step("pointing"):
             grid = self._choose_grid()
@@ -88,7 +107,7 @@ class Run:
         timing: dict[str, Any],
         doubts: list[str],
     ) -> dict[str, Any]:
-        if twins := current_summary(self._job.output.directory, self._key):  # a like job has finished meanwhile
+        if twins := current_summary(self._job.output.directory, self._key):  # the same job has finished elsewhere
             return twins
         summary: dict[str, Any] = {"digest": self._key} | summarise(
             self._selection, grid, products, store, hours, unreadable
@@ -140,7 +159,7 @@ class Run:
         store: PlaneStore,
         progress: Progress,
     ) -> None:
-        """Afterwards rank 0's store has every plane."""
+        """Solve the planes that are not finished yet. Afterwards rank 0's store has every plane."""
         job, team, solvers = self._job, self._team, self._solvers
         done = team.broadcast(set(store.figures))
         if done:

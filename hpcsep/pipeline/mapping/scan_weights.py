@@ -28,7 +28,11 @@ def solve_with_weights(
     grid: Grid,
     team: Team,
 ) -> tuple[SolvedPlane, PlaneData, dict[str, float]]:
-    """The plane, the data as they were weighted, and the weight of each stray scan by its seed. All ranks call this."""
+    """Solve a plane, and solve it again with less weight on any scans that disagree with the others.
+
+    `solve` makes the plane from its data. Returns the plane, the data with the variances that were used, and the
+    relative weight of each scan that lost some, by its streams' seed. All ranks must call this together.
+    """
     solved, weighted, distrust = solve(data), data, np.ones(len(streams))
     if not settings.reject_outliers:
         return solved, data, {}
@@ -48,7 +52,7 @@ def solve_with_weights(
 
 
 def downweighted_scans(steps: list[dict[str, Any]], selection: MappedUnits) -> dict[str, Any]:
-    """The summary's account, with the scans that lost most first."""
+    """Return the summary's entry `downweighted`, from the planes' figures, with the scans that lost most first."""
     seeds = np.round(selection.scans["mjd_middle"] * SECONDS_PER_DAY).astype(np.int64)
     stray = {int(seed) for step in steps for seed in step.get("scan_weights", {})}
     listed = []
@@ -61,6 +65,7 @@ def downweighted_scans(steps: list[dict[str, Any]], selection: MappedUnits) -> d
 
 
 def downweighting_warnings(account: dict[str, Any]) -> list[str]:
+    """Word a warning on the result of `downweighted_scans`. The list is empty if no scan lost weight."""
     return [
         f"Scans that disagree with the map of the others, as in a sidelobe of the Sun, and were given less weight: "
         f"{account['count']}. The worst is {worst['level2']}, at {worst['weight']:.2g} of its weight."

@@ -36,7 +36,10 @@ class ScanShare:
 
 @dataclass(frozen=True)
 class MappedUnits:
-    """A few bytes for each kept unit, on every rank. Units that are near on the sky are near in the list."""
+    """The units that pass the cuts. Every rank holds this, at a few bytes for each unit.
+
+    Units that are near on the sky are near in the list, so that a rank's share touches few pixels.
+    """
 
     level2: list[str]
     sites: list[Site]
@@ -51,20 +54,26 @@ class MappedUnits:
 
     @property
     def unit_samples(self) -> np.ndarray:
+        """The number of samples in each unit."""
         return self.scans["n_samples"][self.unit_scan].astype(np.int64)
 
     @property
     def n_scans(self) -> int:
+        """The number of scans that have a unit in the selection."""
         return int(np.unique(self.unit_scan).size)
 
     def unit_ranks(self, n_ranks: int) -> np.ndarray:
-        """Runs of whole scans with about the same number of samples. A scan's feeds share their atmosphere."""
+        """Return the rank of each unit. Each rank gets a run of scans with about the same number of samples.
+
+        A scan is never divided, because its feeds share their atmosphere.
+        """
         firsts = np.flatnonzero(np.diff(self.unit_scan, prepend=-1))
         samples = np.add.reduceat(self.unit_samples + 1, firsts)
         ranks = (np.cumsum(samples) - samples / 2) * (n_ranks / samples.sum())
         return np.repeat(ranks.astype(np.int32), np.diff(firsts, append=self.unit_scan.size))
 
     def share(self, rank: int, n_ranks: int) -> list[ScanShare]:
+        """Return the scans that one of `n_ranks` ranks is to map."""
         mine = np.flatnonzero(self.unit_ranks(n_ranks) == rank)
         groups = np.split(mine, np.flatnonzero(np.diff(self.unit_scan[mine])) + 1)
         return [self._scan_share(units) for units in groups if units.size]
@@ -77,17 +86,21 @@ class MappedUnits:
 
 
 def no_data(hours: Hours, remedy: str) -> HpcsepError:
+    """Make the error for a job with nothing to map. It lists where the hours went, and ends with `remedy`."""
     return HpcsepError(f"There are no usable data to map. Lost, in feed-hours: {hours.in_words()}. {remedy}")
 
 
 def select(job: Job, records: Iterable[ScanRecord]) -> MappedUnits:
-    """The units of these scans that pass the job's cuts."""
+    """Select the units of these scans that pass the job's cuts."""
     hours = Hours()
     return select_from(job, UnitTable.of(job, records, hours), hours)
 
 
 def select_from(job: Job, table: UnitTable, hours: Hours) -> MappedUnits:
-    """The units of the table that pass the job's cuts. The others are entered in `hours`."""
+    """Select the units of the table that pass the job's cuts, and work out their splits and their field.
+
+    The time of the others is entered in `hours`. Raises `HpcsepError` if none is left.
+    """
     if not table.level2:
         raise HpcsepError(f"There are no reduced scans to map in {job.output.directory}. Run `hpcsep reduce` first.")
     if not table.units.size:

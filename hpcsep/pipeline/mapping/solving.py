@@ -23,19 +23,25 @@ _HISTORY_POINTS = 100
 
 
 def plane_name(product: str, plane: int) -> str:
+    """Return the name under which one plane of a product is kept in the store."""
     return f"{product}:{plane}"
 
 
 def part_name(product: str, split: str, part: str) -> str:
+    """Return the path under maps/, without the suffix, of one part of a split."""
     return f"splits/{product}-{split}-{part}"
 
 
 def noise_name(product: str, number: int) -> str:
+    """Return the path under maps/, without the suffix, of a product's noise map. They are numbered from 1."""
     return f"noise/{product}-{number}"
 
 
 def plane_settings(job: Job, grid: Grid, is_term: bool) -> PlaneSettings:
-    """The maps of the separation's terms are there to show faults, so nothing is left out of them."""
+    """Turn the job's settings into those for solving one plane.
+
+    `is_term` marks a map of one of the separation's terms. Those are there to show faults, so no outlier is left out.
+    """
     settings = PlaneSettings(**job.destriper.of_one_plane(), pixel_beams=grid.pixel_arcmin / job.beam_arcmin)
     # A cube's filters take more of a bright line from some streams than from others, and that is no fault of theirs.
     may_reject = settings.reject_outliers and not (is_term or job.goal.is_spectral)
@@ -44,6 +50,8 @@ def plane_settings(job: Job, grid: Grid, is_term: bool) -> PlaneSettings:
 
 
 class PlaneSolver:
+    """Solves the planes of one rank's streams, with their splits and null tests, and keeps them in the store."""
+
     def __init__(
         self,
         streams: Streams,
@@ -64,7 +72,10 @@ class PlaneSolver:
         self._feeds, self._store, self._checkpointer = feeds, store, checkpointer
 
     def solve(self, product: str, plane: int, data: PlaneData, settings: PlaneSettings, splits: list[Split]) -> None:
-        """Every rank of the exchange must call this. Each split's `unit_part` runs over this rank's streams."""
+        """Solve one plane of a product and of each part of its splits, and mark it as finished in the store.
+
+        Each split's `unit_part` must run over this rank's streams. All ranks of the exchange must call this together.
+        """
         step = plane_name(product, plane)
         solve = partial(self._solve, step, self._streams, settings=settings)
         solved, data, weights = solve_with_weights(
@@ -117,7 +128,7 @@ class PlaneSolver:
             self._store.add(name, pixels)
 
     def _seconds_by_feed(self, samples: np.ndarray) -> dict[str, float]:
-        """How long all the ranks' `samples` last."""
+        """Return how long these `samples` last in each feed, summed over all ranks."""
         counts = np.diff(np.searchsorted(samples, self._streams.starts))
         seconds = Counter[str]()
         for stream in np.flatnonzero(counts):
@@ -132,6 +143,6 @@ def _thinned(history: list[float]) -> list[list[float]]:
 
 
 def worst_report(steps: list[dict[str, Any]], name: str | None = None) -> SolverReport:
-    """Over the planes of one product, or of all."""
+    """Return the worst solver report in the planes' figures, for the map or part `name`, or by default for all."""
     reports = [each for step in steps for product, each in step["reports"].items() if name in (None, product)]
     return SolverReport.worst([SolverReport(**each) for each in reports])

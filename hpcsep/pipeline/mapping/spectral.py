@@ -23,13 +23,17 @@ _PHASES = 64
 
 
 class BandTally:
-    """Weighted sums over the units that are mapped, for each band of Level 2."""
+    """Weighted sums over the units that are mapped, for each band of Level 2.
+
+    The rows of `sums` are the weight itself, and the weight times each of these: the band's offset from its nominal
+    frequency, the width of a channel, and the number of channels in a sideband.
+    """
 
     def __init__(self, job: Job) -> None:
         self.sums, self._labels_ghz = np.zeros((4, job.bands.count)), SpectralAxis.of(job.bands).centres_ghz
 
     def add(self, file: Level2File, rows: np.ndarray, weight: np.ndarray, band_sideband: np.ndarray) -> None:
-        """`weight` and `band_sideband` are (feed, band) for the file's `rows`."""
+        """Add the feeds in the file's `rows`, whose `weight` and `band_sideband` have the shape (feed, band)."""
         frequency_ghz = file.read("frequency_ghz")
         channel_ghz = np.ptp(frequency_ghz, axis=1) / max(frequency_ghz.shape[1] - 1, 1)
         effective_ghz = file.read("effective_ghz")[rows] if "effective_ghz" in file else np.zeros(weight.shape)
@@ -51,7 +55,7 @@ class Spectrum:
     baseline_correlation: float = 0.0  # of the noise in any two planes, on top of that
 
     def describe(self, axes: Axes, job: Job) -> Axes:
-        """`axes` with the rest frame, the line, and what else the header must say of the planes."""
+        """Return `axes` with the header cards for the rest frame, the lines, and the planes' noise and frequencies."""
         cards: Cards = {"SPECSYS": SPECSYS[job.bands.frame]}
         if job.goal.is_spectral:
             rest_ghz = self.rest_ghz[0] if self.rest_ghz else job.spectrum.rest_ghz
@@ -76,7 +80,10 @@ class Spectrum:
 
 
 def spectra(job: Job, sums: np.ndarray) -> dict[str, Spectrum]:
-    """By product's name, from all ranks' `BandTally.sums`: the main map first, and then each of its lines."""
+    """Work out each product's spectral axis from all ranks' `BandTally.sums`.
+
+    The result is keyed by the product's name, with the main map first and then each of its lines.
+    """
     axis = SpectralAxis.of(job.bands)
     weight, offsets, channels, counts = sums.reshape(4, -1, axis.n_planes)
     labels_ghz, widths_ghz = axis.centres_ghz.reshape(weight.shape), np.ptp(axis.windows_ghz, axis=1) / axis.n_planes
@@ -103,7 +110,7 @@ def spectra(job: Job, sums: np.ndarray) -> dict[str, Spectrum]:
 
 
 def plane_correlation(channel_planes: float, n_planes: int, n_free: float) -> tuple[np.ndarray, float]:
-    """How the noises of planes correlate, if channels this many planes wide fall on them at every phase.
+    """Work out how the planes' noises correlate, if channels `channel_planes` planes wide fall on them at any phase.
 
     Returns the part (lag,) from lag 1 that comes from shared channels, and the part at every lag that comes from a
     baseline of up to `n_free` channels.
@@ -124,7 +131,7 @@ def stacked(
     planes: list[int],
     streams: Streams,
 ) -> Iterator[tuple[int, PlaneData]]:
-    """These planes of a product, from the `bands` of Level 2. Several lines are averaged in each stream.
+    """Yield these `planes` of a product, reading Level 2 through `bands`. Several lines are averaged in each stream.
 
     Stacking the streams, and not their maps, lets the stack have true errors, splits and noise maps like any map.
     """
@@ -136,7 +143,10 @@ def stacked(
 
 
 def _mean(lines: Iterable[PlaneData], streams: Streams) -> PlaneData:
-    """Each stream follows the flags of its least flagged line. Where another is flagged, the rest stand alone."""
+    """Average several lines in each stream, which then follows the flags of its least flagged line.
+
+    Where another line is flagged, the mean is that of the rest.
+    """
     lengths, n_streams = np.diff(streams.starts), len(streams)
     total, total_weight = np.zeros((2, streams.flags.size), np.float32)
     flag_bit, (most_good, summed_weight) = np.ones(n_streams, np.uint16), np.zeros((2, n_streams))

@@ -15,6 +15,8 @@ from hpcsep.pipeline.mapping.unit_table import UnitTable
 
 @dataclass(frozen=True)
 class Split:
+    """A division of the kept units into parts, each of which is mapped on its own."""
+
     name: str
     parts: dict[str, str]  # each part's name, and what it holds
     unit_part: np.ndarray  # (unit,) int16: the place in `parts` of each kept unit
@@ -31,7 +33,7 @@ def _upper_half(values: np.ndarray, seconds: np.ndarray) -> np.ndarray:
 
 
 def _upper_values(values: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-    """As near to halves as leaves equal values together. Data without a value go to each half in turn."""
+    """Mark the upper values, as near half of the time as keeps equal ones together. Missing values alternate."""
     known, upper = ~np.isnan(values), np.zeros(values.size, bool)
     distinct, places = np.unique(values[known], return_inverse=True)
     if distinct.size > 1:
@@ -72,7 +74,10 @@ TWO_WAY_SPLITS = {
 
 
 def divide(name: str, table: UnitTable, kept: np.ndarray) -> Split:
-    """`kept` lists the units to divide. A variable that is halved is halved within each part of those before it."""
+    """Make the split `name` of the units whose places in the table are `kept`.
+
+    The name may join several variables. One that is halved is halved within each part of those before it.
+    """
     variables, holds = variables_of(name), list[dict[str, str]]()
     unit_part, outer = np.zeros((2, kept.size), np.int16)
     right_step = 0
@@ -93,7 +98,7 @@ def divide(name: str, table: UnitTable, kept: np.ndarray) -> Split:
 
 
 def job_splits(job: Job, table: UnitTable, kept: np.ndarray) -> list[Split]:
-    """Those of `map.splits`, and then those of `splits_by_feed` where a saddlebag has more than one feed."""
+    """Make the splits of `map.splits`, and then those of `splits_by_feed` where a saddlebag has more than one feed."""
     splits = {name: divide(name, table, kept) for name in job.map.splits}
     finer = {
         name: _feed_by_feed(splits[name], table.unit_feed[kept])

@@ -14,6 +14,7 @@ IN_MEMORY_BYTES = 32 << 20
 
 
 def scratch_folder(job: Job) -> Path:
+    """Return the folder for what memory cannot hold: `map.scratch`, or else the output's `state`."""
     return job.map.scratch or job.output.directory / "state"
 
 
@@ -40,7 +41,7 @@ class PlaneSpool:
         return len(self._streams)
 
     def add(self, values: np.ndarray) -> None:
-        """`values` are float32, or 16-bit floats held as uint16."""
+        """Append one stream's `values` (plane, sample), which are float32, or 16-bit floats held as uint16."""
         rows = np.ascontiguousarray(values).view(np.uint8)
         if self._file is None:
             self._memory[: len(rows), self._used : self._used + rows.shape[1]] = rows

@@ -30,10 +30,22 @@ from hpcsep.store.usage import Usage
 def make_maps(
     job: Job, scans: Records | Sequence[Records], inputs_digest: str, team: Team, progress: Progress
 ) -> dict[str, Any]:
-    """Write the job's maps unless they are current, and return their summary. All ranks call this together.
+    """Write the job's maps unless they are current. All ranks must call this together.
 
-    `scans` yields the scans' records, and counts on rank 0 only. If it is a list, such as one for each observation, the
-    ranks share the reading. `inputs_digest` must change whenever the set of Level-2 files does.
+    Parameters
+    ----------
+    scans
+        A function that yields the scans' records, which counts on rank 0 only. Given a list of them, such as one for
+        each observation, the ranks share the reading.
+    inputs_digest
+        Any text that changes whenever the set of Level-2 files does.
+    team, progress
+        The ranks that share the work, and where its progress and warnings are shown.
+
+    Returns
+    -------
+    dict
+        The content of `maps/summary.json`, on every rank.
     """
     usage, directory = Usage(team), job.output.directory
     corrections, doubts = team.on_root(lambda: _corrections(job))
@@ -88,7 +100,7 @@ def _select(job: Job, gathered: Gathered | None, n_ranks: int) -> tuple[MappedUn
 
 
 def maps_digest(job: Job, inputs_digest: str) -> str:
-    """What the summary's `digest` is if the maps are current."""
+    """Return the `digest` that the summary has if the maps are current for this job and these inputs."""
     return _digest(job, inputs_digest, _corrections(job)[0])
 
 
@@ -98,7 +110,7 @@ def _corrections(job: Job) -> tuple[Corrections, list[str]]:
 
 
 def _digest(job: Job, inputs_digest: str, corrections: Corrections) -> str:
-    """Of all that the maps depend on, which the settings for memory, ranks and checkpoints are not."""
+    """Digest all that the maps depend on, which leaves out the settings for memory, ranks and checkpoints."""
     unimportant = {"map": {"memory_gb", "scratch", "corrections"}, "destriper": {"checkpoint_seconds", "share"}}
     tables = {"science", "instrument", "bands", "cuts", "map", "destriper"}
     settings = job.model_dump(mode="json", include=tables, exclude=unimportant)

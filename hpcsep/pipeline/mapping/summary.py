@@ -31,6 +31,11 @@ def summarise(
     hours: Hours,
     unreadable: dict[str, str],
 ) -> dict[str, Any]:
+    """Gather the figures and warnings of the solved planes into the content of `maps/summary.json`.
+
+    `unreadable` gives the reason for each Level-2 file that was left out. The time of the outliers is moved out of the
+    used time in `hours`. docs/mapmaking.md lists the keys, of which the caller adds a few.
+    """
     steps, field = products[0].steps(store), selection.field
     report = worst_report([step for product in products for step in product.steps(store)])
     slowest = max(steps, key=lambda step: step["history"][-1:])

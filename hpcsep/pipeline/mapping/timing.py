@@ -19,7 +19,10 @@ _RUNS_OF_SCANS = 4
 
 
 def choose_timing(job: Job, selection: MappedUnits, corrections: Corrections) -> tuple[Corrections, dict[str, Any]]:
-    """The corrections with the timing to undo, and the summary's account of it. Rank 0 calls this."""
+    """Decide which lag and time constant to undo, fitting them on a sample of the scans if the job asks for that.
+
+    Returns the corrections with that timing, and the summary's entry `timing`. Only rank 0 calls this.
+    """
     lag, constant = job.map.lag_seconds, job.map.time_constant_seconds
     account: dict[str, Any] = {"origin": "job", "lag_error_seconds": None, "time_constant_error_seconds": None}
     if lag == "auto" and constant is None and corrections.has_timing:
@@ -41,7 +44,7 @@ def choose_timing(job: Job, selection: MappedUnits, corrections: Corrections) ->
 
 
 def describe_timing(account: dict[str, Any]) -> str:
-    """A sentence on a timing that was applied."""
+    """Word a sentence on a timing that was applied, from the account that `choose_timing` gave."""
     words = f"The power lags the pointing by {1e3 * account['lag_seconds']:.1f}"
     words += f" ± {1e3 * error:.1f} ms" if (error := account["lag_error_seconds"]) else " ms"
     if constant := account["time_constant_seconds"]:

@@ -25,7 +25,7 @@ _EPHEMERIS_ERROR_ARCMIN = 1.5
 
 @dataclass(frozen=True)
 class FeedTrack:
-    """Arrays run over one stream's samples."""
+    """One feed's corrected pointing in one scan. The arrays run over its samples."""
 
     sky_deg: tuple[np.ndarray, np.ndarray]  # in the map's frame
     az_deg: np.ndarray
@@ -42,7 +42,26 @@ def feed_tracks(
     flags: np.ndarray,
     mjd: np.ndarray,
 ) -> list[FeedTrack]:
-    """From Level 2's `angles_deg` (feed, [ra, dec, az, el], sample), `flags` (feed, sideband, sample) and `mjd`."""
+    """Correct one scan's recorded pointing, and find the samples in which it is frozen, unknown or near a planet.
+
+    Parameters
+    ----------
+    field
+        Gives the map's frame, and any body that is tracked.
+    corrections
+        The lag and the pointing offsets to apply.
+    share
+        The scan, and the feeds to which the arrays belong.
+    angles_deg
+        RA, Dec, azimuth and elevation from Level 2, as (feed, 4, sample).
+    flags, mjd
+        Level 2's flags (feed, sideband, sample) and times (sample,).
+
+    Returns
+    -------
+    list of FeedTrack
+        One for each feed.
+    """
     seconds, tracks = (mjd - mjd[0]) * SECONDS_PER_DAY, []
     planets = _planets_near(job, field, angles_deg[:, 0], angles_deg[:, 1], mjd, share.site)
     for feed, angles, its_flags in zip(share.feeds, angles_deg, flags, strict=True):
@@ -65,7 +84,7 @@ def _mask_deg(job: Job) -> float:
 
 @lru_cache(maxsize=4096)
 def _planets_at_noon(day: int) -> np.ndarray:
-    """([ra, dec], planet)"""
+    """Return RA and Dec in degrees, as (2, planet), in the middle of this MJD."""
     return np.array([astrometry.body_icrs(name, day + 0.5)[:2] for name in astrometry.PLANETS]).T
 
 

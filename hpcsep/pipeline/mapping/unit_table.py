@@ -34,7 +34,10 @@ _SET_ELEVATION_DEG = -1.0  # a body lower than this is behind the horizon
 
 @dataclass(frozen=True)
 class UnitTable:
-    """`scans` and `units` are structured arrays. Units are those that are done, in the order of their scans."""
+    """The statistics of a season's scans, units and sidebands, in columns that `column` gives by name.
+
+    `scans` and `units` are structured arrays. The units are those that were reduced, in the order of their scans.
+    """
 
     level2: list[str]
     sources: list[str]  # per scan
@@ -51,11 +54,14 @@ class UnitTable:
 
     @classmethod
     def of(cls, job: Job, records: Iterable[ScanRecord], hours: Hours, also: Collection[str] = ()) -> "UnitTable":
-        """With the columns that the job cuts and splits on, those named in `also`, and the user's own."""
+        """Make the table with the columns that the job cuts and splits on, those in `also`, and the user's own."""
         return cls.collect(records, hours, wanted_columns(job, also)).for_job(job, also)
 
     def for_job(self, job: Job, also: Collection[str] = ()) -> "UnitTable":
-        """This table with the user's own columns and exclusions. Names of no column, here or there, are refused."""
+        """Return this table with the user's own columns and exclusions.
+
+        Raises `JobError` if the job or `also` names a column that neither hpcsep nor the user's table has.
+        """
         path = job.cuts.table
         own = parse_user_table(read_text(path, "table of statistics"), path) if path else None
         if unknown := wanted_columns(job, also).difference(STATISTICS, own.texts if own else ()):
@@ -76,7 +82,10 @@ class UnitTable:
 
     @classmethod
     def collect(cls, records: Iterable[ScanRecord], hours: Hours, also: Collection[str] = ()) -> "UnitTable":
-        """Units that failed are entered in `hours`. `also` names the columns wanted beyond the usual ones."""
+        """Make a table from the scans' records, with the usual columns and those named in `also`.
+
+        Units that failed get no row, and their time is entered in `hours`.
+        """
         wanted = [name for name in STATISTICS if name in also and name not in (*DERIVED_COLUMNS, *_SCAN_COLUMNS)]
         of_units = dict.fromkeys([*_UNIT_COLUMNS, *(name for name in wanted if name not in SIDEBAND_STATISTICS)])
         of_sidebands = [*_SIDEBAND_COLUMNS, *(name for name in wanted if name in SIDEBAND_STATISTICS)]
@@ -120,22 +129,25 @@ class UnitTable:
 
     @property
     def instruments(self) -> set[str]:
+        """The names of the instruments that took the scans."""
         return set(self.scan_instruments)
 
     def taken_by(self, instrument: str) -> np.ndarray:
-        """Whether each unit is that instrument's."""
+        """Tell for each unit whether this instrument took it."""
         return np.array([name == instrument for name in self.scan_instruments], bool)[self.unit_scan]
 
     @cached_property
     def unit_scan(self) -> np.ndarray:
+        """The place of each unit's scan in the table."""
         return self.units["scan"].astype(np.int32)
 
     @cached_property
     def unit_feed(self) -> np.ndarray:
+        """Each unit's feed number."""
         return self.units["feed"].astype(np.int16)
 
     def column(self, name: str) -> np.ndarray:
-        """A value for each unit, or for each (unit, sideband). It is NaN where there is none."""
+        """Return the column `name`, as (unit,) or (unit, sideband). It is NaN where there is no value."""
         if name in DERIVED_COLUMNS:
             if name not in self._derived:
                 self._derived[name] = DERIVED_COLUMNS[name](self)
@@ -157,7 +169,7 @@ class UnitTable:
         return live
 
     def by_unit(self, name: str) -> np.ndarray:
-        """A column, with the mean over a unit's sidebands where it has a value for each."""
+        """Return a column as (unit,), with the mean over a unit's live sidebands if it has a value for each."""
         if (values := self.column(name)).ndim == 1:
             return values
         known = self.live & ~np.isnan(values)
@@ -165,11 +177,11 @@ class UnitTable:
             return np.sum(values, axis=1, where=known) / known.sum(axis=1)
 
     def describes_scans(self, name: str) -> bool:
-        """Whether the column tells of whole scans, and not of single feeds."""
+        """Tell whether the column describes whole scans, and not single feeds."""
         return name in SCAN_STATISTICS if name in STATISTICS or not self.own else "feed" not in self.own.keys
 
     def require(self, name: str, values: np.ndarray) -> None:
-        """Refuse to go by these values of a column if every one is missing."""
+        """Raise `JobError` if every one of these `values` of the column `name` is missing."""
         if not np.isnan(values).all():
             return
         if self.own and name not in STATISTICS:
@@ -180,16 +192,16 @@ class UnitTable:
         )
 
     def site_column(self, name: str) -> np.ndarray:
-        """An attribute of each unit's `Site`."""
+        """Return the attribute `name` of each unit's `Site`."""
         return np.array([getattr(site, name) for site in self.sites])[self.unit_scan]
 
     def source_names(self, kept: np.ndarray) -> list[str]:
-        """Of the kept units, the most often observed first."""
+        """Return the names of the sources of the `kept` units, the most often observed first."""
         counts = Counter(self.sources[scan] for scan in np.unique(self.unit_scan[kept]))
         return sorted(counts, key=lambda name: (-counts[name], name))
 
     def body(self, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A body's right ascension, declination and elevation at each unit, from its positions on the hour."""
+        """Return a body's RA, Dec and elevation in degrees at each unit, interpolated from its places on the hour."""
         from hpcsep.numerics import astrometry
 
         by_scan = np.empty((3, len(self.sites)))
@@ -205,19 +217,19 @@ class UnitTable:
 
 
 def wanted_columns(job: Job, also: Collection[str] = ()) -> set[str]:
-    """The columns that the job cuts and splits on, and those in `also`."""
+    """Return the names of the columns that the job cuts and splits on, and those in `also`."""
     return {*job.cuts.min, *job.cuts.max, *columns_of(job.map.splits), *also}
 
 
 def _exclusions_within_scans(job: Job) -> list[Exclusion]:
-    """Those that name some feeds or sidebands of a scan, which is reduced whole."""
+    """Return the exclusions that name only some feeds or sidebands of a scan, which is still reduced whole."""
     path = job.input.exclude
     exclusions = parse_exclusions(read_text(path, "exclusion list"), path) if path else []
     return [each for each in exclusions if each.scans and (each.feeds or each.sidebands)]
 
 
 def selection_files(job: Job) -> dict[str, Any]:
-    """What the user's files add to the job's cuts and splits, for a digest."""
+    """Return what the user's table and exclusion list add to the job's cuts and splits, for the maps' digest."""
     stamps: dict[str, Any] = {"table": content_stamp(job.cuts.table, "cuts.table")} if job.cuts.table else {}
     if exclusions := _exclusions_within_scans(job):
         stamps["exclusions"] = [
@@ -254,7 +266,7 @@ def _solar_hours(table: UnitTable) -> np.ndarray:
 
 
 def _sidereal_hours(table: UnitTable) -> np.ndarray:
-    """By the linear term of Greenwich mean sidereal time, which is good to a second."""
+    """Return local sidereal time from the linear term of Greenwich mean sidereal time, which is good to a second."""
     greenwich = 18.697374558 + 24.06570982441908 * (table.column("mjd_middle") - 51544.5)
     return (greenwich + table.site_column("longitude_deg") / 15) % 24
 
@@ -265,7 +277,7 @@ def _parallactic_deg(table: UnitTable) -> np.ndarray:
 
 
 def _distance_deg(table: UnitTable, body: str) -> np.ndarray:
-    """From each unit's pointing to a body, or infinite once that has set."""
+    """Return the distance from each unit's pointing to a body, or infinity once that has set."""
     from hpcsep.numerics.astrometry import separation_deg
 
     ra, dec, elevation = table.body(body)
@@ -274,7 +286,7 @@ def _distance_deg(table: UnitTable, body: str) -> np.ndarray:
 
 
 def _gain_information(table: UnitTable) -> np.ndarray:
-    """By sideband. A unit that skipped separation needs none, so it counts as having plenty."""
+    """Return the gain information by sideband. A unit that skipped separation needs none, so it gets infinity."""
     return np.where(table.skipped_separation[:, None], np.inf, table.column("gain_information"))
 
 
