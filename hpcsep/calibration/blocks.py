@@ -1,6 +1,7 @@
 """The first pass over the big array: each channel's mean and noise in short blocks of time."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class Blocks:
         _block_moments(power, length, means, variances)
         return cls(means, variances, length)
 
-    @property
+    @cached_property
     def sound(self) -> np.ndarray:
         """Whether all of a channel's samples are finite and positive, as (channel,)."""
         with np.errstate(all="ignore"):

@@ -129,10 +129,8 @@ class AtmosphereTemplate(Template):
         means, present = np.zeros((2, scan.streams.size, firsts.size))
         rows = np.searchsorted(scan.streams, [stream for stream, _, _ in chains])
         for row, (_, first, series) in zip(rows, chains, strict=True):
-            steps = slice(step[first], step[first + series.size - 1] + 1)
-            sums = np.add.reduceat(series - series.mean(), np.maximum(firsts[steps] - first, 0))
-            means[row, steps] += sums / per_step
-            present[row, steps] = 1
+            _add_by_step(series, step[first : first + series.size], per_step, means[row])
+            present[row, step[first] : step[first + series.size - 1] + 1] = 1
         before = convolve1d(scan.rows(self._series), [1 / 8, 6 / 8, 1 / 8])[:, : firsts.size]  # each step's mean
         modes = dct(means + scan.shapes @ before, norm="ortho") * np.sqrt(per_step)
 
@@ -146,7 +144,7 @@ class AtmosphereTemplate(Template):
 
         change = before - idct(np.pad(shared, ((0, 0), (1, 0))), norm="ortho") / np.sqrt(per_step)
         for row, (stream, first, series) in zip(rows, chains, strict=True):
-            own = series + (scan.shapes[row] @ change).astype(np.float32)[step[first : first + series.size]]
+            own = series + (scan.shapes[row] @ change).astype(np.float32).take(step[first : first + series.size])
             spectra.add(stream, own, (cycles, 1 - leverage[row]))
         return True
 
@@ -181,20 +179,22 @@ class AtmosphereTemplate(Template):
         """Return the coupling to the offsets' modes. A chain that spans its scan has the shared series' cosines."""
         from scipy.sparse import csr_array
 
-        layout, entries = self._layout, [np.empty((3, 0))]
-        for chain in np.flatnonzero(layout.chain_spans_stream):
-            stream = int(layout.chain_stream[chain])
-            if scan := self._scan_of.get(stream):
-                n_offsets, shapes = layout.chains.lengths[chain], self._shapes[stream, : scan.shapes.shape[1], None]
-                mode = np.arange(1, n_offsets)
-                mean = np.sinc(mode / (2 * n_offsets)) * np.sinc(mode / (2 * scan.n_steps)) ** 2
-                value = self._stream_weight[stream] / np.sqrt(n_offsets * scan.n_steps) * shapes * mean
-                column = scan.first + scan.n_steps * np.arange(shapes.size)[:, None] + mode
-                entries.append(
-                    np.reshape(np.broadcast_arrays(value, layout.chains.starts[chain] + mode, column), (3, -1))
-                )
-        value, *places = np.hstack(entries)
-        coupling = csr_array((value, np.array(places, np.int32)), (per_diagonal.size, self.amplitudes.size))
+        layout, values, columns = self._layout, [np.empty(0)], [np.empty(0, np.int32)]
+        per_row = np.zeros(per_diagonal.size + 1, np.int32)
+        spanning = np.flatnonzero(layout.chain_spans_stream)
+        for scan in self._scans:
+            chains = spanning[slice(*np.searchsorted(layout.chain_stream[spanning], scan.streams[[0, -1]] + [0, 1]))]
+            streams, n_shapes = layout.chain_stream[chains], scan.shapes.shape[1]
+            n_offsets = scan.n_steps // scan.steps_per_baseline
+            mode = np.arange(1, n_offsets)[:, None]
+            mean = np.sinc(mode / (2 * n_offsets)) * np.sinc(mode / (2 * scan.n_steps)) ** 2
+            weight = self._stream_weight[streams, None, None] / np.sqrt(n_offsets * scan.n_steps)
+            values.append((weight * self._shapes[streams, None, :n_shapes] * mean).ravel())
+            column = scan.first + scan.n_steps * np.arange(n_shapes) + mode
+            columns.append(np.tile(column.astype(np.int32).ravel(), chains.size))
+            per_row[layout.chains.starts[chains] + mode + 1] = n_shapes
+        entries = np.concatenate(values), np.concatenate(columns), np.cumsum(per_row, dtype=np.int32)
+        coupling = csr_array(entries, (per_diagonal.size, self.amplitudes.size))
         self._per_diagonal = inverse(self._diagonal - per_diagonal @ coupling.power(2))
         return coupling
 
@@ -259,6 +259,17 @@ def _share_out(
     power = np.maximum(group_means(fitted**2) - noise * (1 + np.sqrt(2 / sizes)), _LEAST_POWER * noise)
     posterior = np.linalg.inv(information + (scale / power).T[:, None] * np.eye(shapes.shape[1]))
     return times(posterior, overlap), power, weight * np.sum(shapes @ posterior * shapes, axis=2).T
+
+
+@kernel
+def _add_by_step(series: np.ndarray, step: np.ndarray, samples_per_step: float, means: np.ndarray) -> None:
+    """Add a `series`, less its mean, to the `means` of the steps in which its samples lie."""
+    level = 0.0
+    for sample in range(series.size):
+        level += series[sample]
+    level /= series.size
+    for sample in range(series.size):
+        means[np.uint64(step[sample])] += (series[sample] - level) / samples_per_step
 
 
 @kernel

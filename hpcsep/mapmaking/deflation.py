@@ -4,7 +4,7 @@ A scan's airmass can trade places with its drifts, and all of them together with
 barely object, so these hardly show in the residual, and a solve that stops early would leave them out of the errors.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -14,13 +14,15 @@ from hpcsep.mapmaking.visits import inverse
 from hpcsep.numerics.cg import Operator, conjugate_gradient
 
 _STEPS, _TOLERANCE = 12, 1e-3  # in which such a combination is sought; a rough one only helps less
+_WEAK_HOLD = 1e-3  # If the data hold a gradient no better than this, the sky's curvature is slow to settle too.
+_VISITS_PER_UNKNOWN = 4  # With fewer, more mimics would take much of the solver's memory.
 
 
 class DeflatedDestriper(Destriper):
     """A destriper that reaches the same solution in fewer iterations. All ranks call each method together."""
 
     _by_scan: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
-    _smooth: tuple[np.ndarray, np.ndarray] | None = None
+    _smooth: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     def deflate_scans(self, template: Template, offset_scan: np.ndarray, scans: Mapping[Template, np.ndarray]) -> None:
         """Add to the preconditioner each scan's trade between its drifts and a common amplitude of `template`.
@@ -42,21 +44,43 @@ class DeflatedDestriper(Destriper):
         trade = common - self._roughly(among_drifts(self._apply_without_sky), rhs, among_drifts(self._precondition))
         self._by_scan = scan, trade, inverse(np.bincount(scan, trade * self._apply_without_sky(trade)))
 
-    def deflate_skies(self, skies: list[np.ndarray]) -> None:
-        """Add to the preconditioner the offsets and amplitudes that best mimic some smooth `skies`, each (visit,)."""
-        wanted = (self._transposed(self.visits.weight * sky) for sky in skies)
-        mimics = np.array([self._roughly(self._apply_without_sky, rhs, self._precondition) for rhs in wanted])
-        cost = self._team.reduce(np.array([mimics @ self._apply(each) for each in mimics]))
-        self._smooth = mimics, np.linalg.pinv(cost + cost.T, rcond=1e-9, hermitian=True) * 2
+    def deflate_skies(self, skies: Iterable[np.ndarray], finer: Iterable[np.ndarray] = ()) -> None:
+        """Add to the preconditioner the offsets and amplitudes that best mimic some smooth `skies`, each (visit,).
+
+        The `finer` ones follow only if the first are mimicked almost perfectly, as in bad weather.
+        """
+        mimics, images, holds = zip(*map(self._mimic, skies), strict=True)
+        n_visits, n_unknowns = self._team.reduce(np.array([self.visits.pixel.size, mimics[0].size], float))
+        if max(holds) < _WEAK_HOLD and n_visits >= _VISITS_PER_UNKNOWN * n_unknowns:
+            for mimic, image, _ in map(self._mimic, finer):
+                mimics, images = (*mimics, mimic), (*images, image)
+        basis, its_images = np.array(mimics), np.array(images)
+        cost = self._team.reduce(basis @ its_images.T)
+        self._smooth = basis, its_images, np.linalg.pinv(cost + cost.T, rcond=1e-9, hermitian=True) * 2
+
+    def _mimic(self, sky: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """Return the mimic of `sky`, its image under the equations, and its chi-square as a share of the sky's own."""
+        rhs = self._transposed(self.visits.weight * sky)
+        mimic = self._roughly(self._apply_without_sky, rhs, self._precondition)
+        image = self._apply(mimic)
+        held, whole = self._team.reduce(np.array([mimic @ image, mimic @ rhs]))
+        return mimic, image, held / whole if whole > 0 else np.inf
 
     def _precondition(self, residual: np.ndarray) -> np.ndarray:
+        """Solve exactly among the mimics, before and after the rough step, so that the two do not overlap."""
+        if not self._smooth:
+            return self._precondition_by_scan(residual)
+        mimics, images, per_cost = self._smooth
+        amounts = per_cost @ self._team.reduce(mimics @ residual)
+        result = self._precondition_by_scan(residual - amounts @ images)
+        result += (amounts - per_cost @ self._team.reduce(images @ result)) @ mimics
+        return result
+
+    def _precondition_by_scan(self, residual: np.ndarray) -> np.ndarray:
         result = super()._precondition(residual)
         if self._by_scan:
             scan, trade, per_cost = self._by_scan
             result += trade * (np.bincount(scan, trade * residual) * per_cost)[scan]
-        if self._smooth:
-            mimics, per_cost = self._smooth
-            result += per_cost @ self._team.reduce(mimics @ residual) @ mimics
         return result
 
     def _apply_without_sky(self, solution: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from hpcsep.mapmaking.offsets import Chains, chain_length, offsets_in
 from hpcsep.mapmaking.streams import PlaneData, Streams
 from hpcsep.mapmaking.visits import Visits
-from hpcsep.numerics.jit import kernel
+from hpcsep.numerics.jit import kernel, read_only
 
 GAP_SECONDS = 0.2  # a longer flagged stretch is a gap, which no offset bridges; a shorter one is a glitch
 _CHAIN_GAP_SECONDS = 10.0  # the prior does not reach across a longer one
@@ -38,22 +38,21 @@ class Layout:
         """Lay out the samples that are unflagged in this plane and on the grid, in offsets of `baseline_seconds`."""
         lengths = np.maximum(np.round(baseline_seconds * streams.sample_rate_hz), 1).astype(np.int64)
         chain_stream, firsts, counts, visits_per_offset, spans = [], [], [], [], []
+        pixel = read_only(streams.pixel)
         for stream in np.flatnonzero(plane.variance).tolist():
             rate_hz = streams.sample_rate_hz[stream]
             span, its_chains = streams.samples(stream), _chains_of(streams, stream, plane.flag_bit[stream])
             whole = offsets_in(span.stop - span.start, lengths[stream])
             for samples in its_chains:
-                offset = _offsets_of(samples, lengths[stream], GAP_SECONDS * rate_hz)
+                first, count, offset = _visits_of(samples, pixel, lengths[stream], float(GAP_SECONDS * rate_hz))
                 before, after = samples[0] - span.start, span.stop - 1 - samples[-1]
                 lead, reach = before // lengths[stream], min(_CHAIN_GAP_SECONDS * rate_hz, samples.size / 4)
                 spans.append(len(its_chains) == 1 and max(before, after) < reach and offset[-1] + lead < whole)
                 n_offsets = whole if spans[-1] else chain_length(int(offset[-1]) + 1)
-                changes = (np.diff(streams.pixel[samples]) != 0) | (np.diff(offset) != 0) | (np.diff(samples) > 1)
-                entries = np.flatnonzero(np.append(True, changes))
                 chain_stream.append(stream)
-                firsts.append(samples[entries])
-                counts.append(np.diff(entries, append=samples.size).astype(np.int32))
-                visits_per_offset.append(np.bincount(offset[entries] + lead * spans[-1], minlength=n_offsets))
+                firsts.append(first)
+                counts.append(count)
+                visits_per_offset.append(np.bincount(offset + lead * spans[-1], minlength=n_offsets))
         chains = Chains(np.cumsum([0, *map(len, visits_per_offset)]))
         stream_starts = chains.starts[np.searchsorted(chain_stream, np.arange(len(streams) + 1))]
         starts = np.cumsum(np.concatenate([[0], *visits_per_offset])).astype(np.uint64)
@@ -103,14 +102,28 @@ def _chains_of(streams: Streams, stream: int, flag_bit: int) -> list[np.ndarray]
     return [samples for samples in np.split(good + span.start, cuts) if samples.size]
 
 
-def _offsets_of(samples: np.ndarray, baseline_length: int, gap_samples: float) -> np.ndarray:
-    """Each sample's offset in its chain. Counting starts afresh after a gap."""
-    offset, unused = np.empty(samples.size, np.int64), 0
-    for start, stop in pairwise([0, *(np.flatnonzero(np.diff(samples) - 1 > gap_samples) + 1), samples.size]):
-        first = max(unused, round((samples[start] - samples[0]) / baseline_length))
-        offset[start:stop] = first + (samples[start:stop] - samples[start]) // baseline_length
-        unused = offset[stop - 1] + 1
-    return offset
+@kernel
+def _visits_of(
+    samples: np.ndarray, pixel: np.ndarray, baseline_length: int, gap_samples: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each visit's first sample, its length, and its offset in the chain. Offsets start afresh after a gap."""
+    first, offsets = np.empty(samples.size, np.int64), np.empty(samples.size, np.int64)
+    entries = np.empty(samples.size + 1, np.int32)
+    n_visits, offset, offset_end, last, last_pixel = 0, 0, samples[0] + baseline_length, samples[0] - 1, -1
+    for index in range(samples.size):
+        sample, last_offset = samples[index], offset
+        if sample - last - 1 > gap_samples:
+            nearest, rest = divmod(sample - samples[0], baseline_length)
+            nearest += 2 * rest + nearest % 2 > baseline_length  # A tie goes to the even offset.
+            offset, offset_end = max(offset + 1, nearest), sample + baseline_length
+        while sample >= offset_end:
+            offset, offset_end = offset + 1, offset_end + baseline_length
+        # Every sample is written as the next visit's first, which is quicker than a branch that cannot be foreseen.
+        first[n_visits], offsets[n_visits], entries[n_visits] = sample, offset, index
+        n_visits += (pixel[sample] != last_pixel) | (offset != last_offset) | (sample - last > 1)
+        last, last_pixel = sample, pixel[sample]
+    entries[n_visits] = samples.size
+    return first[:n_visits].copy(), entries[1 : n_visits + 1] - entries[:n_visits], offsets[:n_visits]
 
 
 def visit_means(samples: np.ndarray, first: np.ndarray, count: np.ndarray) -> np.ndarray:

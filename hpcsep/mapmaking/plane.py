@@ -247,6 +247,7 @@ class _PlaneFit:
             if (done == next_test and self._allow_for_ground()) or (may_hide and self._find_hidden_ground()):
                 needed = done + _ROUNDS
                 next_test = needed - 1 if len(self._grounds) == 1 else None
+        del self._cleaned  # The noise draws need its room.
 
     def outliers(self) -> np.ndarray:
         """The samples that the other streams contradict."""
@@ -307,9 +308,19 @@ class _PlaneFit:
                 if self._atmosphere:
                     scans[self._atmosphere] = self._atmosphere.amplitude_scan
                 destriper.deflate_scans(template, np.repeat(streams.scan, np.diff(layout.stream_starts)), scans)
-        gradients = [streams.positions[axis, layout.pixel] + self._places[:, axis].astype(float) for axis in (0, 1)]
-        *sums, n_visits = self._exchange.team.reduce(np.array([*map(np.sum, gradients), layout.pixel.size]))
-        destriper.deflate_skies([each - total / max(n_visits, 1) for each, total in zip(gradients, sums, strict=True)])
+        gradients, curvatures = ([0], [1]), ([0, 0], [0, 1], [1, 1])
+        destriper.deflate_skies(map(self._smooth_sky, gradients), map(self._smooth_sky, curvatures))
+
+    def _smooth_sky(self, axes: list[int]) -> np.ndarray:
+        """Return the product of the visits' places along these axes, about its mean and with an rms of one."""
+        team, sky = self._exchange.team, np.ones(self._data.size)
+        n_visits = max(team.total(sky.size), 1)
+        for axis in axes:
+            place = self._streams.positions[axis].astype(float)[self._layout.pixel] + self._places[:, axis]
+            place -= team.total(place.sum()) / n_visits
+            sky *= place
+        sky -= team.total(sky.sum()) / n_visits
+        return sky / (np.sqrt(team.total(float(sky @ sky)) / n_visits) or 1)
 
     def _fit_airmass_prior(self, visits: Visits, prior: OffsetPrior | None) -> None:
         for template in self._templates:

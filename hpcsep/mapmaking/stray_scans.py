@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcsep.mapmaking.streams import AZIMUTH_BINS, PlaneData, Streams
 from hpcsep.mapmaking.visits import inverse
+from hpcsep.numerics.jit import kernel, read_only
 from hpcsep.parallel.team import Team
 
 CELL_BEAMS = 1.5
@@ -80,27 +81,55 @@ def _left_over(streams: Streams, plane: PlaneData, found: MapSoFar, stream: int)
     """A stream less the sky, in steps: its value, weight, cell, stretch and azimuth."""
     span, rate_hz = streams.samples(stream), streams.sample_rate_hz[stream]
     step = max(round(_STEP_SECONDS * rate_hz), 1)
-    span = slice(span.start, span.stop - (span.stop - span.start) % step)
-    pixel, mean = streams.pixel[span], np.full(step, 1 / step, np.float32)
-    good = (pixel >= 0) & (streams.flags[span] & plane.flag_bit[stream] == 0)
-    steps = np.flatnonzero(good.reshape(-1, step) @ mean > 0.999)
+    good = streams.flags[span] & plane.flag_bit[stream] == 0
+    samples = read_only(plane.values[span].astype(np.float32, copy=False)), read_only(streams.pixel[span]), good
+    steps, values, sky = _whole_steps(*samples, np.asarray(found.sky, float), step)
     middles = span.start + steps * step + step // 2
     smooth = found.roughness[streams.pixel[middles]] < _STEEP_SHARE * plane.variance[stream]
-    steps, middles = steps[smooth], middles[smooth]
-    values, sky = (
-        (each.reshape(-1, step) @ mean)[steps].astype(float) for each in (plane.values[span], found.sky[pixel])
-    )
+    steps, middles, values, sky = steps[smooth], middles[smooth], values[smooth], sky[smooth]
 
     stretch = (steps * (step / rate_hz / _STRETCH_SECONDS)).astype(int)
     level = stretch + np.searchsorted(streams.breaks[stream], steps * step, "right")
     # The airmass and a gradient are free in the map, and an error of gain is not what is sought.
     rows = np.array([values - sky, sky, streams.airmass[middles], streams.azimuth[middles]], float)
-    left, *shapes = (_less_means(row, np.ones(steps.size), level) for row in rows)
-    design = np.array(shapes)
+    _centre_runs(rows, level)
+    left, design = rows[0], rows[1:]
     design *= inverse(np.linalg.norm(design, axis=1))[:, None]
     left -= np.linalg.lstsq(design @ design.T, design @ left, rcond=1e-8)[0] @ design
     weight = np.full(steps.size, step / plane.variance[stream])
-    return left, weight, found.cell[streams.pixel[middles]], stretch % _MOST_STRETCHES, streams.azimuth[middles]
+    return left.copy(), weight, found.cell[streams.pixel[middles]], stretch % _MOST_STRETCHES, streams.azimuth[middles]
+
+
+@kernel
+def _whole_steps(
+    values: np.ndarray, pixel: np.ndarray, good: np.ndarray, sky: np.ndarray, length: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the steps of `length` samples that are all good and on the map, with their means of `values` and `sky`."""
+    steps, means, n_kept = np.empty(values.size // length, np.int64), np.empty((2, values.size // length)), 0
+    for step in range(steps.size):
+        total, on_sky, n_good = 0.0, 0.0, 0
+        for sample in range(np.uint64(step * length), np.uint64((step + 1) * length)):
+            if good[sample] and pixel[sample] >= 0:
+                total, on_sky, n_good = total + values[sample], on_sky + sky[pixel[sample]], n_good + 1
+        steps[n_kept], means[0, n_kept], means[1, n_kept] = step, total / length, on_sky / length
+        n_kept += n_good == length
+    return steps[:n_kept], means[0, :n_kept], means[1, :n_kept]
+
+
+@kernel
+def _centre_runs(rows: np.ndarray, label: np.ndarray) -> None:
+    """Take from each row its mean over each run of equal labels. A constant run becomes exactly zero."""
+    start = 0
+    for stop in range(1, label.size + 1):
+        if stop == label.size or label[stop] != label[start]:
+            for row in range(len(rows)):
+                run, first, total = rows[row, start:stop], rows[row, start], 0.0
+                for index in range(run.size):
+                    run[index] -= first
+                    total += run[index]
+                for index in range(run.size):
+                    run[index] -= total / run.size
+            start = stop
 
 
 def _less_means(values: np.ndarray, weight: np.ndarray, group: np.ndarray) -> np.ndarray:

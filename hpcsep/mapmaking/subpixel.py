@@ -62,8 +62,7 @@ def subtract_sky(
 
     What is left is also written to `residual`, at the samples that `layout` uses.
     """
-    _subtract(values, coefficients, streams.x, streams.y, layout.first, layout.count, layout.pixel, residual)
-    return layout.means(residual)
+    return _subtract(values, coefficients, streams.x, streams.y, layout.first, layout.count, layout.pixel, residual)
 
 
 def refit_steep_pixels(
@@ -84,10 +83,10 @@ def refit_steep_pixels(
     steep = np.flatnonzero(unmodelled)
     slot = np.full(unmodelled.size, -1, np.int32)
     slot[steep] = np.arange(steep.size)
-    sums = np.zeros((_N_TERMS, _N_TERMS + 1, steep.size))
+    sums = np.zeros((steep.size, _N_TERMS * (_N_TERMS + 1)))
     visits = layout.first, layout.count, slot[layout.pixel], visit_weight, stripes
     _normal_equations(residual, streams.x, streams.y, *visits, sums)
-    sums = PixelExchange(team, streams.pixels[steep]).total(sums.reshape(_N_TERMS * (_N_TERMS + 1), -1))
+    sums = PixelExchange(team, streams.pixels[steep]).total(sums.T.copy())
     equations = sums.T.reshape(-1, _N_TERMS, _N_TERMS + 1)
     for term in range(1, _N_TERMS):
         equations[:, term, term] += np.maximum(1 / (_SHAPE_PRIOR * unmodelled[steep]), 1e-9 * equations[:, 0, 0])
@@ -111,12 +110,13 @@ def _normal_equations(
     for visit in range(first.size):
         if slot[visit] < 0:
             continue
+        its_sums, each_weight = sums[slot[visit]], weight[visit] / count[visit]
         for sample in range(first[visit], first[visit] + count[visit]):
             x, y = x_steps[sample] / SUBPIXEL_STEPS, y_steps[sample] / SUBPIXEL_STEPS
             terms = (1.0, x, y, x * x - 1 / 12, y * y - 1 / 12, x * y, residual[sample] - stripes[visit])
             for row in range(_N_TERMS):
                 for column in range(_N_TERMS + 1):
-                    sums[row, column, slot[visit]] += weight[visit] / count[visit] * terms[row] * terms[column]
+                    its_sums[row * (_N_TERMS + 1) + column] += each_weight * terms[row] * terms[column]
 
 
 @kernel
@@ -129,10 +129,14 @@ def _subtract(
     count: np.ndarray,
     pixel: np.ndarray,
     residual: np.ndarray,
-) -> None:
+) -> np.ndarray:
+    means = np.empty(first.size)
     for visit in range(first.size):
-        shape = coefficients[pixel[visit]]
+        shape, total = coefficients[pixel[visit]], 0.0
         middle = shape[0] - (shape[2] + shape[4]) / 12
         for sample in range(np.uint64(first[visit]), np.uint64(first[visit] + count[visit])):
             x, y = x_steps[sample] / SUBPIXEL_STEPS, y_steps[sample] / SUBPIXEL_STEPS
             residual[sample] = values[sample] - middle - x * (shape[1] + x * shape[2]) - y * (shape[3] + y * shape[4])
+            total += residual[sample]
+        means[visit] = total / count[visit]
+    return means

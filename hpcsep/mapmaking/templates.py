@@ -120,7 +120,8 @@ class ScanAirmassTemplate(AirmassTemplate):
     ) -> None:
         """`scan_starts` holds each scan's first stream, and then their number."""
         super().__init__(stream_visits, by_visit, by_sample)
-        self._scan_starts, self._precision = scan_starts, np.zeros(self.amplitudes.size)
+        self._scan = np.repeat(np.arange(scan_starts.size - 1), np.diff(scan_starts))
+        self._precision = np.zeros(self.amplitudes.size)
 
     def fit_prior(self, information: np.ndarray) -> None:
         """Fit the variance of the streams' departures from their scan's mean, using the last amplitudes.
@@ -152,7 +153,7 @@ class ScanAirmassTemplate(AirmassTemplate):
         return amplitudes - self._by_scan(self._precision * amplitudes) * inverse(self._by_scan(self._precision))
 
     def _by_scan(self, per_stream: np.ndarray) -> np.ndarray:
-        return np.repeat(sum_ranges(per_stream, self._scan_starts), np.diff(self._scan_starts))
+        return np.bincount(self._scan, per_stream)[self._scan]
 
 
 class SharedAirmassTemplate(Template):

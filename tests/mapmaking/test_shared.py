@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hpcsep.mapmaking import noise
+from hpcsep.mapmaking import deflation, noise
 from hpcsep.mapmaking.atmosphere import AtmosphereTemplate, focal_plane_shapes
 from hpcsep.mapmaking.deflation import DeflatedDestriper
 from hpcsep.mapmaking.grid import FlatGrid
@@ -80,8 +80,14 @@ def test_the_whole_solver_matches_a_dense_least_squares_fit():
     plain = destriper.solve(data, 1e-11, 2000)
     scans = {airmass: streams.scan, air: air.amplitude_scan}
     destriper.deflate_scans(airmass, np.repeat(streams.scan, np.diff(layout.stream_starts)), scans)
-    destriper.deflate_skies(list(streams.positions[:, layout.pixel] + places.T - 3.5))
+    x, y = streams.positions[:, layout.pixel] + places.T - 3.5
+    destriper.deflate_skies([x, y])
     deflated = destriper.solve(data, 1e-11, 2000)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(deflation, "_WEAK_HOLD", np.inf)
+        patch.setattr(deflation, "_VISITS_PER_UNKNOWN", 0)
+        destriper.deflate_skies([x, y], [x * x, x * y, y * y])
+    with_curvatures = destriper.solve(data, 1e-11, 2000)
 
     from scipy.linalg import block_diag
 
@@ -102,7 +108,7 @@ def test_the_whole_solver_matches_a_dense_least_squares_fit():
     left = residual_matrix(visits, places.astype(float), streams.neighbours) * np.sqrt(visits.weight)[:, None]
     normal, rhs = (left @ design).T @ left @ design + precision, (left @ design).T @ left @ data
     dense = destriper.mean_map(data - design @ np.linalg.lstsq(normal, rhs, rcond=1e-13)[0])[layout.pixel]
-    for solution, report in (plain, deflated):
+    for solution, report in (plain, deflated, with_curvatures):
         found = destriper.mean_map(data - destriper.expand(solution))[layout.pixel]
         assert report.converged
         np.testing.assert_allclose(found - found.mean(), dense - dense.mean(), atol=1e-5 * dense.std())
