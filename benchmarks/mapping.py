@@ -20,11 +20,10 @@ from benchmarks.reduction import HPCSEP, map_seconds, reduce_seconds, simulated
 from benchmarks.timing import Row, best_of, cpu_seconds, seconds
 from hpcsep.io.map_reader import read_map
 from hpcsep.job import load_job
-from hpcsep.pipeline.mapping.memory import PROCESS_BYTES
 from hpcsep.store.usage import read_usage
 
 FEEDS = list(range(1, 20))
-FIRST_OBSID, N_OBSERVATIONS = 20001, 8
+FIRST_OBSID, N_OBSERVATIONS = 20001, 10
 FORECASTS = ((0.5, 1), (2, 1), (1, 0.2), (1, 5))  # pixels in arcminutes, and baselines in seconds
 
 
@@ -41,10 +40,11 @@ def mapped_apart(job_file, *overrides):
 
 
 def budget_rows(job_file, say):
-    """The budget leaves room, beside the process itself, for a tenth of what the data take when there is plenty."""
-    roomy_seconds, roomy_mb, expected = mapped_apart(job_file, "map.memory_gb=16")
-    budget_mb = PROCESS_BYTES / 1e6 + (roomy_mb - PROCESS_BYTES / 1e6) / 10
-    tight_seconds, peak_mb, found = mapped_apart(job_file, f"map.memory_gb={budget_mb / 1e3}")
+    """The budget is what a tenth of the data take when there is plenty of room."""
+    mapped = partial(mapped_apart, job_file, "map.pixel_arcmin=1")
+    budget_mb = mapped("map.memory_gb=16", f"input.obsids=[{FIRST_OBSID}, {FIRST_OBSID}]")[1]
+    roomy_seconds, roomy_mb, expected = mapped("map.memory_gb=16")
+    tight_seconds, peak_mb, found = mapped(f"map.memory_gb={budget_mb / 1e3}")
     apart = np.nanmax(np.abs(found.map - expected.map) * np.sqrt(expected.weight))
     say(f"With room the map takes {roomy_mb:.0f} MB. In {budget_mb:.0f} MB it is the same to {apart:.1e} of its noise.")
     if not apart < 0.01:
@@ -59,7 +59,7 @@ def forecast_rows(job_file, say):
     errors = []
     for pixel_arcmin, baseline_seconds in FORECASTS:
         settings = [f"map.pixel_arcmin={pixel_arcmin}", f"destriper.baseline_seconds={baseline_seconds}"]
-        settings += ["map.memory_gb=16", f"input.obsids=[{FIRST_OBSID}, {FIRST_OBSID + 1}]"]
+        settings += ["map.memory_gb=16", f"input.obsids=[{FIRST_OBSID}, {FIRST_OBSID + 3}]"]
         plan = subprocess.run([*command(job_file, "plan", *settings), "--ranks=1", "--json"], capture_output=True)
         forecast_mb = json.loads(plan.stdout)["forecast"]["stages"]["map"]["peak_memory_bytes"] / 1e6
         peak_mb = mapped_apart(job_file, *settings)[1]
@@ -86,7 +86,7 @@ def rank_row(job_file):
 
     together = partial(at_once, [mpiexec, "-n", "2", *command(job_file, "map")])
     apart = (command(job_file, "map", f"output.directory={k}", f"input.obsids={v}") for k, v in halves.items())
-    times = best_of(2, partial(seconds, together), partial(seconds, partial(at_once, *apart)))
+    times = best_of(1, partial(seconds, together), partial(seconds, partial(at_once, *apart)))
     return Row("`map` on 2 ranks", "two jobs of half the data at once", *times, 1.15)
 
 
@@ -125,7 +125,7 @@ def rows(scratch, say=print):
     found = cube_rows(scratch / "cube")
     shutil.rmtree(scratch / "cube")
     job_file, _ = simulated(
-        scratch / "deep", observations=N_OBSERVATIONS, scans=8, scan_seconds=150, feeds=FEEDS, channels=16
+        scratch / "deep", observations=N_OBSERVATIONS, scans=3, scan_seconds=150, feeds=FEEDS, channels=16
     )
     reduce_seconds(load_job(job_file))
     found += [*budget_rows(job_file, say), *forecast_rows(job_file, say), rank_row(job_file)]
