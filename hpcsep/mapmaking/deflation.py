@@ -10,7 +10,7 @@ import numpy as np
 
 from hpcsep.mapmaking.destriper import Destriper
 from hpcsep.mapmaking.templates import Template
-from hpcsep.mapmaking.visits import inverse
+from hpcsep.mapmaking.visits import inverse, sum_ranges
 from hpcsep.numerics.cg import Operator, conjugate_gradient
 
 _STEPS, _TOLERANCE = 12, 1e-3  # in which such a combination is sought; a rough one only helps less
@@ -21,7 +21,7 @@ _VISITS_PER_UNKNOWN = 4  # With fewer, more mimics would take much of the solver
 class DeflatedDestriper(Destriper):
     """A destriper that reaches the same solution in fewer iterations. All ranks call each method together."""
 
-    _by_scan: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+    _by_scan: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray] | None = None
     _smooth: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
 
     def deflate_scans(self, template: Template, offset_scan: np.ndarray, scans: Mapping[Template, np.ndarray]) -> None:
@@ -42,7 +42,9 @@ class DeflatedDestriper(Destriper):
 
         rhs = self._apply_without_sky(common) * is_drift
         trade = common - self._roughly(among_drifts(self._apply_without_sky), rhs, among_drifts(self._precondition))
-        self._by_scan = scan, trade, inverse(np.bincount(scan, trade * self._apply_without_sky(trade)))
+        runs = np.flatnonzero(np.diff(scan, prepend=-1, append=-1))
+        per_cost = inverse(np.bincount(scan, trade * self._apply_without_sky(trade)))
+        self._by_scan = runs, scan[runs[:-1]], trade, per_cost
 
     def deflate_skies(self, skies: Iterable[np.ndarray], finer: Iterable[np.ndarray] = ()) -> None:
         """Add to the preconditioner the offsets and amplitudes that best mimic some smooth `skies`, each (visit,).
@@ -79,8 +81,9 @@ class DeflatedDestriper(Destriper):
     def _precondition_by_scan(self, residual: np.ndarray) -> np.ndarray:
         result = super()._precondition(residual)
         if self._by_scan:
-            scan, trade, per_cost = self._by_scan
-            result += trade * (np.bincount(scan, trade * residual) * per_cost)[scan]
+            runs, run_scan, trade, per_cost = self._by_scan
+            amounts = np.bincount(run_scan, sum_ranges(trade * residual, runs)) * per_cost
+            result += trade * np.repeat(amounts[run_scan], runs[1:] - runs[:-1])
         return result
 
     def _apply_without_sky(self, solution: np.ndarray) -> np.ndarray:

@@ -5,9 +5,13 @@ nearly, is the offsets' own weight: the solver works on those modes, where both 
 products. Cosines, unlike Fourier modes, do not tie a chain's end to its start.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from hpcsep.mapmaking.visits import sum_ranges
+
+_LONG_RUN = 2048  # Gathering this many offsets costs more than a transform of their own.
 
 
 def chain_length(n_offsets: int) -> int:
@@ -29,9 +33,16 @@ class Chains:
         """`starts` holds each chain's first offset, and then the number of offsets."""
         self.starts = starts.astype(np.int64)
         self.lengths = np.diff(self.starts)
+        # A long run of chains of one length is transformed where it lies, and the others are gathered by length.
+        self._runs: list[tuple[slice, int]] = []
+        is_gathered = self.lengths > 0
+        for first, stop in pairwise(np.flatnonzero(np.diff(self.lengths, prepend=-1, append=-1))):
+            if self.starts[stop] - self.starts[first] >= _LONG_RUN:
+                self._runs.append((slice(self.starts[first], self.starts[stop]), int(self.lengths[first])))
+                is_gathered[first:stop] = False
         self._groups = [
-            self.starts[:-1][self.lengths == length, None] + np.arange(length)
-            for length in np.unique(self.lengths[self.lengths > 0])
+            self.starts[:-1][is_gathered & (self.lengths == length), None] + np.arange(length)
+            for length in np.unique(self.lengths[is_gathered])
         ]
 
     def repeat(self, per_chain: np.ndarray) -> np.ndarray:
@@ -58,9 +69,9 @@ class Chains:
     def _transform(self, values: np.ndarray, kind: int) -> np.ndarray:
         from scipy.fft import dct
 
-        if len(self._groups) == 1:
-            return dct(values.reshape(self._groups[0].shape), kind, norm="ortho").ravel()
         transformed = np.empty_like(values)
+        for run, length in self._runs:
+            transformed[run] = dct(values[run].reshape(-1, length), kind, norm="ortho").ravel()
         for group in self._groups:
             transformed[group] = dct(values[group], kind, norm="ortho", overwrite_x=True)
         return transformed

@@ -9,7 +9,7 @@ from hpcsep.mapmaking.deflation import DeflatedDestriper
 from hpcsep.mapmaking.grid import FlatGrid
 from hpcsep.mapmaking.horizon import HorizonTemplate
 from hpcsep.mapmaking.layout import Layout
-from hpcsep.mapmaking.offsets import OffsetPrior
+from hpcsep.mapmaking.offsets import Chains, OffsetPrior
 from hpcsep.mapmaking.slopes import Slopes
 from hpcsep.mapmaking.streams import PlaneData, StreamsBuilder
 from hpcsep.mapmaking.templates import ScanAirmassTemplate
@@ -126,3 +126,14 @@ def test_the_whole_solver_matches_a_dense_least_squares_fit():
 def test_feeds_share_only_the_shapes_that_their_places_can_tell_apart(places, n_shapes):
     shapes = focal_plane_shapes(np.column_stack([0.003 * places.real, 0.003 * places.imag, np.ones(places.size)]))
     np.testing.assert_allclose(shapes.T @ shapes / places.size, np.eye(n_shapes), atol=1e-9)
+
+
+@pytest.mark.parametrize("lengths", [[], [0], [5], [300] * 8 + [7, 0, 300, 7] + [2100]])
+def test_chains_are_transformed_one_by_one_however_they_are_grouped(lengths):
+    from scipy.fft import dct
+
+    starts = np.cumsum([0, *lengths])
+    offsets, chains = np.random.default_rng(0).standard_normal(starts[-1]), Chains(starts)
+    expected = [dct(each, norm="ortho") for each in np.split(offsets, starts[1:-1]) if each.size]
+    np.testing.assert_allclose(chains.to_modes(offsets), np.concatenate([[], *expected]), atol=1e-12)
+    np.testing.assert_allclose(chains.to_offsets(chains.to_modes(offsets)), offsets, atol=1e-12)
