@@ -66,3 +66,18 @@ def test_importing_hpcsep_loads_nothing_else():
 
 def test_a_released_program_runs(tmp_path):
     run_python(HERE / "program.py", tmp_path)
+
+
+def test_released_templates_expand_and_project_as_transposes():
+    from hpcsep.mapmaking.visits import Visits
+
+    rng = np.random.default_rng(0)
+    visits = Visits(np.arange(0, 61, 10, dtype="u8"), np.zeros(60, "u4"), rng.random(60), 1)
+    angles = rng.random(60), rng.integers(64, size=60).astype("u1")
+    templates = import_module("hpcsep.mapmaking.templates").Templates(
+        visits, np.array([0, 3, 6]), *angles, np.ones((2, 3))
+    )
+    offsets, amplitudes, values = rng.random(6), rng.random(templates.shape), rng.random(60)
+    by_offset, by_template = templates.project(values, np.zeros(1))
+    product = np.sum(visits.weight * values * templates.expand(offsets, amplitudes))
+    assert offsets @ by_offset + np.sum(amplitudes * by_template) == pytest.approx(product)
