@@ -39,10 +39,11 @@ def decoded(raw: bytes) -> str:
     return re.sub(r"\r+\n|\r", "\n", text).replace("\ufeff", "").rstrip("\x1a\0")
 
 
-def find_table(text: str, is_header: Callable[[list[str]], bool]) -> TextTable | None:
+def find_table(text: str, is_header: Callable[[list[str]], bool], whole_rows: bool = False) -> TextTable | None:
     """Return the table under the first row that `is_header` accepts, or None if there is no such row.
 
-    Each usual separator is tried in turn. A row that does not fit the header raises ValueError.
+    Each usual separator is tried in turn. A row that does not fit the header raises ValueError. A short row is
+    filled with empty cells, unless `whole_rows` is set.
     """
     for separator in _SEPARATORS:
         rows = _rows(text.replace("\t", " ") if separator == " " else text, separator)
@@ -55,7 +56,7 @@ def find_table(text: str, is_header: Callable[[list[str]], bool]) -> TextTable |
                 if line > _MOST_TITLE_ROWS:
                     break
             elif any(cells):
-                return TextTable(header, _body([(line, cells), *rows], header, separator), separator)
+                return TextTable(header, _body([(line, cells), *rows], header, separator, whole_rows), separator)
         if header:
             return TextTable(header, {}, separator)
     return None
@@ -75,6 +76,8 @@ def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
 
 
 def _plain(cell: str) -> str:
+    if cell.isascii() and cell[-1:].isdigit() and "'" not in cell:  # Large tables hold little else than numbers.
+        return cell.strip()
     cell = unicodedata.normalize("NFC", cell).replace("\u200b", "").strip()
     wrapped = re.fullmatch(r'="(.*)"|\'(.*)\'|“(.*)”|\'(.*)', cell)  # as spreadsheets keep a number as text
     return next(part for part in wrapped.groups() if part is not None) if wrapped else cell
@@ -89,7 +92,9 @@ def _uncommented(cells: list[str], separator: str) -> list[str]:
     return cells[1:] if separator == " " and not first else [first, *cells[1:]]
 
 
-def _body(rows: list[tuple[int, list[str]]], header: list[str], separator: str) -> dict[int, list[str]]:
+def _body(
+    rows: list[tuple[int, list[str]]], header: list[str], separator: str, whole_rows: bool
+) -> dict[int, list[str]]:
     body, width = {}, len(header)
     while width and not header[width - 1] and separator == " ":
         width -= 1
@@ -98,6 +103,8 @@ def _body(rows: list[tuple[int, list[str]]], header: list[str], separator: str) 
         is_comment = _is_comment(cells) and (len(cells) != width or not re.fullmatch(r"#\d+", cells[0]))
         if is_rule or is_comment or cells == header:
             continue
+        if whole_rows and len(cells) < width:
+            raise ValueError(f"the table has {width} columns, but line {line} has {len(cells)}. Mend that line")
         is_short = separator == " " and 1 < sum(map(bool, cells)) < width
         if any(cells[width:]) or is_short:
             raise ValueError(

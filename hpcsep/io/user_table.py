@@ -1,6 +1,5 @@
 """A user's own statistics: a CSV or ECSV table whose rows name an obsid, and optionally a scan, feed and sideband."""
 
-import csv
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from hpcsep.errors import JobError
+from hpcsep.io.text_tables import find_table
 
 KEYS = ("obsid", "scan", "feed", "sideband")
 _WORDS = {"": "nan", "true": "1", "false": "0"}
@@ -44,25 +44,28 @@ class UserTable:
         return np.where(own[rows] == sought, values[rows], np.nan).reshape(asked[0].shape)
 
 
+def _names(header: list[str]) -> list[str]:
+    return [re.sub("[- ]", "_", name.lower()) for name in header]
+
+
 def parse_user_table(text: str, path: Path) -> UserTable:
     """Parse the text of a user's table. `path` names it in errors.
 
-    Values are separated by commas, semicolons or white space. Lines that start with # are left out.
+    It may be laid out in any way that `find_table` reads. Lines that start with # are left out.
     """
-    lines = [line.strip().replace("\t", " ") for line in text.split("\n") if line.strip()[:1] not in ("", "#")]
-    if len(lines) < 2:
-        raise JobError(f"{path} holds no rows. It needs a line of column names, and a row for each scan or obsid.")
-    delimiter = next((mark for mark in ",;" if mark in lines[0]), " ")
+    text = re.sub(r"(?m)^[ \t]*#.*", "", text)  # A comment that speaks of a feed must not pass for the header.
     try:
-        header, *rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    except csv.Error as error:
-        raise JobError(f"{path} is not a table ({error}). Save it as CSV.") from None
-    names = [re.sub("[- ]", "_", name.strip().lower()) for name in header]
-    if len(set(names)) < len(names) or not {"obsid", "feed"} & set(names):
+        table = find_table(text, lambda cells: not {"obsid", "feed"}.isdisjoint(_names(cells)), whole_rows=True)
+    except ValueError as error:
+        raise JobError(f"In {path}, {error}.") from None
+    names = _names(table.header) if table else []
+    if table is None or len(set(names)) < len(names):
         raise JobError(f"The first line of {path} should name each column once, with obsid or feed among them.")
-    if odd := next((row for row in rows if len(row) != len(names)), None):
-        raise JobError(f"{path} has {len(names)} columns, but the row {delimiter.join(odd)!r} has {len(odd)}. Mend it.")
-    texts = dict(zip(names, map(list, zip(*rows, strict=True)), strict=True))
+    if not table.rows:
+        raise JobError(f"{path} holds no rows. It needs a line of column names, and a row for each scan or obsid.")
+    texts = dict(zip(names, map(list, zip(*table.rows.values(), strict=True)), strict=True))
+    if table.separator == ";":  # Spreadsheets separate by semicolons where the comma is the decimal mark.
+        texts = {name: [cell.replace(",", ".") for cell in cells] for name, cells in texts.items()}
     try:
         keys = {key: np.array(texts.pop(key), np.int64) for key in KEYS if key in texts}
     except (ValueError, OverflowError) as error:

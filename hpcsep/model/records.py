@@ -54,6 +54,16 @@ class UnitRecord:
         """Whether the unit was reduced, and so has data in Level 2."""
         return not self.failure
 
+    @property
+    def fell_back(self) -> bool:
+        """Whether less than the fitted gain was subtracted."""
+        return bool(self.fallback)
+
+    @property
+    def in_doubt(self) -> bool:
+        """Whether the separated data may be wrong."""
+        return bool(self.doubt)
+
     def seconds_by_outcome(self, seconds: float) -> dict[str, float]:
         """The unit's length in `seconds`, shared among "usable", "flagged: <cause>" and "failed: <cause>"."""
         if not self.done:

@@ -21,8 +21,16 @@ SCAN_STATISTICS = {
     "weather_k": "rms of the continuum on time scales above 10 s, airmass apart",
     "shared_pca_modes": "standing waves removed across the feeds",
 }
+# These tell how far a unit's separation can be trusted. Level 2 of release 0.1.0 has none.
+TRUST_STATISTICS = {
+    "plain_chi2": "of the separation with a flat gain, per degree of freedom",
+    "shaped_share": "the share of the gain's variance that is in its modes",
+    "fell_back": "1 if less than the fitted gain was subtracted, else 0",
+    "in_doubt": "1 if the separation may be wrong, else 0",
+}
 FEED_STATISTICS = {
     "fit_chi2": "of the separation, per degree of freedom",
+    **TRUST_STATISTICS,
     "vane_age_seconds": "from the scan's middle to the nearest calibration",
     "pca_modes": "standing waves removed from this feed alone",
     "feed_gain_information": "z, summed over the sidebands",

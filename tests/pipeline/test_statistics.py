@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from hpcsep.errors import JobError
+from hpcsep.io.user_table import parse_user_table
 from hpcsep.job import load_job
+from hpcsep.model.statistics import TRUST_STATISTICS
 from hpcsep.pipeline.mapping.selection import select
 from tests.pipeline.test_map_selection import SMALL, run_maps
 
@@ -64,6 +66,28 @@ def test_a_cut_on_any_column_takes_only_its_sideband(tmp_path, records):
         "cut: no kurtosis": {"1": pytest.approx(unit_hours)},
     }
     assert selection.kept_sidebands[(selection.unit_scan == 1) & (selection.unit_feed == 4)] & 3 == 1
+
+
+@pytest.mark.parametrize("name", TRUST_STATISTICS)
+def test_the_trust_in_separation_is_cut_on_where_it_was_measured(tmp_path, records, name):
+    for record in records:
+        for unit in record.units:
+            unit.fit_chi2 = unit.plain_chi2 = 0.4
+    vars(records[1].units[2]).update(plain_chi2=9, shaped_share=0.6, fallback="it added noise", doubt="a misfit")
+    records[3].units[0].plain_chi2 = 0  # This is how release 0.1.0 left it.
+    lost = selected(tmp_path, records, f"cuts.max.{name}=0.5").hours.to_json()["lost"]
+    assert {cause: [*each["by_feed"]] for cause, each in lost.items()} == {
+        f"cut: {name}": ["4"],
+        f"cut: no {name}": ["1"],
+    }
+
+
+@pytest.mark.parametrize(
+    "text", ["Site log\nobsid;wind\n7;1,5\n8;\n", '# by feed, obsid\nobsid wind\n# feed 3 was warm\n7 1.5\n8 ""\n']
+)
+def test_a_users_table_is_read_as_people_save_it(tmp_path, text):
+    table = parse_user_table(text, tmp_path)
+    assert table.look_up("wind", {"obsid": np.array([8, 7])}) == pytest.approx([np.nan, 1.5], nan_ok=True)
 
 
 def test_a_users_table_is_cut_and_split_on(tmp_path, records):

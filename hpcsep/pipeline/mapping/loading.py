@@ -18,7 +18,7 @@ from hpcsep.mapmaking.visits import inverse
 from hpcsep.model.spectral_axis import SpectralAxis
 from hpcsep.pipeline.mapping.geometry import Field
 from hpcsep.pipeline.mapping.hours import USED, Hours
-from hpcsep.pipeline.mapping.selection import ScanShare
+from hpcsep.pipeline.mapping.selection import ScanShare, scan_seed
 from hpcsep.pipeline.mapping.spectral import BandTally
 from hpcsep.pipeline.mapping.spool import PlaneSpool, scratch_folder
 from hpcsep.pipeline.mapping.tracks import FeedTrack, feed_tracks
@@ -122,7 +122,7 @@ class Loader:
         self._spools = {name: PlaneSpool(count, n_samples, scratch_folder(job)) for name, count in n_planes.items()}
         for scan, pointing in self._readable(on_record=True):
             self._scans.append(scan)
-            seed = round(scan.share.mjd * 86400)
+            seed = scan_seed(scan.share.mjd)
             for row, flags in enumerate(pointing.flags):
                 track = pointing.tracks[row]
                 angles = track.sky_deg, (track.az_deg, track.el_deg)

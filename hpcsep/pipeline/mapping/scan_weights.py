@@ -10,9 +10,8 @@ from hpcsep.mapmaking.grid import Grid
 from hpcsep.mapmaking.plane import PlaneSettings, SolvedPlane
 from hpcsep.mapmaking.stray_scans import CELL_BEAMS, MapSoFar, scan_distrust
 from hpcsep.mapmaking.streams import PlaneData, Streams
-from hpcsep.model.constants import SECONDS_PER_DAY
 from hpcsep.parallel.team import Team
-from hpcsep.pipeline.mapping.selection import MappedUnits
+from hpcsep.pipeline.mapping.selection import MappedUnits, scan_seed
 
 _SEARCHES = 2  # The first map holds part of a stray scan's pattern, so the second search sees more of it.
 _NOTABLE_RISE = 2.0
@@ -53,7 +52,7 @@ def solve_with_weights(
 
 def downweighted_scans(steps: list[dict[str, Any]], selection: MappedUnits) -> dict[str, Any]:
     """Return the summary's entry `downweighted`, from the planes' figures, with the scans that lost most first."""
-    seeds = np.round(selection.scans["mjd_middle"] * SECONDS_PER_DAY).astype(np.int64)
+    seeds = np.array([scan_seed(mjd) for mjd in selection.scans["mjd_middle"].tolist()], np.int64)
     stray = {int(seed) for step in steps for seed in step.get("scan_weights", {})}
     listed = []
     for scan in np.intersect1d(np.flatnonzero(np.isin(seeds, list(stray))), selection.unit_scan).tolist():

@@ -8,6 +8,7 @@ import numpy as np
 
 from hpcsep.errors import HpcsepError
 from hpcsep.job import Job
+from hpcsep.model.constants import SECONDS_PER_DAY
 from hpcsep.model.observation import Site
 from hpcsep.model.records import ScanRecord
 from hpcsep.pipeline.mapping.cuts import apply_cuts
@@ -83,6 +84,11 @@ class MappedUnits:
         mjd, seconds, n_samples, rate_hz = self.scans[scan].tolist()
         by_unit = units, self.unit_feed[units], self.kept_sidebands[units]
         return ScanShare(self.level2[scan], self.sites[scan], mjd, seconds, int(n_samples), rate_hz, *by_unit)
+
+
+def scan_seed(mjd_middle: float) -> int:
+    """Return the number that labels a scan's streams and seeds their noise draws: its middle, in whole seconds."""
+    return round(mjd_middle * SECONDS_PER_DAY)
 
 
 def no_data(hours: Hours, remedy: str) -> HpcsepError:

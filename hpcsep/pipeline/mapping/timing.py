@@ -11,7 +11,7 @@ from hpcsep.calibration.timing import Timing
 from hpcsep.errors import DataError
 from hpcsep.io.level2 import checked_scan
 from hpcsep.job import Job
-from hpcsep.pipeline.mapping.selection import MappedUnits, ScanShare
+from hpcsep.pipeline.mapping.selection import MappedUnits, ScanShare, scan_seed
 from hpcsep.pipeline.mapping.tracks import feed_tracks
 
 _MOST_SAMPLES = 250_000
@@ -86,7 +86,7 @@ def _read(job: Job, selection: MappedUnits, corrections: Corrections, share: Sca
             ]
     except DataError:
         return []
-    scan = round(share.mjd * 86400) % 10**8
+    scan = scan_seed(share.mjd) % 10**8
     return [
         Track(values, is_good, segment, *path.sky_deg, share.sample_rate_hz, scan)
         for values, is_good, segment, path in zip(kelvin, good, segments, paths, strict=True)

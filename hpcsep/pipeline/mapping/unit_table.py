@@ -20,7 +20,13 @@ from hpcsep.job.variables import columns_of, unknown_name
 from hpcsep.mapmaking.streams import FLAG_BITS
 from hpcsep.model.observation import Site
 from hpcsep.model.records import ScanRecord, UnitRecord
-from hpcsep.model.statistics import MEASURED_STATISTICS, SCAN_STATISTICS, SIDEBAND_STATISTICS, STATISTICS
+from hpcsep.model.statistics import (
+    MEASURED_STATISTICS,
+    SCAN_STATISTICS,
+    SIDEBAND_STATISTICS,
+    STATISTICS,
+    TRUST_STATISTICS,
+)
 from hpcsep.pipeline.mapping.hours import Hours
 from hpcsep.store.migrations import current_record
 
@@ -87,7 +93,10 @@ class UnitTable:
         Units that failed get no row, and their time is entered in `hours`.
         """
         wanted = [name for name in STATISTICS if name in also and name not in (*DERIVED_COLUMNS, *_SCAN_COLUMNS)]
-        of_units = dict.fromkeys([*_UNIT_COLUMNS, *(name for name in wanted if name not in SIDEBAND_STATISTICS)])
+        of_trust = list(TRUST_STATISTICS) if TRUST_STATISTICS.keys() & wanted else []
+        of_units = dict.fromkeys(
+            [*_UNIT_COLUMNS, *of_trust, *(name for name in wanted if name not in SIDEBAND_STATISTICS)]
+        )
         of_sidebands = [*_SIDEBAND_COLUMNS, *(name for name in wanted if name in SIDEBAND_STATISTICS)]
         level2, sources = list[str](), list[str]()
         scans, units, by_sideband = array("d"), array("f"), {name: _Rows() for name in of_sidebands}
@@ -112,6 +121,10 @@ class UnitTable:
             scans.extend(getattr(record, name) for name in _SCAN_COLUMNS)
         scan_table = np.array(scans).view([(name, "f8") for name in _SCAN_COLUMNS])
         unit_table = np.array(units).view([(name, "f4") for name in ("scan", "feed", *of_units)])
+        if of_trust:  # Release 0.1.0 recorded only `fit_chi2`, and the others' defaults must not pass for values.
+            is_unmeasured = (unit_table["plain_chi2"] == 0) & (unit_table["fit_chi2"] > 0)
+            for name in of_trust:
+                unit_table[name][is_unmeasured] = np.nan
         n_sidebands = max(max(rows.lengths, default=0) for rows in by_sideband.values()) or FLAG_BITS
         sidebands = {name: rows.padded(n_sidebands) for name, rows in by_sideband.items()}
         return cls(
@@ -158,7 +171,7 @@ class UnitTable:
             values = self.own.look_up(name, keys | {"sideband": np.arange(self.live.shape[1])})
             return values if "sideband" in self.own.keys else values[:, 0]
         if name in _SCAN_COLUMNS:
-            return self.scans[name][self.unit_scan]
+            return self.per_unit(name)
         return self.sidebands[name] if name in self.sidebands else self.units[name]
 
     @cached_property
@@ -167,6 +180,10 @@ class UnitTable:
         live = self.column("tsys_k") > 0
         live[~live.any(axis=1)] = True
         return live
+
+    def per_unit(self, scan_column: str) -> np.ndarray:
+        """Return a column of `scans` as (unit,)."""
+        return self.scans[scan_column][self.unit_scan]
 
     def by_unit(self, name: str) -> np.ndarray:
         """Return a column as (unit,), with the mean over a unit's live sidebands if it has a value for each."""
