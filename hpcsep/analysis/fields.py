@@ -13,8 +13,12 @@ _UNLIKE_REDSHIFTS = 0.05
 
 
 def combined_table(fields: Fields) -> Table:
-    """The weighted mean of the fields, with its limits. It carries every field's warnings."""
-    warnings = [f"{name}: {text}" for name, (_, meta) in fields.items() for text in meta.get("warnings", [])]
+    """The weighted mean of the fields, with its limits. It carries the warnings of every field and of its cube."""
+    warnings = [
+        f"{name}: {text}"
+        for name, (_, meta) in fields.items()
+        for text in (*meta.get("map_warnings", []), *meta.get("warnings", []))
+    ]
     warnings = [text for text in warnings if "upper limit is negative" not in text]  # the mean has limits of its own
     for (first, (one, a)), (second, (other, b)) in combinations(fields.items(), 2):
         _require_alike(first, a, second, b)

@@ -15,7 +15,7 @@ from hpcsep.io.map_summary import summary_path
 from hpcsep.job import Job
 from hpcsep.pipeline.hour_balance import hours_in_words
 from hpcsep.pipeline.season import Season
-from hpcsep.pipeline.status import season_status
+from hpcsep.pipeline.status import season_status, separation_warnings
 
 if TYPE_CHECKING:
     from hpcsep.model.scan import ReducedScan
@@ -114,12 +114,14 @@ class Result:
 
     def _facts(self) -> dict[str, str]:
         facts = {"Units": ", ".join(f"{count:,} {state}" for state, count in self.status["units"].items())}
+        separation = self.status["separation"]
+        warnings = self.status["warnings"] + separation_warnings(separation["fallbacks"], separation["doubts"])
         if summary := self.summary:
             pixel_arcmin = summary["grid"]["pixel_arcmin"]
             facts["Data"] = hours_in_words(self.status["hours"])
             facts["Depth"] = f"{1e3 * summary['depth_k']:.3g} mK per {pixel_arcmin:.3g}′ pixel"
-            facts |= {"Warnings": " ".join(summary["warnings"])} if summary["warnings"] else {}
-        return facts
+            warnings += summary["warnings"]
+        return facts | ({"Warnings": " ".join(warnings)} if warnings else {})
 
     def __repr__(self) -> str:
         return f"<Result in {self.directory}; {'; '.join(f'{k.lower()}: {v}' for k, v in self._facts().items())}>"

@@ -22,6 +22,7 @@ from hpcsep.parallel.team import Team
 from hpcsep.pipeline import mapping
 from hpcsep.pipeline.mapping.selection import select
 from hpcsep.pipeline.season import Season, survey
+from hpcsep.pipeline.status import data_warnings
 from hpcsep.store.lease import leased
 
 FORMATS = ("oslo", "manchester")
@@ -98,8 +99,8 @@ def _require_level2(season: Season, progress: Progress) -> None:
             f"There is nothing to export: {season.job.output.directory} has no Level 2 made from these inputs with "
             "these settings. Run `hpcsep reduce` first, or `hpcsep run`."
         )
-    if pending := season.pending:
-        progress.warn(f"{len(pending)} observations are not fully reduced; only the finished scans are exported.")
+    for warning in season.selection.warnings + data_warnings(season):
+        progress.warn(warning)
 
 
 def _changed(job: Job, **tables: dict[str, Any]) -> Job:

@@ -20,6 +20,7 @@ from hpcsep.pipeline import stages
 from hpcsep.pipeline.cut_units import CutUnits
 from hpcsep.pipeline.season import Season, survey
 from hpcsep.pipeline.selection import Work
+from hpcsep.pipeline.status import data_warnings
 from hpcsep.store.lease import leased
 from hpcsep.store.migrations import current_record
 from hpcsep.store.usage import Usage
@@ -46,6 +47,9 @@ def calibrate(job: Job, team: Team, progress: Progress, *, pointing: bool = True
     if team.broadcast(bool(season.pending)):
         stages.reduce(job, team, progress)
         season.refresh()
+    elif team.is_root:
+        for warning in data_warnings(season):
+            progress.warn(warning)
     with leased(job, "calibrate", team):
         usage = Usage(team)
         measurements = _measure(season, team, progress)

@@ -37,6 +37,7 @@ from hpcsep.pipeline.mapping.timing import choose_timing
 from hpcsep.pipeline.mapping.unit_table import UnitTable
 from hpcsep.pipeline.power_spectrum import require_flat_cube
 from hpcsep.pipeline.season import Season, survey
+from hpcsep.pipeline.status import data_warnings
 from hpcsep.store.lease import leased
 from hpcsep.store.usage import Usage
 
@@ -229,7 +230,7 @@ def _write(
             tests += [test] if test else []
             advance(1)
     _require_tests(job, tests, plan.skipped)
-    doubts = season.level2_warnings() + [f"Level-2 files left out: {len(lost)}. {reason}" for reason in lost[:1]]
+    doubts = data_warnings(season) + [f"Level-2 files left out: {len(lost)}. {reason}" for reason in lost[:1]]
     if job.nulls.variables:
         doubts += [f"There is no null test of {name}: {reason}." for name, reason in plan.skipped.items()]
     settings = {name: job.resolved()[name] for name in ("nulls", "cube_pca", "spectrum")}

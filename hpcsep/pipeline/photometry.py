@@ -19,6 +19,7 @@ from hpcsep.parallel.team import Team
 from hpcsep.pipeline import mapping, stages
 from hpcsep.pipeline.flux_calibration import continuum_remedy
 from hpcsep.pipeline.season import Season
+from hpcsep.pipeline.status import map_warnings
 from hpcsep.store.lease import leased
 
 PHOTOMETRY = "hpcsep-photometry"
@@ -95,7 +96,7 @@ def _write(
         )
     for warning in meta["warnings"]:
         progress.warn(warning)
-    about = {"catalogue": str(catalogue.path), "map_digest": summary["digest"], "map_warnings": summary["warnings"]}
+    about = {"catalogue": str(catalogue.path), "map_digest": summary["digest"], "map_warnings": map_warnings(season)}
     about["job_map_digest"] = mapping.maps_digest(job, season.digest())
     write_table(
         path, PHOTOMETRY, columns, meta | about | {"settings": job.resolved()["photometry"], "versions": versions()}

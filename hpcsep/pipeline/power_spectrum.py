@@ -1,6 +1,6 @@
 """The power spectrum of a LIM job's cube, from the cross-spectra of a split's parts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hpcsep.analysis import crossing
@@ -15,6 +15,7 @@ from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
 from hpcsep.pipeline.season import Season, survey
+from hpcsep.pipeline.status import map_warnings
 from hpcsep.pipeline.transfer import filter_settings, scans_stamp, table_path, without_harmless
 
 _REMEDY = 'Run `hpcsep transfer`, or set spectrum.transfer = "none" to leave the signal loss uncorrected.'
@@ -37,6 +38,7 @@ class Response:
     beam: Beam
     transfer: Results | None
     warnings: list[str]
+    map_warnings: list[str] = field(default_factory=list)  # about the cube itself, which the map stage has shown
 
 
 def measure_spectrum(job: Job, team: Team, progress: Progress) -> None:
@@ -57,8 +59,8 @@ def prepare_cube(job: Job, split: str | None, team: Team, progress: Progress) ->
     season = survey(job, team, progress, archived=True)
     crossing.chosen_planes(job := season.job)
     response = team.on_root(lambda: _response(season, split))
-    stages.make_maps(job, team, progress)
-    return job, response
+    season = stages.make_maps(job, team, progress)
+    return job, replace(response, map_warnings=team.on_root(lambda: map_warnings(season)))
 
 
 def require_flat_cube(job: Job, product: str) -> None:
@@ -123,5 +125,6 @@ def _check_filters(path: Path, table: Results, season: Season) -> list[str]:
 
 def _write(job: Job, split: str, response: Response) -> None:
     tables = spectrum_tables(job, split, response.transfer, response.beam, response.warnings)
+    about = {"map_warnings": response.map_warnings, "settings": job.resolved()["spectrum"], "versions": versions()}
     for path, (columns, meta) in zip((*spectrum_paths(job), pairs_path(job)), tables, strict=True):
-        write_table(path, SPECTRUM, columns, meta | {"settings": job.resolved()["spectrum"], "versions": versions()})
+        write_table(path, SPECTRUM, columns, meta | about)

@@ -50,7 +50,11 @@ def stack_catalogue(job: Job, path: Path, width_kms: float, n_randoms: int, team
         if unknown := np.count_nonzero(~(redshift > 0)):
             warnings.append(f"{unknown} of the {len(catalogue)} sources in {path} have no redshift, and are left out.")
         common = {"catalogue": path.name, "n_listed": len(catalogue), "width_kms": width_kms, "warnings": warnings}
-        common |= {"settings": job.resolved()["spectrum"], "versions": versions()}
+        common |= {
+            "map_warnings": response.map_warnings,
+            "settings": job.resolved()["spectrum"],
+            "versions": versions(),
+        }
         for target, (columns, meta) in zip(stack_paths(job, path), stack_tables(found, catalogue.names), strict=True):
             write_table(target, STACK, columns, meta | common)
 

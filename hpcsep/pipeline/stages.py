@@ -17,7 +17,7 @@ from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline.clearing import Superseded, clearing_lines, superseded
 from hpcsep.pipeline.season import Season, survey
-from hpcsep.pipeline.status import current_maps, season_status, status_lines
+from hpcsep.pipeline.status import current_maps, data_warnings, fit_warnings, season_status, status_lines
 from hpcsep.store.damage import note_damage
 from hpcsep.store.folder import sweep
 from hpcsep.store.lease import Lease, leased
@@ -138,10 +138,7 @@ def _map(season: Season, team: Team, progress: Progress) -> None:
                 f"{season.job.output.directory} has no Level 2 made from these inputs with these settings. "
                 + " ".join([*season.level2_warnings(), "Run `hpcsep reduce` first, or `hpcsep run`."])
             )
-        ledgers = ((season.summary_of(work), work.n_units) for work in season.pending)
-        if n_unfinished := sum(each.n_done + len(each.failures) < n_units for each, n_units in ledgers):
-            progress.warn(f"{n_unfinished} observations are not fully reduced; the map has only the finished scans.")
-        for warning in season.level2_warnings():
+        for warning in data_warnings(season):
             progress.warn(warning)
         if page_path(season.job.output.directory).exists() and not current_maps(season):
             _outdate_report(season, "the maps")
@@ -187,6 +184,8 @@ def reduce(
     share = _parse_shard(shard)
     with _working(job, "reduce", team, progress, retry_failed) as (season, lease):
         _reduce(season, lease, team, progress, retry_failed, verify, share)
+        for warning in fit_warnings(season) if team.is_root else ():
+            progress.warn(warning)
         _sum_up(season, team, progress)
     return season
 

@@ -42,6 +42,29 @@ def separation_warnings(fallbacks: dict[str, int], doubts: dict[str, int]) -> li
     ]
 
 
+def fit_warnings(season: Season) -> list[str]:
+    """Return warnings about the units whose separation fell back, is in doubt or did not converge."""
+    separation = _separation(season)
+    found = separation_warnings(separation["fallbacks"], separation["doubts"])
+    if n_unconverged := sum(season.summary_of(work).n_unconverged for work in season.selection.work):
+        found.append(f"The gain fit did not converge in {n_unconverged} units.")
+    return found
+
+
+def data_warnings(season: Season) -> list[str]:
+    """Return the warnings that hold for any product of this Level 2: what it lacks, and what is doubtful in it."""
+    found, ledgers = [], ((season.summary_of(work), work.n_units) for work in season.pending)
+    if n_unfinished := sum(each.n_done + len(each.failures) < n_units for each, n_units in ledgers):
+        found.append(f"{n_unfinished} observations are not fully reduced; the map has only the finished scans.")
+    return found + season.level2_warnings() + fit_warnings(season)
+
+
+def map_warnings(season: Season) -> list[str]:
+    """Return all warnings about the job's maps and their data, for the metadata of what is measured on them."""
+    summary = read_summary(season.job.output.directory)
+    return season.selection.warnings + data_warnings(season) + (summary["warnings"] if summary else [])
+
+
 def current_maps(season: Season) -> dict[str, Any] | None:
     """The summary of the maps on disk if they were made from this season's data and settings, and otherwise None."""
     if not (summary := read_summary(season.job.output.directory)):

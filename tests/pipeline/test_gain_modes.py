@@ -1,6 +1,7 @@
 """Shaped gain through `reduce`: what Level 2, `status` and the report hold, the flags, and fits that fail."""
 
 import shutil
+from functools import partial
 
 import h5py
 import numpy as np
@@ -44,6 +45,15 @@ def test_modes_reach_level_2_and_status_and_the_plain_fit_is_doubted(shaped):
     assert totals["noise_over_unseparated"] < 0.5
     assert totals["fallbacks"] == totals["doubts"] == {}
     assert plain.status["separation"]["doubts"] == {trust.MISFIT: 1}
+
+
+def test_a_doubt_is_a_warning_in_each_quiet_call(shaped, tmp_path, capsys):
+    job, _ = copy_of(shaped, tmp_path)
+    options = {"overrides": ["separation.gain_modes=none", "destriper.noise_draws=0"], "progress": False}
+    for stage in hpcsep.reduce, hpcsep.map, partial(hpcsep.export, format="manchester"):
+        stage(job, **options)
+        assert f"Warning: The separation may be wrong in 1 unit: {trust.MISFIT}" in capsys.readouterr().err
+    assert trust.MISFIT in repr(hpcsep.map(job, **options))
 
 
 def test_lim_bands_are_white_once_the_modes_are_out(shaped):

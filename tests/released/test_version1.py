@@ -72,3 +72,13 @@ def test_the_stored_transfer_function_still_corrects_a_spectrum(tmp_path):
     shutil.rmtree(folder / "out/spectrum")
     hpcsep("spectrum", folder / "job.toml")
     assert read_table(folder / "out/spectrum/spherical.ecsv", SPECTRUM).meta["transfer"]
+
+
+def test_a_limit_from_a_stored_spectrum_repeats_the_warnings_about_its_cube(tmp_path):
+    folder = Path(shutil.copytree(FROZEN / "lim", tmp_path / "lim"))
+    told = hpcsep("spectrum", folder / "job.toml").stdout
+    table = folder / "out/spectrum/spherical.ecsv"
+    warnings = read_table(table, SPECTRUM).meta["map_warnings"]
+    assert set(warnings) > set(read_summary(folder / "out")["warnings"])  # Its Level 2 lacks the azimuth filter.
+    repeated = hpcsep("limit", table, "--output", tmp_path / "limit").stdout
+    assert all(each in told and each in repeated for each in warnings)
