@@ -111,6 +111,16 @@ def test_gain_information_does_not_depend_on_channel_averaging(tmp_path):
     assert halved == pytest.approx(whole, rel=0.1)
 
 
+def test_a_copy_of_64_channels_passes_the_usual_cut_on_gain_information(tmp_path):
+    fine = simulate(tmp_path, **QUIET | {"channels": 1024, "scan_seconds": 21})
+    with h5py.File(fine.level1[0], "r+") as file:
+        for name, axis in ("spectrometer/tod", 2), ("spectrometer/frequency", 1):
+            file[name] = np.add.reduceat(file.pop(name)[()], np.arange(0, 1024, 16), axis) / 16
+    unit = reduce(fine.job).unit()
+    assert not unit.separation_skipped
+    assert sum(unit.gain_information) > 1
+
+
 def test_a_fit_that_fails_costs_only_its_unit(flat, tmp_path, monkeypatch):
     job, _ = copy_of(flat, tmp_path)
     add_unit = scans.add_unit
