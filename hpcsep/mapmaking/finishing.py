@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcsep.mapmaking import statistics
+from hpcsep.mapmaking import statistics, subpixel
 from hpcsep.mapmaking.crossing import LEAST_CROSSLINK
 from hpcsep.mapmaking.grid import Grid
 from hpcsep.mapmaking.plane import PlaneMaps, SolvedPlane
@@ -16,9 +16,20 @@ PIXEL = np.dtype(
     [
         ("pixel", "<i8"),
         *((name, "<f4") for name in ("map", "weight", "weight_white", "noise", "crosslink")),
+        ("subpixel", "<f4"),  # the part of 1 / weight that is due to the sky's structure within the pixel
         ("hits", "<i4"),
     ]
 )
+
+
+def noise_weight(pixels: np.ndarray) -> np.ndarray:
+    """The inverse variance that noise alone gives `pixels`, which are of the type PIXEL."""
+    return np.asarray(pixels["weight"] / np.maximum(1 - pixels["subpixel"] * pixels["weight"].astype(float), 1e-7))
+
+
+def set_weight(pixels: np.ndarray, of_noise: np.ndarray) -> None:
+    """Give `pixels` the weight of their whole error, from the inverse variance of their noise."""
+    pixels["weight"] = of_noise / (1 + pixels["subpixel"] * of_noise.astype(float))
 
 
 @dataclass(frozen=True)
@@ -53,7 +64,13 @@ class Finisher:
         self._exchange, self._pixel_arcmin = exchange, grid.pixel_arcmin
         self._positions = grid.positions(exchange.root_pixels)
 
-    def finish(self, solved: SolvedPlane, with_noise_power: bool = False, n_draws: int | None = None) -> FinishedPlane:
+    def finish(
+        self,
+        solved: SolvedPlane,
+        with_noise_power: bool = False,
+        n_draws: int | None = None,
+        whole: FinishedPlane | None = None,
+    ) -> FinishedPlane:
         """Collect a solved plane on rank 0, and set its weights, zero level and figures.
 
         All ranks must call this together.
@@ -66,6 +83,8 @@ class Finisher:
             Whether to add the power of the noise on each angular scale to the figures.
         n_draws
             How many of the noise maps are used to set the weights. By default all are.
+        whole
+            For a part of a split, the map of all the data, which knows better how steep the sky is.
 
         Returns
         -------
@@ -106,4 +125,9 @@ class Finisher:
                 maps.noise, maps.white_weight, positions, self._pixel_arcmin
             )
         subpixel_variance = maps.subpixel_variance.copy()
+        if whole and not solved.binned:
+            subpixel_variance = whole.subpixel_variance[np.searchsorted(whole.places, places)]
+        if subpixel_variance.any():
+            pixels["subpixel"] = subpixel.map_variance(subpixel_variance, maps.hits / solved.samples_per_crossing)
+            set_weight(pixels, pixels["weight"])
         return FinishedPlane(pixels, places, subpixel_variance, not solved.binned, solved.report, figures, draws)

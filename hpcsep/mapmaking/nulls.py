@@ -16,8 +16,6 @@ from hpcsep.mapmaking.statistics import tilt
 FALSE_ALARM = 1e-3  # the share of sound splits that fail as a whole, and the share in which some plane fails
 _WIDEST_FOLD = 256  # pixels; wider maps are folded onto themselves, which keeps the correlations of their noise
 _MOST_DRAWS = 4  # that are correlated with one another
-# The share of a visit's roughness that simulated maps keep: all of it in so many visits, and at least this in any.
-_ROUGH_VISITS, _LEAST_ROUGHNESS = 0.9, 0.003
 _STRAY_SIGMAS, _STRAY_SHARE, _MOST_STEEP_SIGMAS = 3.0, 0.02, 4.0  # Sound maps have up to this share of such pixels.
 _STEEP_DOUBT = 100.0  # The count decides only if it is this much rarer, so that the probabilities stay uniform.
 _DRAWN_LEVEL_ERROR = 0.025  # The draws come from residuals, and in simulations miss the noise's variance by this share.
@@ -31,7 +29,7 @@ class Part:
     places: np.ndarray  # among the whole map's
     departure: np.ndarray  # from the whole map
     weight: np.ndarray
-    visits: np.ndarray  # about how many times each was crossed
+    noise_weight: np.ndarray  # the same without the error that the sky's structure within a pixel gives
     draws: np.ndarray  # (draw, pixel) of its noise; none if that is white or was not drawn
     has_free_gradient: bool
 
@@ -41,7 +39,7 @@ class Scatter:
     """The chi-square of one plane or of several, and what noise alone would give."""
 
     chi2: float = 0.0  # under the weights as they are written
-    tested: float = 0.0  # the same with less weight on steep pixels, to which the rest applies
+    tested: float = 0.0  # the same with a limit on what each steep pixel adds, to which the rest applies
     freedom: int = 0
     expected: float = 0.0
     variance: float = 0.0
@@ -115,14 +113,15 @@ def scatter_of(parts: Sequence[Part], positions: np.ndarray, extent: np.ndarray,
     freedom = int(np.sum(np.maximum(n_parts - 1, 0))) - n_fitted
     if freedom <= 0 or not parts:
         return Scatter()
-    plain = _squares(whitened(parts, [part.departure for part in parts], positions))
+    sigmas = whitened(parts, [part.departure for part in parts], positions)
+    plain = _squares(sigmas)
     if not roughness.any():
         return _against_noise(Scatter(plain, plain, freedom), parts, positions, extent)
 
-    steep = [roughness[part.places] * part.weight > 1 for part in parts]
-    parts = [_with_roughness(part, roughness[part.places]) for part in parts]
-    sigmas, weight = whitened(parts, [part.departure for part in parts], positions), _summed(parts, roughness.size)
-    chances = []
+    steep = [roughness[part.places] * part.noise_weight > 1 for part in parts]
+    # The draws hold noise alone, and are widened to the whole error.
+    parts = [replace(part, draws=part.draws * np.sqrt(part.noise_weight / part.weight)) for part in parts]
+    weight, chances = _summed(parts, roughness.size), []
     for part, each, is_steep in zip(parts, sigmas, steep, strict=True):
         freedoms = (1 - part.weight / weight[part.places])[is_steep]
         chances.append(_chance_of_so_many(each[is_steep] ** 2 > _STRAY_SIGMAS**2 * freedoms))
@@ -178,19 +177,12 @@ def _against_noise(found: Scatter, parts: Sequence[Part], positions: np.ndarray,
     return replace(found, expected=expected, variance=float(variance), n_draws=n_draws, echo=echo)
 
 
-def _with_roughness(part: Part, roughness: np.ndarray) -> Part:
-    """Widen a part's errors in steep pixels, which each part crosses at places of its own."""
-    left = _LEAST_ROUGHNESS + np.minimum((_ROUGH_VISITS / part.visits) ** 2, 2)
-    widening = 1 + left * roughness * part.weight
-    return replace(part, weight=part.weight / widening, draws=part.draws * np.sqrt(widening))
-
-
 def _where(part: Part, kept: np.ndarray) -> Part:
     return Part(
         part.places[kept],
         part.departure[kept],
         part.weight[kept],
-        part.visits[kept],
+        part.noise_weight[kept],
         part.draws[:, kept],
         part.has_free_gradient,
     )

@@ -99,6 +99,7 @@ class SolvedPlane:
     history: list[float] = field(default_factory=list)  # the last solve's residuals
     ground_rms: float | None = None
     outliers: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # this rank's samples, left out
+    samples_per_crossing: float = 1.0  # of a pixel
 
 
 def solve_plane(
@@ -140,7 +141,8 @@ def solve_plane(
         fit.converge(f"fit-{attempt}")
         found = fit.outliers() if may_search and attempt < _OUTLIER_SEARCHES else left_out[:0]
         if not exchange.team.total(found.size):
-            return SolvedPlane(fit.maps(), False, fit.report, fit.history, fit.ground_rms, left_out)
+            pace = fit.samples_per_crossing()
+            return SolvedPlane(fit.maps(), False, fit.report, fit.history, fit.ground_rms, left_out, pace)
         left_out, attempt = np.union1d(left_out, found), attempt + 1
         del fit  # Two fits at once would double the memory.
 
@@ -374,6 +376,9 @@ class _PlaneFit:
         data = self._without_chain_means(self._data)
         squares, n_visits = self._exchange.team.reduce(np.array([data @ data, data.size]))
         return float(max(squares / max(n_visits, 1), 1e-60))
+
+    def samples_per_crossing(self) -> float:
+        return subpixel.samples_per_crossing(self._layout, self._exchange.team)
 
     def maps(self) -> PlaneMaps:
         layout, exchange = self._layout, self._exchange

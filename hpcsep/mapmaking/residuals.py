@@ -12,6 +12,8 @@ from hpcsep.numerics.jit import kernel
 
 _MOST_LEVERAGE = 0.6
 _LEAST_SMOOTH_SHARE = 0.3
+_NOTABLE_GAPS = 0.05  # the share of a chain above which the noise that fills them is measured on the chain itself
+_BLOCKS_PER_BASELINE, _FEWEST_STEPS = 10, 30
 
 
 @dataclass(frozen=True)
@@ -78,8 +80,18 @@ def _fill_gaps(series: np.ndarray, variance: float, baseline_length: int, rng: n
     if not missing.any():
         return
     gaps = np.flatnonzero(missing)
+    if gaps.size > _NOTABLE_GAPS * series.size:
+        # The last round's variance may be far too high, and in long gaps it would pass itself on to the next.
+        variance = _fast_variance(series, max(baseline_length // _BLOCKS_PER_BASELINE, 1)) or variance
     when, level = _block_means(series, missing, series.size - gaps.size, int(baseline_length))
     series[gaps] = np.interp(gaps, when, level) + np.sqrt(variance) * rng.standard_normal(gaps[-1] + 1)[gaps]
+
+
+def _fast_variance(series: np.ndarray, block: int) -> float:
+    """The white noise per sample that the steps between blocks without a NaN imply; 0 if there are too few."""
+    steps = np.diff(series[: series.size // block * block].reshape(-1, block).mean(axis=1, dtype=float))
+    steps = steps[np.isfinite(steps)]
+    return float(block * np.mean(steps**2) / 2) if steps.size >= _FEWEST_STEPS else 0.0
 
 
 @kernel

@@ -18,6 +18,8 @@ _CHANCE_CHI2 = 12.0  # of a pixel's steps to its four neighbours
 _UNMODELLED_SHARE = 0.15  # of the slope and curvature, left by the parabolas at two pixels to a beam
 _SHAPE_PRIOR = 4.0  # the variance of a missed coefficient, over that of a visit
 _N_TERMS = 6
+# The share of a visit's unmodelled variance that simulated maps keep: all in so many crossings, and at least this.
+_ROUGH_CROSSINGS, _LEAST_ROUGHNESS = 0.9, 0.003
 
 
 def usable_neighbours(weight: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
@@ -53,6 +55,20 @@ def significant(coefficients: np.ndarray, weight: np.ndarray, neighbours: np.nda
 def unmodelled_variance(coefficients: np.ndarray) -> np.ndarray:
     """Return the variance by which a visit to each pixel may miss the model, from its slopes and curvatures."""
     return _UNMODELLED_SHARE**2 * np.sum(coefficients[:, 1:].astype(float) ** 2, axis=1)
+
+
+def map_variance(unmodelled: np.ndarray, n_crossings: np.ndarray) -> np.ndarray:
+    """What a visit's `unmodelled` variance leaves in the value of a pixel that was crossed so many times."""
+    return np.asarray(unmodelled * (_LEAST_ROUGHNESS + np.minimum((_ROUGH_CROSSINGS / n_crossings) ** 2, 2)))
+
+
+def samples_per_crossing(layout: Layout, team: Team) -> float:
+    """How long a pixel takes to cross, on average over all ranks."""
+    enters = np.ones(layout.pixel.size, bool)
+    enters[1:] = layout.pixel[1:] != layout.pixel[:-1]
+    enters[layout.chain_visits[:-1]] = True
+    n_samples, n_crossings = team.reduce(np.array([layout.count.sum(), np.count_nonzero(enters)], float))
+    return float(max(n_samples / max(n_crossings, 1), 1))
 
 
 def subtract_sky(

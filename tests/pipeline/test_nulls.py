@@ -19,7 +19,7 @@ def striped_scatters(seed, n_parts, n_planes):
     stripes, scatters, ones = stripes.reshape(n_parts, 5, -1) * 4.1, [], np.ones(SIDE**2)
     for _ in range(n_planes):
         maps = stripes + rng.standard_normal(stripes.shape)
-        parts = [Part(np.arange(SIDE**2), each[0], ones / 2, 20 * ones, each[1:], True) for each in maps]
+        parts = [Part(np.arange(SIDE**2), each[0], ones / 2, ones / 2, each[1:], True) for each in maps]
         scatters.append(scatter_of(parts, positions, np.array([SIDE, SIDE]), 0 * ones))
     return scatters
 

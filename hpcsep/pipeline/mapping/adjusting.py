@@ -14,6 +14,7 @@ from hpcsep.io.atomic import write_error
 from hpcsep.io.sky_image import SkyImage, read_sky_image
 from hpcsep.job import Job
 from hpcsep.mapmaking import statistics
+from hpcsep.mapmaking.finishing import noise_weight, set_weight
 from hpcsep.mapmaking.grid import FlatGrid, Grid
 from hpcsep.model.constants import FWHM_PER_SIGMA
 from hpcsep.model.spectral_axis import SpectralAxis
@@ -184,7 +185,7 @@ class AdjustedPlanes:
         if self._job.map.anchor.file and pixels["noise"].any():  # The large scales' share of the error has changed.
             pixels["noise"] += correction(pixels["noise"], 0)
             draws = [self.get(each, plane)["map"] for each in noises[:_MOST_DRAWS_FOR_WEIGHTS]] or [pixels["noise"]]
-            pixels["weight"] = statistics.true_weight(pixels["weight_white"], np.array(draws))
+            set_weight(pixels, statistics.true_weight(pixels["weight_white"], np.array(draws)))
             for each in noises:
                 noise = self.get(each, plane)
                 noise["weight"] = pixels["weight"]
@@ -230,12 +231,14 @@ class AdjustedPlanes:
             if pixels.size and lacking > 1e-6 * beam_arcmin**2:
                 smoothed = smoother = Smoother(self._grid, pixels["pixel"], lacking**0.5)
                 pixels["map"], pixels["noise"] = smoother(pixels["map"]), smoother(pixels["noise"])
-                for layer in ("weight", "weight_white"):
-                    pixels[layer] = 1 / smoother.variance(1 / pixels[layer])
+                weight = 1 / smoother.variance(1 / noise_weight(pixels))
+                pixels["weight_white"] = 1 / smoother.variance(1 / pixels["weight_white"])
+                pixels["subpixel"] = np.maximum(smoother.variance(pixels["subpixel"]), 0)
                 if pixels["noise"].any():  # Correlated noise does not average down, and the draws tell by how much.
                     some = noises[:_MOST_DRAWS_FOR_WEIGHTS]
                     draws = [smoother(self._noise_for_weights(each, plane)) for each in some]
-                    pixels["weight"] = statistics.true_weight(pixels["weight"], np.array(draws or [pixels["noise"]]))
+                    weight = statistics.true_weight(weight, np.array(draws or [pixels["noise"]]))
+                set_weight(pixels, weight)
             self._put(f"{SMOOTHED}/{name}", plane, pixels)
             for each in noises:
                 pixels["map"] = smoothed(self.get(each, plane)["map"])

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcsep.job import Job
 from hpcsep.mapmaking.filtered_noise import TimeFilters, draw_filtered
-from hpcsep.mapmaking.finishing import FinishedPlane
+from hpcsep.mapmaking.finishing import FinishedPlane, noise_weight
 from hpcsep.mapmaking.grid import Grid
 from hpcsep.mapmaking.nulls import FALSE_ALARM, Part, Scatter, scatter_of
 from hpcsep.mapmaking.statistics import NullTest
@@ -26,7 +26,6 @@ class PlaneNulls:
     def __init__(self, job: Job, grid: Grid, exchange: PixelExchange, feeds: np.ndarray) -> None:
         """`feeds` holds each stream's feed."""
         self._exchange, self._feeds, self._every = exchange, feeds, max(job.bands.count // _FILTERED_DRAWS, 1)
-        self._visit_samples = 0.0  # how long a pixel takes to cross
         self._positions = grid.positions(exchange.root_pixels)
         self._extent = np.ptp(self._positions, axis=1) if exchange.root_pixels.size else np.zeros(2)
         fitted = (job.azimuth.order, job.azimuth.each_direction, job.azimuth.airmass) if job.filters_azimuth else ()
@@ -36,11 +35,6 @@ class PlaneNulls:
     def begin(self, plane: int, whole: FinishedPlane, streams: Streams, data: PlaneData) -> None:
         """Start on a plane, given its whole map and what that was made from."""
         self._whole, self._filtered = whole, None
-        if not self._visit_samples:
-            on_grid = streams.pixel >= 0
-            counts = np.count_nonzero(on_grid), np.count_nonzero(on_grid[1:] & (np.diff(streams.pixel) != 0))
-            n_samples, n_visits = self._exchange.team.reduce(np.array(counts, float))
-            self._visit_samples = max(n_samples / max(n_visits, 1), 1)
         if self._filters and whole.figures["binned"] and plane % self._every == 0:
             seeds = np.column_stack([streams.seed, self._feeds, np.full(len(streams), plane)])
             self._filtered = draw_filtered(streams, data, self._filters, seeds)
@@ -55,9 +49,7 @@ class PlaneNulls:
         places = np.searchsorted(self._whole.places, part.places)
         departure, weight = part.pixels["map"] - self._whole.pixels["map"][places], part.pixels["weight"].astype(float)
         self._parts.append(
-            Part(
-                places, departure, weight, part.pixels["hits"] / self._visit_samples, part.draws, part.has_free_gradient
-            )
+            Part(places, departure, weight, noise_weight(part.pixels), part.draws, part.has_free_gradient)
         )
         if self._filtered:
             binned = bin_plane(streams, self._filtered, inverse(data.variance), self._exchange)

@@ -81,7 +81,7 @@ class PlaneSolver:
         solved, data, weights = solve_with_weights(
             solve, self._streams, data, settings, self._grid, self._exchange.team
         )
-        full, outliers = self._finish(step, solved, settings, is_part=False), solved.outliers
+        full, outliers = self._finish(step, solved, settings), solved.outliers
         del solved
         full.figures["scan_weights"] = weights
         full.figures["outlier_seconds"] = {} if full.figures["binned"] else self._seconds_by_feed(outliers)
@@ -99,7 +99,7 @@ class PlaneSolver:
                 name = part_name(product, split.name, part)
                 names.append(plane_name(name, plane))
                 its_data = self._part(streams, data, split, index)
-                finished = self._finish(names[-1], self._solve(names[-1], *its_data, settings), settings, is_part=True)
+                finished = self._finish(names[-1], self._solve(names[-1], *its_data, settings), settings, full)
                 reports[name] = vars(finished.report)
                 self._nulls.add(finished, *its_data)
             nulls[split.name] = self._nulls.result()
@@ -117,8 +117,10 @@ class PlaneSolver:
         self._checkpointer.scope = name
         return solve_plane(streams, data, self._exchange, settings, self._checkpointer)
 
-    def _finish(self, name: str, solved: SolvedPlane, settings: PlaneSettings, is_part: bool) -> FinishedPlane:
-        finished = self._finisher.finish(solved, with_noise_power=not is_part, n_draws=settings.noise_draws)
+    def _finish(
+        self, name: str, solved: SolvedPlane, settings: PlaneSettings, whole: FinishedPlane | None = None
+    ) -> FinishedPlane:
+        finished = self._finisher.finish(solved, with_noise_power=not whole, n_draws=settings.noise_draws, whole=whole)
         finished.figures["history"] = _thinned(solved.history)
         self._keep(name, finished.pixels)
         return finished
