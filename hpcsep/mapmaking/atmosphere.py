@@ -29,6 +29,8 @@ _SAME_PLACE_RAD = 1e-5
 _FEWEST_MODES = 8
 _MODE_GROUPS = np.array([1, 3, 7, 14, *np.geomspace(24, 24 * 2**20, 41)], int)  # each group's power is measured
 _LEAST_POWER = 0.01  # of the noise with which the feeds measure it
+_CLOUD_SECONDS = 30.0  # a draw keeps the air's pattern on the sky for about this long
+_CLARITY_POWER = 8  # of a mode's Wiener gain, which is then near 1 only where the mode holds next to no noise
 
 
 def focal_plane_shapes(directions: np.ndarray) -> np.ndarray:
@@ -157,11 +159,26 @@ class AtmosphereTemplate(Template):
         )
 
     def draw(self, number: int) -> np.ndarray:
-        """Return amplitudes like the last fit's, scrambled as the streams' own noise is in the draw of that number."""
+        """Amplitudes like the last fit's, for the noise draw of that number.
+
+        A telescope that sweeps across a cloud sees it as it sees sky, for as long as the cloud stays. Scrambling the
+        modes would lose that, so those that stand well above the noise are multiplied by a slow random series instead.
+        The others are scrambled as the streams' own noise is, since they hold some of it.
+        """
+        from scipy.fft import dct, idct
+
         amplitudes = np.empty_like(self.amplitudes)
+        clarity = np.clip(1 - self._precision * inverse(self._diagonal), 0, 1) ** _CLARITY_POWER
         for scan in self._scans:
-            seed = int(self._streams.seed[scan.streams[0]])
-            scan.rows(amplitudes)[:] = scrambled(scan.rows(self.amplitudes), seed, number)
+            seed, fitted = int(self._streams.seed[scan.streams[0]]), scan.rows(self.amplitudes)
+            n_slow = round(scan.n_samples / self._streams.sample_rate_hz[scan.streams[0]] / _CLOUD_SECONDS)
+            # The slowest modes are left out, since the product would spread their great power over the others.
+            share = scan.rows(clarity) * (np.arange(scan.n_steps) >= 2 * n_slow) * (n_slow > 1)
+            scan.rows(amplitudes)[:] = scrambled(fitted * np.sqrt(1 - share), seed, number)
+            if share.any():
+                signs = np.random.default_rng([seed, number, 1]).choice([-1.0, 1.0], n_slow)
+                slow = idct(signs, n=scan.n_steps, norm="ortho") * np.sqrt(scan.n_steps / n_slow)
+                scan.rows(amplitudes)[:] += dct(slow * idct(fitted * np.sqrt(share), norm="ortho"), norm="ortho")
         return amplitudes
 
     def weigh(self, visits: Visits) -> None:
