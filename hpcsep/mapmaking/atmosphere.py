@@ -79,6 +79,19 @@ class _Scan:
         return amplitudes[self.first : self.first + self.shapes.shape[1] * self.n_steps].reshape(-1, self.n_steps)
 
 
+@dataclass(frozen=True)
+class DrawnAir:
+    """Draws of the shared drifts, as one stream sees them."""
+
+    scan: _Scan
+    shapes: np.ndarray  # (shape,) at the stream's feed
+    series: list[np.ndarray]  # (shape, step) in each draw
+
+    def at(self, draw: int, sample: np.ndarray) -> np.ndarray:
+        """The drift at places in the stream, which may lie between samples."""
+        return np.interp(self.scan.place(sample), np.arange(self.scan.n_steps), self.shapes @ self.series[draw])
+
+
 class AtmosphereTemplate(Template):
     """The shared drifts of all this rank's scans that have two streams or more. It needs no other rank."""
 
@@ -180,6 +193,15 @@ class AtmosphereTemplate(Template):
                 slow = idct(signs, n=scan.n_steps, norm="ortho") * np.sqrt(scan.n_steps / n_slow)
                 scan.rows(amplitudes)[:] += dct(slow * idct(fitted * np.sqrt(share), norm="ortho"), norm="ortho")
         return amplitudes
+
+    def drawn(self, n_draws: int) -> dict[int, "DrawnAir"]:
+        """The first `n_draws` draws as each stream sees them, in a form that outlives the fit."""
+        series = [self._chains.to_offsets(self.draw(number)) for number in range(n_draws)]
+        return {
+            stream: DrawnAir(scan, shapes, [scan.rows(each) for each in series])
+            for scan in self._scans
+            for stream, shapes in zip(scan.streams.tolist(), scan.shapes, strict=True)
+        }
 
     def weigh(self, visits: Visits) -> None:
         """Take the visits' weights, and work out the weight of each cosine mode for the preconditioner."""

@@ -18,7 +18,7 @@ from hpcsep.mapmaking.atmosphere import AtmosphereTemplate
 from hpcsep.mapmaking.crossing import crosslink
 from hpcsep.mapmaking.deflation import DeflatedDestriper
 from hpcsep.mapmaking.destriper import Destriper
-from hpcsep.mapmaking.draws import ErrorDraws
+from hpcsep.mapmaking.draws import ErrorDraws, WholeNoise
 from hpcsep.mapmaking.ground import GroundTemplate
 from hpcsep.mapmaking.horizon import HorizonTemplate
 from hpcsep.mapmaking.layout import Layout
@@ -59,6 +59,7 @@ class PlaneSettings:
     tolerance: float = 1e-6
     max_iterations: int = 2000
     noise_maps: int = 0  # draws that the caller wants; the first `noise_draws` also set the weights
+    keep_noise: bool = False  # so that parts of these data can be given the same draws
 
 
 class SolveWatcher:
@@ -100,6 +101,7 @@ class SolvedPlane:
     ground_rms: float | None = None
     outliers: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # this rank's samples, left out
     samples_per_crossing: float = 1.0  # of a pixel
+    noise: WholeNoise | None = None  # if the settings ask to keep it
 
 
 def solve_plane(
@@ -108,6 +110,7 @@ def solve_plane(
     exchange: PixelExchange,
     settings: PlaneSettings,
     watcher: SolveWatcher | None = None,
+    whole: WholeNoise | None = None,
 ) -> SolvedPlane:
     """Make one plane's map and the maps of its noise. All ranks of the exchange must call this together.
 
@@ -123,6 +126,8 @@ def solve_plane(
         The options of the fit.
     watcher
         Sees each solve, so that it can save checkpoints and resume from them.
+    whole
+        The noise of all the data, if these are a part that is to take its draws from there.
 
     Returns
     -------
@@ -141,8 +146,8 @@ def solve_plane(
         fit.converge(f"fit-{attempt}")
         found = fit.outliers() if may_search and attempt < _OUTLIER_SEARCHES else left_out[:0]
         if not exchange.team.total(found.size):
-            pace = fit.samples_per_crossing()
-            return SolvedPlane(fit.maps(), False, fit.report, fit.history, fit.ground_rms, left_out, pace)
+            maps, pace = fit.maps(whole), fit.samples_per_crossing()
+            return SolvedPlane(maps, False, fit.report, fit.history, fit.ground_rms, left_out, pace, fit.kept_noise)
         left_out, attempt = np.union1d(left_out, found), attempt + 1
         del fit  # Two fits at once would double the memory.
 
@@ -197,6 +202,7 @@ class _PlaneFit:
         self._least_variance = np.array([self._noise_floor(stream) for stream in range(len(streams))], float)
         self.sky, self.white_weight = np.zeros((2, exchange.size))
         self.ground_rms: float | None = None
+        self.kept_noise: WholeNoise | None = None
         self._offsets = np.zeros(layout.chains.starts[-1])
         no_fit = np.zeros(self._data.size), tuple(self._templates)
         self._left = Residuals(plane.values.copy(), *no_fit, self._least_variance, *np.zeros((2, exchange.size)))
@@ -380,25 +386,33 @@ class _PlaneFit:
     def samples_per_crossing(self) -> float:
         return subpixel.samples_per_crossing(self._layout, self._exchange.team)
 
-    def maps(self) -> PlaneMaps:
+    def maps(self, whole: WholeNoise | None) -> PlaneMaps:
         layout, exchange = self._layout, self._exchange
         hits = exchange.total(np.bincount(layout.pixel, layout.count, exchange.size).astype(float))
         unmodelled = self._mean_map(self._left.unmodelled[layout.pixel])  # known only to the ranks that visit a pixel
         left = self._left.samples, self._stripes, self._plain.weight, unmodelled
         sky = self.sky + subpixel.refit_steep_pixels(*left, self._streams, layout, exchange.team)
         crossing = crosslink(self._streams, self._plane, exchange)
-        rows = [sky, self.white_weight, hits, crossing, unmodelled, *self._noise_maps()]
+        rows = [sky, self.white_weight, hits, crossing, unmodelled, *self._noise_maps(whole)]
         return PlaneMaps.from_rows(np.array(rows, np.float32))
 
-    def _noise_maps(self) -> Iterator[np.ndarray]:
+    def _noise_maps(self, whole: WholeNoise | None) -> Iterator[np.ndarray]:
+        n_draws = max(self._settings.noise_draws, self._settings.noise_maps)
         start = np.zeros(self._offsets.size + sum(template.amplitudes.size for template in self._templates))
 
         def solve(name: str, values: np.ndarray, centres: dict[Template, np.ndarray]) -> np.ndarray:
             return self._solve(name, values, _SETTLED_TOLERANCE, start, centres)[0]
 
+        if whole:
+            for draw, means in enumerate(whole.visit_means(n_draws, self._streams, self._layout)):
+                values = self._without_chain_means(means)
+                yield self._mean_map(values - self._destriper.expand(solve(f"noise-{draw}", values, {})))
+            return
         fit = self._streams, self._layout, self._left, self._atmosphere, self._destriper
-        n_draws = max(self._settings.noise_draws, self._settings.noise_maps)
-        return ErrorDraws(*fit, solve, self._mean_map).maps(n_draws, self._exchange.team)
+        draws = ErrorDraws(*fit, solve, self._mean_map, self._exchange.team)
+        yield from draws.maps(n_draws)
+        if self._settings.keep_noise and self._settings.noise_draws:
+            self.kept_noise = draws.for_parts(self._settings.noise_draws)
 
     def _solve(
         self,

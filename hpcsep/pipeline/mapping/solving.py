@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from hpcsep.job import Job
+from hpcsep.mapmaking.draws import WholeNoise
 from hpcsep.mapmaking.finishing import FinishedPlane, Finisher
 from hpcsep.mapmaking.grid import Grid
 from hpcsep.mapmaking.plane import PlaneSettings, SolvedPlane, solve_plane
@@ -77,11 +78,13 @@ class PlaneSolver:
         Each split's `unit_part` must run over this rank's streams. All ranks of the exchange must call this together.
         """
         step = plane_name(product, plane)
-        solve = partial(self._solve, step, self._streams, settings=settings)
+        divides_scans = [self._divides_scans(split) for split in splits]
+        solve = partial(self._solve, step, self._streams, settings=replace(settings, keep_noise=any(divides_scans)))
         solved, data, weights = solve_with_weights(
             solve, self._streams, data, settings, self._grid, self._exchange.team
         )
         full, outliers = self._finish(step, solved, settings), solved.outliers
+        noise = solved.noise
         del solved
         full.figures["scan_weights"] = weights
         full.figures["outlier_seconds"] = {} if full.figures["binned"] else self._seconds_by_feed(outliers)
@@ -94,12 +97,14 @@ class PlaneSolver:
         settings = replace(settings, reject_outliers=False, noise_maps=0)
         if splits:
             self._nulls.begin(plane, full, streams, data)
-        for split in splits:
+        for split, shares_air in zip(splits, divides_scans, strict=True):
             for index, part in enumerate(split.parts):
                 name = part_name(product, split.name, part)
                 names.append(plane_name(name, plane))
                 its_data = self._part(streams, data, split, index)
-                finished = self._finish(names[-1], self._solve(names[-1], *its_data, settings), settings, full)
+                solved = self._solve(names[-1], *its_data, settings, noise if shares_air else None)
+                finished = self._finish(names[-1], solved, settings, full)
+                del solved
                 reports[name] = vars(finished.report)
                 self._nulls.add(finished, *its_data)
             nulls[split.name] = self._nulls.result()
@@ -107,15 +112,22 @@ class PlaneSolver:
             self._store.finish(step, names, full.figures | {"reports": reports, "nulls": nulls})
         self._checkpointer.step_finished()
 
+    def _divides_scans(self, split: Split) -> bool:
+        """Say whether any scan, on any rank, has data in two of the split's parts."""
+        is_divided = (np.diff(split.unit_part) != 0) & (np.diff(self._streams.scan) == 0)
+        return bool(split.right_step or self._exchange.team.total(float(is_divided.any())))
+
     def _part(self, streams: Streams, data: PlaneData, split: Split, index: int) -> tuple[Streams, PlaneData]:
         leftwards, rightwards = split.unit_part == index, split.unit_part + split.right_step == index
         if split.right_step and self._goes_right is not None:  # A part holds one sense of the sweep, in all its units.
             streams = streams.without(np.flatnonzero(self._goes_right == leftwards.any()))
         return streams, data.only(leftwards | rightwards)
 
-    def _solve(self, name: str, streams: Streams, data: PlaneData, settings: PlaneSettings) -> SolvedPlane:
+    def _solve(
+        self, name: str, streams: Streams, data: PlaneData, settings: PlaneSettings, whole: WholeNoise | None = None
+    ) -> SolvedPlane:
         self._checkpointer.scope = name
-        return solve_plane(streams, data, self._exchange, settings, self._checkpointer)
+        return solve_plane(streams, data, self._exchange, settings, self._checkpointer, whole)
 
     def _finish(
         self, name: str, solved: SolvedPlane, settings: PlaneSettings, whole: FinishedPlane | None = None
