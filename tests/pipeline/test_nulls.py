@@ -7,7 +7,7 @@ from scipy.stats import kstest
 
 from benchmarks.nulls import splits_of
 from hpcsep.mapmaking.nulls import Part, Scatter, scatter_of
-from tests.mapmaking.synthetic import Season, blob, product, run_maps
+from tests.mapmaking.synthetic import Season, blob, chi2, product, run_maps
 
 SIDE = 24
 
@@ -80,3 +80,12 @@ def test_a_lag_fails_left_right_with_the_chi2_that_the_files_give(tmp_path):
     by_hand = np.mean((a.map - b.map)[both] ** 2 / (1 / a.weight[both] + 1 / b.weight[both]))
     assert not test["passed"]
     assert test["chi2"] == pytest.approx(by_hand, rel=0.15)
+
+
+def test_parts_that_share_strong_weather_have_true_errors(tmp_path):
+    job_file = Season(throw_deg=0.35, knee_hz=0.6).write(tmp_path)
+    for name, test in run_maps(job_file, 'map.splits=["feed", "left-right"]')["splits"].items():
+        assert 0.01 < test["probability"] < 0.99
+        parts = [product(job_file, f"splits/continuum-{name}-{part}") for part in test["parts"]]
+        assert all(0.75 < chi2(part) < 1.3 for part in parts)
+        assert all(0.75 < np.median((p.white_weight[p.hits > 0] / p.hits[p.hits > 0]) * 0.04**2) < 1.3 for p in parts)
