@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _ODD_FEED = 9.0  # the chi-square beyond which a feed's airmass amplitude goes its own way
 _LEAST_DEPARTURE = 0.03  # of the variance with which one stream measures it
 _INDEPENDENT_STRIPS = 10  # of a field: the sky's own ramps average down no further, however many rows cross it
+_RAMP_DOUBT = 0.1  # the share of a lone strip's ramp that may be sky
 
 
 class Template(ABC):
@@ -174,10 +175,12 @@ class SharedAirmassTemplate(Template):
         mine = np.array([each.precondition(each.project(visits.weight * data)), each.weight])
         slopes, weight = np.hstack(team.allgather(mine[:, sharing & (each.weight > 0)]))
         self._expected, self._precision = 0.0, 0.0
-        if slopes.size >= _INDEPENDENT_STRIPS:
+        if slopes.size:
             self._expected = float(np.quantile(slopes, 0.5, weights=weight, method="inverted_cdf"))
             variance = robust_sigma((slopes - self._expected) * np.sqrt(weight)) ** 2 / weight.mean()
-            self._precision = _INDEPENDENT_STRIPS / variance if variance else 0.0
+            # So few strips show no scatter, yet with a free amplitude the map's gradient would be arbitrary.
+            variance += (slopes.size < _INDEPENDENT_STRIPS) * (_RAMP_DOUBT * self._expected) ** 2
+            self._precision = min(slopes.size, _INDEPENDENT_STRIPS) / variance if variance else 0.0
         self.keep(np.zeros(int(team.is_root)))
 
     def weigh(self, visits: Visits) -> None:
@@ -199,7 +202,7 @@ class SharedAirmassTemplate(Template):
         return np.full(self.amplitudes.size, self._team.total(self._each.project(weighted) @ self._sharing))
 
     def prior(self, amplitudes: np.ndarray) -> np.ndarray:
-        """Divide the amplitude by its prior variance. With too few streams to measure that, it is free."""
+        """Divide the amplitude by its prior variance."""
         return self._precision * amplitudes
 
     def subtract_expected(self, values: np.ndarray) -> np.ndarray:
