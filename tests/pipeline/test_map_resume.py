@@ -13,7 +13,7 @@ import pytest
 from hpcsep.errors import HpcsepError, Stopped
 from hpcsep.io.map_summary import read_summary
 from hpcsep.parallel import stop
-from hpcsep.pipeline.mapping import budget, solving
+from hpcsep.pipeline.mapping import solving, spool
 from hpcsep.store.usage import read_usage
 from tests.mapmaking.synthetic import Season, blob, product, run_maps
 from tests.support import ROOT, python_command, run_python
@@ -76,8 +76,8 @@ def test_any_number_of_ranks_gives_the_one_rank_map(job, reference, ranks, share
     assert hours[0] == pytest.approx(hours[1])
 
 
-def test_one_plane_at_a_time_gives_the_same_map(job, reference, monkeypatch):
-    monkeypatch.setattr(budget, "_LARGEST_BATCH", 1)
+def test_planes_that_wait_on_disk_give_the_same_map(job, reference, monkeypatch):
+    monkeypatch.setattr(spool, "IN_MEMORY_BYTES", 0)
     run_maps(job, *SETTINGS)
     assert_same_maps(job, reference)
 

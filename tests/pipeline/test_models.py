@@ -96,7 +96,7 @@ def test_comaps_prior_file(galactic, tmp_path):
 def test_lim_puts_each_line_in_its_plane_and_the_joint_fit_removes_the_continuum(lim):
     left = {}
     for model in ("none", "linear", "linear-masked", "joint"):
-        scan = reduce(lim.job, f"separation.model={model}", "pca.enabled=false").scans[0]
+        scan = reduce(lim.job, f"separation.model={model}", "pca.enabled=false", "azimuth.enabled=false").scans[0]
         sky = lim.truth.sky_k(scan.ra_deg[0], scan.dec_deg[0], scan.band_edges_ghz)
         continuum = sky[200] - sky[200].mean()
         left[model] = np.sqrt(

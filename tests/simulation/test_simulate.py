@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from hpcsep.errors import HpcsepError, JobError
+from hpcsep.io.atomic import write_json
 from hpcsep.job import load_job
 from hpcsep.simulation.settings import Settings
 from hpcsep.simulation.truth import Truth
@@ -68,8 +69,7 @@ def test_the_job_and_the_truth_load(serial, tmp_path):
     job = load_job(serial.job)
     assert (job.science, job.map.center_deg) == ("galactic", (83, 12.5))
     assert Truth.load(serial.directory) == serial.truth
-    newer = json.loads((serial.directory / "truth.json").read_text()) | {"format_version": 99}
-    (tmp_path / "truth.json").write_text(json.dumps(newer))
+    write_json(tmp_path / "truth.json", json.loads((serial.directory / "truth.json").read_text())["format"], 99, {})
     with pytest.raises(HpcsepError, match="version 99"):
         Truth.load(tmp_path)
 

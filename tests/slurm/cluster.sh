@@ -36,6 +36,7 @@ unset "${!SLURM_@}" "${!SBATCH_@}" "${!SRUN_@}"
 export SLURM_CONF=$state/slurm.conf OMPI_MCA_btl_tcp_if_include=lo
 cat >$SLURM_CONF <<CONF
 ClusterName=private
+MinJobAge=3600
 SlurmctldHost=localhost(127.0.0.1)
 SlurmUser=root
 AuthType=auth/munge
