@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hpcsep.mapmaking.layout import Layout
-from hpcsep.mapmaking.noise import NoiseModel, Spectra, scrambled
+from hpcsep.mapmaking.noise import NoiseModel, Spectra, scrambled, with_trend
 from hpcsep.mapmaking.offsets import Chains, offsets_in
 from hpcsep.mapmaking.streams import Streams
 from hpcsep.mapmaking.templates import Template
@@ -29,6 +29,7 @@ _SAME_PLACE_RAD = 1e-5
 _FEWEST_MODES = 8
 _MODE_GROUPS = np.array([1, 3, 7, 14, *np.geomspace(24, 24 * 2**20, 41)], int)  # each group's power is measured
 _LEAST_POWER = 0.01  # of the noise with which the feeds measure it
+_KOLMOGOROV_SLOPE = -8 / 3
 _CLOUD_SECONDS = 30.0  # a draw keeps the air's pattern on the sky for about this long
 _CLARITY_POWER = 8  # of a mode's Wiener gain, which is then near 1 only where the mode holds next to no noise
 
@@ -154,7 +155,11 @@ class AtmosphereTemplate(Template):
         weight = present.mean(axis=1, keepdims=True) / last.power(scan.streams, cycles)
         shared, power, leverage = _share_out(modes[:, 1:], scan.shapes, weight, edges - 1)
         wanted = np.log(np.maximum(np.arange(scan.n_steps), 1) * scan.steps_per_baseline / (2 * scan.n_steps))
-        per_power = [np.exp(-np.interp(wanted, np.log(cycles), np.log(each))) for each in power]
+        # The airmass takes up the drift's trend, so the slowest modes show too little. The next ones set their floor.
+        slowest = np.array([1, 2]) * scan.baseline_length / (2 * scan.n_samples)
+        floor = power[:, 1:2] * (slowest / cycles[1]) ** _KOLMOGOROV_SLOPE
+        nodes, at_nodes = np.append(slowest, cycles[1:]), np.hstack([np.maximum(power[:, :1], floor), power[:, 1:]])
+        per_power = [np.exp(-np.interp(wanted, np.log(nodes), np.log(each))) for each in at_nodes]
         scan.rows(self._precision)[:] = np.array(per_power) * per_step * present.any(axis=0).mean()
 
         change = before - idct(np.pad(shared, ((0, 0), (1, 0))), norm="ortho") / np.sqrt(per_step)
@@ -183,7 +188,8 @@ class AtmosphereTemplate(Template):
         amplitudes = np.empty_like(self.amplitudes)
         clarity = np.clip(1 - self._precision * inverse(self._diagonal), 0, 1) ** _CLARITY_POWER
         for scan in self._scans:
-            seed, fitted = int(self._streams.seed[scan.streams[0]]), scan.rows(self.amplitudes)
+            seed = int(self._streams.seed[scan.streams[0]])
+            fitted = with_trend(scan.rows(self.amplitudes), inverse(scan.rows(self._precision)[:, 1]))
             n_slow = round(scan.n_samples / self._streams.sample_rate_hz[scan.streams[0]] / _CLOUD_SECONDS)
             # The slowest modes are left out, since the product would spread their great power over the others.
             share = scan.rows(clarity) * (np.arange(scan.n_steps) >= 2 * n_slow) * (n_slow > 1)

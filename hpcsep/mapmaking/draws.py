@@ -1,6 +1,6 @@
 """Draws of a map's error: the residuals, scrambled and put through the solver that made the map."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,7 +9,7 @@ import numpy as np
 from hpcsep.mapmaking.atmosphere import AtmosphereTemplate, DrawnAir
 from hpcsep.mapmaking.destriper import Destriper
 from hpcsep.mapmaking.layout import Layout, visit_means
-from hpcsep.mapmaking.noise import surrogates
+from hpcsep.mapmaking.noise import NoiseModel, surrogates
 from hpcsep.mapmaking.residuals import Residuals
 from hpcsep.mapmaking.streams import Streams
 from hpcsep.mapmaking.templates import Template
@@ -23,16 +23,18 @@ _SPARSE_LEVERAGE = 0.04  # pixels per visit, above which the map takes up a shar
 
 @dataclass(frozen=True)
 class _Chain:
-    """A chain's own noise, from the sample `start` on. `seed` and `padding` are as for `surrogates`."""
+    """A chain's own noise, from the sample `start` on. The last three fields are as for `surrogates`."""
 
     start: int
     series: np.ndarray
     seed: int
     padding: tuple[int, int] | None
+    trend_power: float
 
     def draw_into(self, means: np.ndarray, draws: range, layout: Layout, visits: slice) -> None:
         """Set `means` (draw, visit) at some `visits` that lie within the chain."""
-        for row, samples in zip(means, surrogates(self.series, draws, self.seed, self.padding), strict=True):
+        drawn = surrogates(self.series, draws, self.seed, self.padding, self.trend_power)
+        for row, samples in zip(means, drawn, strict=True):
             row[visits] = visit_means(samples, layout.first[visits] - self.start, layout.count[visits])
 
 
@@ -76,7 +78,9 @@ class ErrorDraws:
     streams: Streams
     layout: Layout
     residuals: Residuals
+    model: NoiseModel
     atmosphere: AtmosphereTemplate | None
+    grounds: Sequence[Template]
     destriper: Destriper
     solve: Callable[[str, np.ndarray, dict[Template, np.ndarray]], np.ndarray]
     mean_map: Operator
@@ -105,8 +109,10 @@ class ErrorDraws:
         return replace(self.residuals, taken_up=self._taken_up()) if is_sparse else self.residuals
 
     def _solve(self, draw: int, values: np.ndarray) -> np.ndarray:
-        """Moving the prior away from the shared drifts equals adding them to the data, and converges sooner."""
+        """Moving a prior away from the shared drifts or the ground equals adding them to the data, and is quicker."""
         centres: dict[Template, np.ndarray] = {self.atmosphere: -self.atmosphere.draw(draw)} if self.atmosphere else {}
+        factor = np.random.default_rng(draw).standard_normal()
+        centres |= {ground: factor * ground.amplitudes for ground in self.grounds}
         return self.solve(f"noise-{draw}", values, centres)
 
     def _taken_up(self) -> np.ndarray:
@@ -135,4 +141,6 @@ class ErrorDraws:
             if layout.chain_spans_stream[chain]:  # Its modes are then those of the scan's other feeds and shared air.
                 before = start - streams.starts[stream]
                 padding = before, layout.chains.lengths[chain] * layout.baseline_length[stream] - before - series.size
-            yield visits, _Chain(start, series, int(streams.seed[stream]), padding)
+            slowest = layout.baseline_length[[stream]] / (2 * series.size)
+            trend_power = self.model.power(np.array([stream]), slowest).item() - self.model.white_variance[stream]
+            yield visits, _Chain(start, series, int(streams.seed[stream]), padding, max(trend_power, 0.0))

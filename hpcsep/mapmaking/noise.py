@@ -134,19 +134,30 @@ def _model_shapes() -> np.ndarray:
 
 
 def surrogates(
-    series: np.ndarray, draws: range, seed: int, padding: tuple[int, int] | None = None
+    series: np.ndarray, draws: range, seed: int, padding: tuple[int, int] | None = None, trend_power: float = 0.0
 ) -> Iterator[np.ndarray]:
     """Yield for each of `draws` a series of noise with the spectrum of `series`, by scrambling its cosine modes.
 
-    `series` is first mirrored for `padding` samples before and after.
+    `series` is first mirrored for `padding` samples before and after. Its slowest mode gets at least `trend_power`.
     """
     from scipy.fft import dct, idct
 
     before, after = padding or (0, chain_length(series.size) - series.size)
-    modes = dct(np.pad(series, (before, after), "symmetric"), norm="ortho")
+    modes = with_trend(dct(np.pad(series, (before, after), "symmetric"), norm="ortho"), trend_power)
     modes[0] = 0
     for draw in draws:
         yield idct(scrambled(modes, seed, draw), norm="ortho", overwrite_x=True)[before : before + series.size]
+
+
+def with_trend(modes: np.ndarray, power: np.ndarray | float) -> np.ndarray:
+    """Return cosine modes (..., mode) in which the slowest has at least this `power` (...,).
+
+    A field rises or sets during a scan, so the airmass takes up the drift's trend and hands it to the map as a
+    gradient. The residuals lack that trend, and draws without it would make the gradient seem well known.
+    """
+    raised, slowest = modes.copy(), modes[..., 1:2]
+    raised[..., 1:2] = np.copysign(np.maximum(np.abs(slowest), np.sqrt(power)[..., None]), slowest)
+    return raised
 
 
 def scrambled(modes: np.ndarray, seed: int, draw: int) -> np.ndarray:
@@ -155,8 +166,8 @@ def scrambled(modes: np.ndarray, seed: int, draw: int) -> np.ndarray:
     Series of one duration and seed are treated alike, so noise that feeds or bands share stays shared. The shuffle
     refills the few modes, at the scan's own frequencies, whose noise the map and the templates have taken up.
     """
-    order, signs = _scrambling(modes.shape[-1], seed, draw)
-    result = modes * signs
+    order, factors = _scrambling(modes.shape[-1], seed, draw)
+    result = modes * factors
     result[..., : order.size] = result[..., order]
     return result
 
@@ -166,4 +177,6 @@ def _scrambling(n_modes: int, seed: int, draw: int) -> tuple[np.ndarray, np.ndar
     rng, edges = np.random.default_rng([seed, draw]), _SHUFFLED[n_modes >= _SHUFFLED]
     keys = rng.random(_SHUFFLED[-1])[: edges[-1]] + np.repeat(np.arange(edges.size - 1), np.diff(edges))
     bits = np.unpackbits(np.frombuffer(rng.bytes(n_modes // 8 + 1), np.uint8), count=n_modes)
-    return np.argsort(keys), 1 - 2 * bits.astype(np.int8)
+    factors = 1 - 2 * bits.astype(np.float32)
+    factors[1:2] = rng.standard_normal()  # With signs alone, the trends of two like scans would often cancel.
+    return np.argsort(keys), factors

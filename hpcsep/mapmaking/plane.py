@@ -40,6 +40,7 @@ _GROUND_ROUND = {"on": 1, "auto": 2, "off": None}
 _TRIAL_ITERATIONS, _GROUND_SIGMAS = 15, 4.0
 _ROUGH_TOLERANCE = 1e-3  # for the solves that only lead to a noise level
 _SETTLED_TOLERANCE = 3e-5  # at which the large scales, which hardly show in the residual, have settled
+_GROUND_TOLERANCE = 2e-6  # The ground can trade places with the drifts and with the sky, and that is slower to settle.
 
 
 @dataclass(frozen=True)
@@ -290,7 +291,8 @@ class _PlaneFit:
         values = self._without_chain_means(unexpected)
         unknowns = prior.chains.to_modes(self._offsets) if prior else self._offsets
         start = np.concatenate([unknowns, *(template.amplitudes for template in self._templates)])
-        tolerance = max(self._settings.tolerance, 0 if is_last else self._rough_tolerance)
+        rough = _GROUND_TOLERANCE if self._grounds else _ROUGH_TOLERANCE
+        tolerance = max(self._settings.tolerance, 0 if is_last else rough)
         solution, self.report, self.history = self._solve(name, values, tolerance, start)
 
         self._offsets = destriper.offsets(solution)
@@ -302,11 +304,6 @@ class _PlaneFit:
         unmodelled = self._renew_sky(self._stripes)
         found = drift, tuple(self._templates)
         self._left = Residuals(left.samples, *found, model.white_variance, inverse(self.white_weight), unmodelled)
-
-    @property
-    def _rough_tolerance(self) -> float:
-        """The ground can trade places with the shared drifts and with the sky, and that is slow to settle."""
-        return _SETTLED_TOLERANCE if self._grounds else _ROUGH_TOLERANCE
 
     def _deflate(self, destriper: DeflatedDestriper) -> None:
         streams, layout = self._streams, self._layout
@@ -399,16 +396,17 @@ class _PlaneFit:
     def _noise_maps(self, whole: WholeNoise | None) -> Iterator[np.ndarray]:
         n_draws = max(self._settings.noise_draws, self._settings.noise_maps)
         start = np.zeros(self._offsets.size + sum(template.amplitudes.size for template in self._templates))
+        tolerance = _GROUND_TOLERANCE if self._grounds else _SETTLED_TOLERANCE
 
         def solve(name: str, values: np.ndarray, centres: dict[Template, np.ndarray]) -> np.ndarray:
-            return self._solve(name, values, _SETTLED_TOLERANCE, start, centres)[0]
+            return self._solve(name, values, tolerance, start, centres)[0]
 
         if whole:
             for draw, means in enumerate(whole.visit_means(n_draws, self._streams, self._layout)):
                 values = self._without_chain_means(means)
                 yield self._mean_map(values - self._destriper.expand(solve(f"noise-{draw}", values, {})))
             return
-        fit = self._streams, self._layout, self._left, self._atmosphere, self._destriper
+        fit = self._streams, self._layout, self._left, self._noise, self._atmosphere, self._grounds, self._destriper
         draws = ErrorDraws(*fit, solve, self._mean_map, self._exchange.team)
         yield from draws.maps(n_draws)
         if self._settings.keep_noise and self._settings.noise_draws:

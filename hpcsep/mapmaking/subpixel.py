@@ -19,7 +19,7 @@ _UNMODELLED_SHARE = 0.15  # of the slope and curvature, left by the parabolas at
 _SHAPE_PRIOR = 4.0  # the variance of a missed coefficient, over that of a visit
 _N_TERMS = 6
 # The share of a visit's unmodelled variance that simulated maps keep: all in so many crossings, and at least this.
-_ROUGH_CROSSINGS, _LEAST_ROUGHNESS = 0.9, 0.003
+_ROUGH_CROSSINGS, _LEAST_ROUGHNESS = 1.15, 0.001
 
 
 def usable_neighbours(weight: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
@@ -59,7 +59,7 @@ def unmodelled_variance(coefficients: np.ndarray) -> np.ndarray:
 
 def map_variance(unmodelled: np.ndarray, n_crossings: np.ndarray) -> np.ndarray:
     """What a visit's `unmodelled` variance leaves in the value of a pixel that was crossed so many times."""
-    return np.asarray(unmodelled * (_LEAST_ROUGHNESS + np.minimum((_ROUGH_CROSSINGS / n_crossings) ** 2, 2)))
+    return np.asarray(unmodelled * (_LEAST_ROUGHNESS + np.minimum((_ROUGH_CROSSINGS / n_crossings) ** 3, 2)))
 
 
 def samples_per_crossing(layout: Layout, team: Team) -> float:

@@ -25,7 +25,7 @@ def test_run_gives_the_same_map_on_1_2_and_3_ranks_and_ends_with_what_was_reject
     for ranks in (1, 2, 3):
         lines = hpcsep("run", simulation.job, "--set", f"output.directory=on{ranks}", ranks=ranks).stdout.splitlines()
         assert lines[-1].endswith("Units: 8 done, 0 failed, 0 pending")
-        assert sum("000000.hd5 is empty" in line for line in lines[-4:]) == 1
+        assert sum("000000.hd5 is empty" in line for line in lines[-6:]) == 1  # Only the totals follow.
         assert (simulation.directory / f"on{ranks}/report/index.html").exists()
         with fits.open(simulation.directory / f"on{ranks}/maps/continuum.fits") as hdus:
             maps.append((hdus["MAP"].data.copy(), hdus["WEIGHT"].data.copy()))

@@ -167,13 +167,14 @@ def fit(found, truth=None, plane=0):
     weight, sky_k = found.weight[plane].astype(float), found.map[plane].astype(float)
     seen, true_k = weight > 0, 0 * weight if truth is None else truth[plane]
 
-    def solve(templates, data):
+    def solve(templates, data, weight):
         design = np.array([each[seen] * np.sqrt(weight[seen]) for each in templates]).T
         return np.linalg.lstsq(design, data[seen] * np.sqrt(weight[seen]), rcond=None)[0]
 
     tilt = [np.ones_like(x), x, y]
-    error = sky_k - true_k - np.tensordot(solve(tilt, sky_k - true_k), tilt, 1)
-    return solve([true_k, *tilt], sky_k)[0], error
+    error = sky_k - true_k - np.tensordot(solve(tilt, sky_k - true_k, weight), tilt, 1)
+    # WEIGHT discounts a bright source's own pixels, and would leave its amplitude to the noise around it.
+    return solve([true_k, *tilt], sky_k, found.white_weight[plane].astype(float))[0], error
 
 
 def chi2(found, truth=None, plane=0):

@@ -16,6 +16,7 @@ from hpcsep.io.fits_maps import Axes, Cards, Layer, Planes, write_map
 from hpcsep.io.map_layout import HITS, map_cards, map_layers
 from hpcsep.io.map_summary import summary_path, write_summary
 from hpcsep.job import Job
+from hpcsep.mapmaking.finishing import noise_weight
 from hpcsep.mapmaking.grid import FlatGrid, Grid
 from hpcsep.mapmaking.plane_noise import correlated
 from hpcsep.model.provenance import versions
@@ -170,7 +171,7 @@ class Publisher:
                 if product.unit == "Jy/beam":
                     pixels = pixels.copy()
                     per_kelvin = jansky_per_kelvin(ghz, beam_solid_angle_sr(self._beam_arcmin(product, ghz)))
-                    for layer, power in {"map": 1, "noise": 1, "weight": -2, "weight_white": -2}.items():
+                    for layer, power in {"map": 1, "noise": 1, "subpixel": 2, "weight": -2, "weight_white": -2}.items():
                         pixels[layer] *= per_kelvin**power
                 yield pixels
 
@@ -186,8 +187,9 @@ class Publisher:
             if not pixels.size:
                 continue
             places = np.searchsorted(seen, pixels["pixel"])
-            for layer, name in ((maps, "map"), (weight, "weight"), (noise, "noise")):
-                layer[band, places] = pixels[name]
+            # Structure within a pixel is sampled alike in all the bands, so it leaves their ratios alone.
+            maps[band, places], weight[band, places] = pixels["map"], noise_weight(pixels)
+            noise[band, places] = pixels["noise"]
             hits[places] += pixels["hits"]
         if not (self._job.map.background_deg or self._job.map.anchor.file):
             maps = spectral_index.without_empty_sky(maps, weight, self._grid.positions(seen))
