@@ -21,9 +21,12 @@ from benchmarks.timing import Row, best_of, cpu_seconds, seconds
 from hpcsep.io.map_reader import read_map
 from hpcsep.job import load_job
 from hpcsep.store.usage import read_usage
+from tests.mapmaking.synthetic import Season, blob
+from tests.support import ROOT
 
 FEEDS = list(range(1, 20))
 FIRST_OBSID, N_OBSERVATIONS = 20001, 10
+N_SCANS = 80  # of 300 s, for the memory budget
 FORECASTS = ((0.5, 1), (2, 1), (1, 0.2), (1, 5))  # pixels in arcminutes, and baselines in seconds
 
 
@@ -31,20 +34,27 @@ def command(job_file, stage, *overrides):
     return [*HPCSEP, stage, job_file, *(f"--set={each}" for each in overrides)]
 
 
-def mapped_apart(job_file, *overrides):
+def mapped_apart(job_file, arguments):
     """The CPU seconds, the peak memory in MB and the map, from a process of its own."""
-    directory = load_job(job_file, list(overrides)).output.directory
+    directory = load_job(job_file).output.directory
     shutil.rmtree(directory / "maps", ignore_errors=True)
-    taken = cpu_seconds(lambda: subprocess.run(command(job_file, "map", *overrides), check=True, capture_output=True))
+    taken = cpu_seconds(lambda: subprocess.run(arguments, check=True, capture_output=True, cwd=ROOT))
     return taken, read_usage(directory)["map"]["peak_memory_bytes"] / 1e6, read_map(directory / "maps/continuum.fits")
 
 
-def budget_rows(job_file, say):
-    """The budget is what a tenth of the data take when there is plenty of room."""
-    mapped = partial(mapped_apart, job_file, "map.pixel_arcmin=1")
-    budget_mb = mapped("map.memory_gb=16", f"input.obsids=[{FIRST_OBSID}, {FIRST_OBSID}]")[1]
-    roomy_seconds, roomy_mb, expected = mapped("map.memory_gb=16")
-    tight_seconds, peak_mb, found = mapped(f"map.memory_gb={budget_mb / 1e3}")
+def budget_rows(scratch, say):
+    """The budget is what a tenth of the data take with room to spare. Level 2 is made directly, which is quicker."""
+
+    def mapped(job_file, memory_gb):
+        settings = "map.size_deg=1.6", "map.pixel_arcmin=1", f"map.memory_gb={memory_gb}"
+        return mapped_apart(job_file, [sys.executable, "-m", "tests.mapmaking.synthetic", job_file, *settings])
+
+    season = Season([blob(0.5)], feeds=tuple(FEEDS), seconds=300)
+    tenth, whole = (season.write(scratch / str(n), map(season.scan, range(n))) for n in (N_SCANS // 10, N_SCANS))
+    mapped(tenth, 0.3)  # so that the kernels of both ways are compiled
+    budget_mb = mapped(tenth, 16)[1]
+    roomy_seconds, roomy_mb, expected = mapped(whole, 16)
+    tight_seconds, peak_mb, found = mapped(whole, budget_mb / 1e3)
     apart = np.nanmax(np.abs(found.map - expected.map) * np.sqrt(expected.weight))
     say(f"With room the map takes {roomy_mb:.0f} MB. In {budget_mb:.0f} MB it is the same to {apart:.1e} of its noise.")
     if not apart < 0.01:
@@ -62,7 +72,7 @@ def forecast_rows(job_file, say):
         settings += ["map.memory_gb=16", f"input.obsids=[{FIRST_OBSID}, {FIRST_OBSID + 3}]"]
         plan = subprocess.run([*command(job_file, "plan", *settings), "--ranks=1", "--json"], capture_output=True)
         forecast_mb = json.loads(plan.stdout)["forecast"]["stages"]["map"]["peak_memory_bytes"] / 1e6
-        peak_mb = mapped_apart(job_file, *settings)[1]
+        peak_mb = mapped_apart(job_file, command(job_file, "map", *settings))[1]
         say(f"{pixel_arcmin}′ and {baseline_seconds} s: forecast {forecast_mb:.0f} MB, measured {peak_mb:.0f} MB.")
         errors.append(100 * abs(forecast_mb / peak_mb - 1))
     return [Row("worst error of the memory forecast", "30%", max(errors), 30, 1, "%")]
@@ -124,10 +134,12 @@ def cube_rows(scratch):
 def rows(scratch, say=print):
     found = cube_rows(scratch / "cube")
     shutil.rmtree(scratch / "cube")
+    found += budget_rows(scratch / "budget", say)
+    shutil.rmtree(scratch / "budget")
     job_file, _ = simulated(
         scratch / "deep", observations=N_OBSERVATIONS, scans=3, scan_seconds=150, feeds=FEEDS, channels=16
     )
     reduce_seconds(load_job(job_file))
-    found += [*budget_rows(job_file, say), *forecast_rows(job_file, say), rank_row(job_file)]
+    found += [*forecast_rows(job_file, say), rank_row(job_file)]
     shutil.rmtree(scratch / "deep")
     return found

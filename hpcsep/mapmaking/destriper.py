@@ -180,9 +180,9 @@ class Destriper:
         return solution, report
 
     def _project(self, values: np.ndarray) -> np.ndarray:
-        """Fᵀ N⁻¹ Z of a value per visit. It overwrites `values`."""
+        """Fᵀ N⁻¹ Z of a value per visit. It may overwrite `values`."""
         if self._slopes:
-            by_offset = self._slopes.weigh_residual(values)
+            values, by_offset = self._slopes.weigh_residual(values)
         else:
             by_offset = self.visits.weigh_residual(values, self.mean_map(values))
         return self._transposed(values, by_offset)

@@ -33,16 +33,17 @@ class Slopes:
         usable = usable_neighbours(whole[0], neighbours)
         self._stencil = usable * [-1, 1, -1, 1] * inverse(np.repeat(usable[:, ::2] * 1.0 + usable[:, 1::2], 2, axis=1))
 
-    def weigh_residual(self, values: np.ndarray) -> np.ndarray:
-        """Turn `values` (visit,) into Rᵀ N⁻¹ R of them in place, and return each offset's sum of that."""
+    def weigh_residual(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return Rᵀ N⁻¹ R of `values` (visit,), and each offset's sum of that."""
         visits, moments = self._visits, self._moments(values)
         sky = self._sum_maps(moments[:, 0].copy()) * self._per_weight
         pull = np.zeros(sky.size)
         _fit_planes(sky, self._neighbours, self._stencil, self._centroid, self._spread, moments, pull)
         moments[:, 0] += self._sum_maps(pull) * self._per_weight
-        sums = np.empty(visits.n_offsets)
-        _weigh_residual(visits.starts, visits.pixel, visits.weight, self._places, moments, values, sums)
-        return sums
+        # `values` may have gone to scratch space during the sums, and writing to it there is slow.
+        weighted, sums = np.empty(values.size), np.empty(visits.n_offsets)
+        _weigh_residual(visits.starts, visits.pixel, visits.weight, self._places, moments, values, weighted, sums)
+        return weighted, sums
 
     def _moments(self, values: np.ndarray) -> np.ndarray:
         """(pixel, 3): this rank's weighted sums of the values, and of the values times x and y."""
@@ -96,6 +97,7 @@ def _weigh_residual(
     places: np.ndarray,
     planes: np.ndarray,
     values: np.ndarray,
+    weighted: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     for offset in range(sums.size):
@@ -103,7 +105,7 @@ def _weigh_residual(
         for visit in range(starts[offset], starts[offset + 1]):
             here = pixel[visit]
             sky = planes[here, 0] + planes[here, 1] * places[visit, 0] + planes[here, 2] * places[visit, 1]
-            weighted = weight[visit] * (values[visit] - sky)
-            values[visit] = weighted
-            total += weighted
+            product = weight[visit] * (values[visit] - sky)
+            weighted[visit] = product
+            total += product
         sums[offset] = total

@@ -12,7 +12,7 @@ import mmap
 import os
 import tempfile
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -26,6 +26,7 @@ from hpcsep.numerics.jit import callback, inlined
 
 LEAST_PAGED_BYTES = 1 << 14
 _MOST_ARRAYS = 30_000  # Linux allows a process about 65,000 mappings
+_SEARCHES_PER_TURNOVER = 32  # for freed places in the file, while as many arrays are moved as it holds
 _PAGE_BYTES, _HUGE_BYTES = mmap.PAGESIZE, 1 << 21
 _READ_WRITE, _ANONYMOUS = mmap.PROT_READ | mmap.PROT_WRITE, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS
 _MAP_FIXED, _MADV_DONTNEED, _MADV_HUGEPAGE = 0x10, 4, 14  # Linux's values
@@ -33,8 +34,9 @@ _SET_HANDLER_SLOT = 304  # of PyDataMem_SetHandler in NumPy's C interface
 
 # The allocator's table starts with a row of counts. Then come freed blocks that are kept for reuse, since new pages
 # cost as much as the arithmetic on them, and then a row for each large array.
-_END, _SPARE_ROOM, _OLDEST_SPARE = range(3)
-_ADDRESS, _BYTES, _OFFSET = range(3)
+_N_COLUMNS = 4
+_END, _SPARE_ROOM, _OLDEST_SPARE, _PRESENT_OWNER = range(_N_COLUMNS)
+_ADDRESS, _BYTES, _OFFSET, _OWNER = range(_N_COLUMNS)
 _N_SPARE = 48
 _FIRST, _N_ROWS = _N_SPARE + 1, _N_SPARE + 1 + _MOST_ARRAYS
 _IN_MEMORY = -1  # in place of an offset in the file
@@ -54,7 +56,7 @@ _Table = types.CPointer(types.int64)
 
 @inlined
 def _rows(pointer: Any) -> Any:
-    return numba.carray(pointer, (_N_ROWS, 3))
+    return numba.carray(pointer, (_N_ROWS, _N_COLUMNS))
 
 
 @inlined
@@ -80,6 +82,7 @@ def _own_pages(table: Any, n_bytes: int, zeroed: bool) -> int:
             _madvise(address, n_bytes, _int(_MADV_HUGEPAGE))
     row = table[0, _END]
     table[row, _ADDRESS], table[row, _BYTES], table[row, _OFFSET] = address, n_bytes, _IN_MEMORY
+    table[row, _OWNER] = table[0, _PRESENT_OWNER]
     table[0, _END] += 1
     return address
 
@@ -115,7 +118,7 @@ def _release(table: Any, row: int) -> None:
     if table[row, _OFFSET] != _IN_MEMORY or not _keep_spare(table, address, n_bytes):
         _munmap(address, n_bytes)
     table[0, _END] -= 1
-    for column in range(3):
+    for column in range(_N_COLUMNS):
         table[row, column] = table[table[0, _END], column]
 
 
@@ -175,7 +178,8 @@ def _allocator() -> tuple[np.ndarray, Any, Any]:
     """The table, NumPy's function that sets an allocator, and ours. Arrays may outlive a pager, so these never go."""
     pointer, size = ctypes.c_void_p, ctypes.c_size_t
     keep = _c_function(ctypes.CDLL(None), "calloc", pointer, size, size)
-    table = np.ctypeslib.as_array((ctypes.c_int64 * 3 * _N_ROWS).from_address(keep(_N_ROWS, 24)))
+    cells = ctypes.c_int64 * _N_COLUMNS * _N_ROWS
+    table = np.ctypeslib.as_array(cells.from_address(keep(1, ctypes.sizeof(cells))))
     table[0, _END] = _FIRST
     handler, name = _Handler.from_address(keep(1, ctypes.sizeof(_Handler))), keep(1, 16)
     functions: tuple[Any, ...] = _allocate, _allocate_zeros, _reallocate, _deallocate
@@ -216,7 +220,7 @@ class Pager:
         self._file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115  (`close` closes it)
         self._slot_bytes: dict[int, int] = {}  # by offset, for each part of the file that holds an array
         self._spare: defaultdict[int, list[int]] = defaultdict(list)  # offsets, by size
-        self.file_bytes = 0
+        self.file_bytes = self._n_moved = 0
         libc, pointer, size, integer = (
             ctypes.CDLL(None, use_errno=True),
             ctypes.c_ssize_t,
@@ -235,17 +239,24 @@ class Pager:
         finally:
             self._set_handler(usual)
 
-    def evict(self) -> None:
-        """Free the memory of every tracked array. Raises OSError if the disk is full."""
+    def hand_to(self, owner: int) -> None:
+        """Count the arrays that are made from now on as those of `owner`."""
+        self._table[0, _PRESENT_OWNER] = owner
+
+    def evict(self, owners: Collection[int] | None = None) -> None:
+        """Free the memory of the tracked arrays of these `owners`, or of all. Raises OSError if the disk is full."""
         was_collecting = gc.isenabled()
         gc.disable()  # a collection might free an array, and so change the table under the loop
         try:
-            rows = self._table[_FIRST : self._table[0, _END]].tolist()
-            for offset in self._slot_bytes.keys() - {offset for _, _, offset in rows}:
-                self._spare[self._slot_bytes.pop(offset)].append(offset)
-            for row, (address, n_bytes, offset) in enumerate(rows, _FIRST):
+            rows = self._table[_FIRST : self._table[0, _END]]
+            if self._n_moved > len(self._slot_bytes) / _SEARCHES_PER_TURNOVER:
+                self._n_moved = 0
+                for offset in self._slot_bytes.keys() - rows[:, _OFFSET].tolist():
+                    self._spare[self._slot_bytes.pop(offset)].append(offset)
+            chosen = np.arange(len(rows)) if owners is None else np.flatnonzero(np.isin(rows[:, _OWNER], list(owners)))
+            for row, (address, n_bytes, offset, _) in zip(chosen.tolist(), rows[chosen].tolist(), strict=True):
                 if offset == _IN_MEMORY:
-                    self._table[row, _OFFSET] = self._move_to_file(address, n_bytes)
+                    rows[row, _OFFSET] = self._move_to_file(address, n_bytes)
                 else:
                     self._advise(address, n_bytes, _MADV_DONTNEED)
         finally:
@@ -257,7 +268,7 @@ class Pager:
             self._spare[n_bytes].append(self.file_bytes)
             self.file_bytes += n_bytes
         offset, n_written = self._spare[n_bytes].pop(), 0
-        self._slot_bytes[offset] = n_bytes
+        self._slot_bytes[offset], self._n_moved = n_bytes, self._n_moved + 1
         content = memoryview((ctypes.c_char * n_bytes).from_address(address))
         while n_written < n_bytes:
             n_written += os.pwrite(self._file.fileno(), content[n_written:], offset + n_written)

@@ -66,7 +66,7 @@ class Lane(Team):
 
 
 def run_in_lanes(
-    ranks: Team, n_lanes: int, work: Callable[[Team], Value], between_turns: Callable[[], None] = lambda: None
+    ranks: Team, n_lanes: int, work: Callable[[Team], Value], before_turn: Callable[[int], None] = lambda _: None
 ) -> Value:
     """Call `work` once for each lane of this rank, and return the first lane's result.
 
@@ -80,16 +80,16 @@ def run_in_lanes(
         The number of lanes in each rank. It must be the same on all of them.
     work
         The function to run. It gets its `Lane`, which it can use like any `Team`.
-    between_turns
-        It is called before each lane's turn, and may free the memory of the lanes that wait.
+    before_turn
+        It gets each lane's number within the rank before that lane's turn, and may free the memory of the lanes that wait.
     """
     lanes = [greenlet(lambda _, index=index: work(Lane(ranks, index, n_lanes))) for index in range(n_lanes)]
     result = None
     try:
         while True:
             total, answers = None, []
-            for lane in lanes:
-                between_turns()
+            for index, lane in enumerate(lanes):
+                before_turn(index)
                 answers.append(lane.switch(result))
                 total = total if lane.dead else answers[-1][0](total)
             if all(lane.dead for lane in lanes):

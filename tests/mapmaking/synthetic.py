@@ -66,9 +66,9 @@ class Season:
         return self.brightness(*astrometry.offsets_deg(ra, dec, *self.center_deg)).mean(axis=1)
 
     def scans(self):
-        return [self._scan(index) for index in range(self.n_scans)]
+        return [self.scan(index) for index in range(self.n_scans)]
 
-    def _scan(self, index):
+    def scan(self, index):
         rng, n, n_feeds = np.random.default_rng([self.seed, index]), int(self.seconds * RATE_HZ), len(self.feeds)
         t, n_sidebands = np.arange(n) / RATE_HZ, min(self.n_bands, self.most_sidebands)
         across, up = (self.throw_deg * np.sin(2 * np.pi * (t / period + rng.random())) for period in (11.7, 16.3))

@@ -28,6 +28,19 @@ def test_arrays_survive_eviction_changes_and_reuse(tmp_path):
     assert all(np.array_equal(arrays[each], twins[each]) for each in arrays)
 
 
+def test_one_owners_arrays_can_go_alone(tmp_path):
+    pager, arrays = Pager(tmp_path), []
+    with pager.tracking():
+        for owner in range(4):
+            pager.hand_to(owner)
+            arrays.append(np.full(1 << 21, float(owner)))
+    before = resident_bytes()
+    pager.evict({1})
+    assert 14e6 < before - resident_bytes() < 20e6
+    assert [array.mean() for array in arrays] == list(range(4))
+    pager.close()
+
+
 def test_eviction_frees_the_memory(tmp_path):
     pager = Pager(tmp_path)
     with pager.tracking():

@@ -37,9 +37,9 @@ def test_data_of_several_budgets_give_the_same_map_within_it(tmp_path):
 
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_lanes_make_splits_and_several_bands_on_any_number_of_ranks(tmp_path, ranks):
-    job = Season([blob(0.5)], n_scans=8, n_bands=2, seconds=200, ground_k=0.1).write(tmp_path)
+    job = Season([blob(0.5)], n_scans=4, n_bands=2, seconds=100, ground_k=0.1).write(tmp_path)
     settings = ["map.splits=half", "map.pixel_arcmin=2", "destriper.share=streams"]
     expected, _, _ = mapped(job, *settings)
-    layers, _, printed = mapped(job, *settings, "map.memory_gb=0.242", ranks=ranks)
+    layers, _, printed = mapped(job, *settings, "map.memory_gb=0.237", ranks=ranks)
     assert "exceed the memory budget" in printed
     assert_same(layers, expected)

@@ -117,11 +117,21 @@ def within_budget(job: Job, plan: MemoryPlan, team: Team, work: Callable[[Team],
         pager = Pager(folder, spare_bytes=int(plan.lane / 4))
     # What a user's own program holds beside hpcsep is not ours to save.
     limit = plan.budget + max(resident_bytes() - 2 * PROCESS_BYTES, 0) - 1.6 * plan.lane
+    have_run: set[int] = set()
+    bare_bytes = resident_bytes()
 
-    def make_room() -> None:
+    def make_room(next_lane: int) -> None:
+        nonlocal bare_bytes
         if resident_bytes() > limit:
             with writing(folder):
-                pager.evict()
+                pager.evict(have_run)
+                have_run.clear()
+                # Lanes also touch the few arrays that they share, and going through all is slow.
+                if resident_bytes() > max(limit, bare_bytes + plan.lane / 4):
+                    pager.evict()
+                    bare_bytes = resident_bytes()
+        have_run.add(next_lane)
+        pager.hand_to(next_lane)
 
     def tracked(lane: Team) -> Value:
         with pager.tracking():
