@@ -169,10 +169,11 @@ def full_size_rows(scratch, say=print):
     job_file, paths = simulated(scratch / "full", feeds=list(range(1, 20)))
     observation, found = describe(paths[0]).observation, []
     recorded = observation.n_samples / observation.sample_rate_hz
-    for science, name in (("galactic", "Galactic"), ("lim", "LIM")):
-        job = load_job(job_file, [f"science={science}"])
-        with one_core():
-            reducing, mapping = best_of(2, lambda job=job: reduce_seconds(job), lambda job=job: map_seconds(job))
+    names = {"galactic": "Galactic", "lim": "LIM"}
+    jobs = [load_job(job_file, [f"science={science}", f"output.directory={science}"]) for science in names]
+    with one_core():  # The first turns may have to fill the page cache, which costs more than the reduction.
+        times = best_of(3, *(partial(stage, job) for job in jobs for stage in (reduce_seconds, map_seconds)))
+    for (science, name), reducing, mapping in zip(names.items(), times[::2], times[1::2], strict=True):
         say(
             f"Full size, {name}: {recorded:.0f} s of data take {reducing:.1f} s to reduce and {mapping:.1f} s to map, "
             f"{recorded / (reducing + mapping):.0f} times faster than real time on one core."

@@ -18,7 +18,9 @@ _WIDEST_FOLD = 256  # pixels; wider maps are folded onto themselves, which keeps
 _MOST_DRAWS = 4  # that are correlated with one another
 _STRAY_SIGMAS, _STRAY_SHARE, _MOST_STEEP_SIGMAS = 3.0, 0.02, 4.0  # Sound maps have up to this share of such pixels.
 _STEEP_DOUBT = 100.0  # The count decides only if it is this much rarer, so that the probabilities stay uniform.
-_DRAWN_LEVEL_ERROR = 0.025  # The draws come from residuals, and in simulations miss the noise's variance by this share.
+# The draws come from residuals, and meet a noise model that is already fitted. In simulations the map's own variance
+# is larger by this factor, give or take this share.
+_DRAWN_LEVEL, _DRAWN_LEVEL_ERROR = 1.02, 0.025
 _ECHO_SHIFTS = 4  # along each axis
 
 
@@ -160,7 +162,7 @@ def _against_noise(found: Scatter, parts: Sequence[Part], positions: np.ndarray,
         whitened(parts, [p.draws[k] if len(p.draws) else w for p, w in zip(parts, white(k), strict=True)], positions)
         for k in range(n_draws)
     ]
-    expected = float(np.mean([_squares(each) for each in noises]))
+    expected = _DRAWN_LEVEL * float(np.mean([_squares(each) for each in noises]))
     found = replace(found, level_error=_DRAWN_LEVEL_ERROR * expected)
     if n_draws < 2:
         return replace(found, expected=expected, variance=2 * expected**2 / freedom, n_draws=n_draws)

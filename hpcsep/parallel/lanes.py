@@ -81,7 +81,7 @@ def run_in_lanes(
     work
         The function to run. It gets its `Lane`, which it can use like any `Team`.
     before_turn
-        It gets each lane's number within the rank before that lane's turn, and may free the memory of the lanes that wait.
+        It is called with a lane's number in the rank before its turn, and may free the memory of those that wait.
     """
     lanes = [greenlet(lambda _, index=index: work(Lane(ranks, index, n_lanes))) for index in range(n_lanes)]
     result = None
