@@ -49,7 +49,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.nulls", description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(SEASONS)} and cube; by default all")
     parser.add_argument("--seeds", type=int, default=20)
-    parser.add_argument("--first", type=int, default=100, help="the first seed; lower ones set the test's constants")
+    parser.add_argument("--first", type=int, default=200, help="the first seed; lower ones set the test's constants")
     arguments = parser.parse_args()
     print("| Case | Nulls | Mean, σ | Scatter, σ | Kolmogorov-Smirnov | Failed |\n|---|---|---|---|---|---|")
     for case in arguments.cases or [*SEASONS, "cube"]:

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from hpcsep.separation.priors import FeedPrior, GainPrior
     from hpcsep.separation.trust import SeparationWarning
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The public names, by the module that defines them.
 _EXPORTS = {

@@ -10,7 +10,7 @@ from astropy.io import fits
 
 from tests.support import KIT, hpcsep, kit_score, needs_shared, run_python
 
-pytestmark = [pytest.mark.kit, needs_shared]
+pytestmark = [pytest.mark.slow, pytest.mark.kit, needs_shared]
 IN_SCAN_SAMPLES = 2 * 2 * 3 * 100 * 50  # observations, scans, feeds, seconds and rate
 
 

@@ -13,6 +13,8 @@ import pytest
 
 from tests.support import ROOT, SHARED, program
 
+pytestmark = pytest.mark.slow
+
 TUTORIALS = ["galactic.md", "lim.md", "lines.md", "own-telescope.md"]
 INTERPRETERS = {"sh": ["bash", "-euo", "pipefail", "-c"], "python": [sys.executable, "-c"]}
 

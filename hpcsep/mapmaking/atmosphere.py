@@ -29,7 +29,7 @@ _SAME_PLACE_RAD = 1e-5
 _FEWEST_MODES = 8
 _MODE_GROUPS = np.array([1, 3, 7, 14, *np.geomspace(24, 24 * 2**20, 41)], int)  # each group's power is measured
 _LEAST_POWER = 0.01  # of the noise with which the feeds measure it
-_KOLMOGOROV_SLOPE = -8 / 3
+_TREND_SLOPE = -2.0  # a random walk's; a steeper drift shows more of its trend in the fit
 _CLOUD_SECONDS = 30.0  # a draw keeps the air's pattern on the sky for about this long
 _CLARITY_POWER = 8  # of a mode's Wiener gain, which is then near 1 only where the mode holds next to no noise
 
@@ -124,6 +124,7 @@ class AtmosphereTemplate(Template):
             size += scan.n_steps * shapes.shape[1]
         self._chains = Chains(np.cumsum([0, *lengths]))
         self._precision = np.zeros(size)
+        self._trend_power = {scan.first: np.zeros(scan.shapes.shape[1]) for scan in self._scans}  # (shape,)
         self.keep(np.zeros(size))
 
     def measure(self, chains: list[tuple[int, int, np.ndarray]], last: NoiseModel, spectra: Spectra) -> bool:
@@ -155,12 +156,11 @@ class AtmosphereTemplate(Template):
         weight = present.mean(axis=1, keepdims=True) / last.power(scan.streams, cycles)
         shared, power, leverage = _share_out(modes[:, 1:], scan.shapes, weight, edges - 1)
         wanted = np.log(np.maximum(np.arange(scan.n_steps), 1) * scan.steps_per_baseline / (2 * scan.n_steps))
-        # The airmass takes up the drift's trend, so the slowest modes show too little. The next ones set their floor.
-        slowest = np.array([1, 2]) * scan.baseline_length / (2 * scan.n_samples)
-        floor = power[:, 1:2] * (slowest / cycles[1]) ** _KOLMOGOROV_SLOPE
-        nodes, at_nodes = np.append(slowest, cycles[1:]), np.hstack([np.maximum(power[:, :1], floor), power[:, 1:]])
-        per_power = [np.exp(-np.interp(wanted, np.log(nodes), np.log(each))) for each in at_nodes]
+        per_power = [np.exp(-np.interp(wanted, np.log(cycles), np.log(each))) for each in power]
         scan.rows(self._precision)[:] = np.array(per_power) * per_step * present.any(axis=0).mean()
+        # The slowest modes have lost their trend to the airmass, so its power is judged from the next ones.
+        slowest = scan.baseline_length / (2 * scan.n_samples)
+        self._trend_power[scan.first] = power[:, 1] * (slowest / cycles[1]) ** _TREND_SLOPE / per_step
 
         change = before - idct(np.pad(shared, ((0, 0), (1, 0))), norm="ortho") / np.sqrt(per_step)
         for row, (stream, first, series) in zip(rows, chains, strict=True):
@@ -189,7 +189,7 @@ class AtmosphereTemplate(Template):
         clarity = np.clip(1 - self._precision * inverse(self._diagonal), 0, 1) ** _CLARITY_POWER
         for scan in self._scans:
             seed = int(self._streams.seed[scan.streams[0]])
-            fitted = with_trend(scan.rows(self.amplitudes), inverse(scan.rows(self._precision)[:, 1]))
+            fitted = with_trend(scan.rows(self.amplitudes), self._trend_power[scan.first])
             n_slow = round(scan.n_samples / self._streams.sample_rate_hz[scan.streams[0]] / _CLOUD_SECONDS)
             # The slowest modes are left out, since the product would spread their great power over the others.
             share = scan.rows(clarity) * (np.arange(scan.n_steps) >= 2 * n_slow) * (n_slow > 1)

@@ -20,7 +20,7 @@ _STRAY_SIGMAS, _STRAY_SHARE, _MOST_STEEP_SIGMAS = 3.0, 0.02, 4.0  # Sound maps h
 _STEEP_DOUBT = 100.0  # The count decides only if it is this much rarer, so that the probabilities stay uniform.
 # The draws come from residuals, and meet a noise model that is already fitted. In simulations the map's own variance
 # is larger by this factor, give or take this share.
-_DRAWN_LEVEL, _DRAWN_LEVEL_ERROR = 1.02, 0.025
+_DRAWN_LEVEL, _DRAWN_LEVEL_ERROR = 1.015, 0.025
 _ECHO_SHIFTS = 4  # along each axis
 
 

@@ -8,12 +8,33 @@ POLARISATION_STEP = 1000
 
 
 def feed_number(horn: int, polarisation: int = 0) -> int:
-    """Return the feed number of one polarisation (counted from 0) of one horn (counted from 1)."""
+    """Number one polarisation of one horn as a feed of its own.
+
+    Parameters
+    ----------
+    horn
+        The horn, counted from 1.
+    polarisation
+        Its polarisation, counted from 0.
+
+    Returns
+    -------
+    int
+        The horn's number plus 1000 for each step of polarisation, as jobs and reports name the feed.
+    """
     return horn + POLARISATION_STEP * polarisation
 
 
 class Site(NamedTuple):
-    """Where a telescope stands: geodetic longitude (east is positive), latitude and height."""
+    """Where a telescope stands.
+
+    Parameters
+    ----------
+    longitude_deg, latitude_deg
+        Its geodetic longitude and latitude in degrees. East and north are positive.
+    height_m
+        Its height in metres.
+    """
 
     longitude_deg: float
     latitude_deg: float

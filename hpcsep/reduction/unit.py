@@ -22,7 +22,7 @@ from hpcsep.reduction.feed import FeedData, Unusable
 from hpcsep.reduction.masks import mask_flags
 from hpcsep.reduction.sideband import Sideband, summarise_sideband
 from hpcsep.reduction.spectral_frame import FramedChannels, channel_centres_ghz, framed_channels
-from hpcsep.separation.modes import GainModes, remove_modes
+from hpcsep.separation.modes import GainModes, remove_gain_modes
 from hpcsep.separation.patterns import Patterns
 from hpcsep.separation.shapes import SpectralShapes
 from hpcsep.separation.spectra import GainSpectra
@@ -193,7 +193,7 @@ class UnitSummariser:
         patterns = [live[i].patterns if i in live else Patterns.none(nothing.used.size) for i in range(len(series))]
         seen = [live[index].pattern_series if index in live else np.zeros(0) for index in range(len(series))]
         beam_samples = pointing.beam_samples(angles_deg["ra"], angles_deg["dec"], self._job.beam_arcmin)
-        summary, modes = remove_modes(summary, templates, patterns, seen, sigma, beam_samples)
+        summary, modes = remove_gain_modes(summary, templates, patterns, seen, sigma, beam_samples)
         return summary.with_measured_noise(), modes
 
     def _record(self, live: dict[int, Sideband], angles_deg: dict[str, np.ndarray], summary: Summary) -> UnitRecord:

@@ -1,4 +1,7 @@
-"""A run's report: one HTML page that needs nothing else."""
+"""A run's report: one HTML page that needs nothing else.
+
+`hpcsep.report(job)` writes it and returns its path. `hpcsep.api.stages.report` describes the parameters.
+"""
 
 import sys
 from importlib import import_module

@@ -13,7 +13,7 @@ from hpcsep.separation import atmosphere, trust
 from hpcsep.separation.atmosphere import AtmospherePrior
 from hpcsep.separation.harm import weigh, without_false_own_gain
 from hpcsep.separation.joint import Terms, expected_errors, fit_joint
-from hpcsep.separation.modes import remove_modes
+from hpcsep.separation.modes import remove_gain_modes
 from hpcsep.separation.patterns import patterns_in, without_patterns
 from hpcsep.separation.prior_fit import fit_prior
 from hpcsep.separation.priors import FeedPrior, GainPrior, GainScope
@@ -151,7 +151,7 @@ def separate(
     plain_chi2, chi2 = (trust.mean_chi2([getattr(each, name) for each in patterns]) for name in ("plain_chi2", "chi2"))
     summary = Summary.build(series, good, templates, sigmas, frequency_ghz.mean(axis=1), sample_rate)
     plain_k = summary.blend_k
-    summary, modes = remove_modes(summary, templates, patterns, pattern_series, sigmas)
+    summary, modes = remove_gain_modes(summary, templates, patterns, pattern_series, sigmas)
     feed_prior, leak = _prior_and_leak(summary, prior, gain_scope, self_calibrate)
     fitted, errors, sky_prior = _solve(summary, feed_prior, gain_scope, leak.share, sky)
     if len(modes.series) and gain_scope == "auto" and feed_prior:

@@ -23,9 +23,16 @@ _LOG_POWER_SPREAD, _SLOPE_SPREAD = 5.0, 0.5
 
 @dataclass(frozen=True)
 class AtmospherePrior:
-    """Power laws of the continuum at the feed's mean frequency (K²) and of its slope ((K/GHz)²).
+    """The power spectra that the atmosphere's drifts are expected to have, each as a power law in time.
 
-    `own` is each sideband's departure from that line, in K²: a curved spectrum, or an error of calibration.
+    Parameters
+    ----------
+    continuum
+        That of the continuum at the feed's mean frequency, in K².
+    slope
+        That of the continuum's slope across the band, in (K/GHz)².
+    own
+        That of each sideband's departure from this line, in K², as from a curved spectrum or an error of calibration.
     """
 
     continuum: GainPrior

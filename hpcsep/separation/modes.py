@@ -45,7 +45,7 @@ def _completed(series: np.ndarray, known: np.ndarray, common: np.ndarray) -> np.
     return _filled(series, np.asarray(known.any(axis=0)))
 
 
-def remove_modes(
+def remove_gain_modes(
     summary: Summary,
     templates: list[SpectralShapes],
     patterns: list[Patterns],

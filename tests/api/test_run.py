@@ -18,6 +18,8 @@ from tests.instruments.dish import PEAK_K, Dish, amplitudes, observed
 from tests.report.reporting import table
 from tests.support import ROOT, run_python
 
+pytestmark = pytest.mark.slow
+
 QUIET = {"instrument": Dish, "progress": False}
 
 

@@ -11,6 +11,8 @@ import hpcsep as package
 from tests.simulated import simulate
 from tests.support import hpcsep, run_python
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def simulation(tmp_path_factory):

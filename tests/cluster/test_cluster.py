@@ -12,7 +12,7 @@ from tests.pipeline.reducing import look
 from tests.simulated import simulate
 from tests.support import ROOT
 
-pytestmark = pytest.mark.slurm
+pytestmark = [pytest.mark.slow, pytest.mark.slurm]
 
 HPCSEP = [sys.executable, "-m", "hpcsep"]
 OPEN_MPI = {"MPI4PY_LIBMPI": "libmpi.so.40"}

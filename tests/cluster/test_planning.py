@@ -21,6 +21,8 @@ from tests.pipeline.synthetic_season import SCAN_SAMPLES, catalogued_season, fin
 from tests.simulated import simulate
 from tests.support import hpcsep
 
+pytestmark = pytest.mark.slow
+
 
 def plan(job_file, *overrides, ranks=None):
     return make_plan(survey(load_job(job_file, overrides), Team(), Progress()), ranks).to_json()

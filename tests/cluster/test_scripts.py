@@ -18,6 +18,8 @@ from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from tests.support import ROOT, program
 
+pytestmark = pytest.mark.slow
+
 AWKWARD = "a b'c\"d $(touch oops) `touch oops` ;\\ #\n#SBATCH --time=1\t\udcff"
 # Stand-ins for srun. Each says when it is ready for the signal.
 STOPS = "trap 'exit 1' USR1; touch ready; while :; do sleep 0.05; done"

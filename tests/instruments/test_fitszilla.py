@@ -10,6 +10,8 @@ from hpcsep.instruments.fitszilla import Fitszilla
 from hpcsep.instruments.recording import Diode, KnownGain, KnownTsys
 from tests.instruments.single_dish import CENTRE, DIODE_K, PEAK_K, TSYS_K, mapped_source, raster, write_fitszilla
 
+pytestmark = pytest.mark.slow
+
 HORNS = ((0, 0), (2.3, 0), (-1.15, 2))
 STILL = SkyCoord([CENTRE.ra.deg + 1] * 50, [CENTRE.dec.deg] * 50, unit="deg")
 

@@ -20,6 +20,8 @@ from tests.pipeline import reducing
 from tests.simulated import simulate
 from tests.support import ROOT, hpcsep
 
+pytestmark = pytest.mark.slow
+
 
 def reduce(job_file, *overrides):
     with registered(Dish):

@@ -18,7 +18,10 @@ from tests.support import SHARED, hpcsep
 
 REAL = SHARED / "real"
 GUPPI = "gbt-guppi/testfile_guppi_rebinned.fits"
-pytestmark = pytest.mark.skipif(not REAL.exists(), reason="needs the real files; set HPCSEP_SHARED to their parent")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not REAL.exists(), reason="needs the real files; set HPCSEP_SHARED to their parent"),
+]
 
 # From dysh 1.1.0: GBTFITSLoad(folder).vanecal(43, fdnum=n, tcal=268.71), which is the vane scan's TAMBIENT.
 DYSH_TSYS_K = [336.73, 308.49, 130.91, 139.37, 154.17, 330.36, 265.92, 169.74]

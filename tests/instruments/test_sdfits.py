@@ -13,6 +13,8 @@ from hpcsep.instruments.recording import Diode, KnownTsys, Vane
 from hpcsep.instruments.sdfits import Sdfits
 from tests.instruments.single_dish import DIODE_K, PEAK_K, TSYS_K, mapped_source, raster, sdfits_rows, write_sdfits
 
+pytestmark = pytest.mark.slow
+
 TRACK = raster(1, 40)[0]
 
 

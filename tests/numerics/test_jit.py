@@ -2,7 +2,11 @@
 
 import os
 
+import pytest
+
 from tests.support import ROOT, run_python
+
+pytestmark = pytest.mark.slow
 
 PROGRAM = """
 import sys, numpy as np

@@ -8,6 +8,8 @@ from hpcsep.parallel.environment import launched_tasks
 from hpcsep.parallel.threads import allocated_threads
 from tests.support import run_python
 
+pytestmark = pytest.mark.slow
+
 PROGRAMS = Path(__file__).with_name("programs.py")
 
 

@@ -7,6 +7,8 @@ from hpcsep.parallel.queue import deal
 from hpcsep.parallel.team import Team
 from tests.support import run_python
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def on_three_ranks():

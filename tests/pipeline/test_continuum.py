@@ -13,6 +13,8 @@ from hpcsep.io.source_catalogue import read_catalogue
 from hpcsep.numerics.astrometry import displaced, galactic_to_icrs, icrs_to_galactic, offsets_deg
 from tests.mapmaking.synthetic import Season, blob, product, run_maps
 
+pytestmark = pytest.mark.slow
+
 BEAM = "instrument.beam_arcmin=[[28, 4.8], [32, 4.2]]"
 CENTER = Season.center_deg
 # The flux in Jy at 30 GHz, its index, the offsets east and north in arcmin, and the size.

@@ -115,7 +115,11 @@ def test_manchesters_bands_hold_the_sky_in_native_order(bands):
             place = WCS(header).pixel_to_world(*np.nonzero(seen)[::-1]).icrs
             truth = made.truth.sky_k(place.ra.deg, place.dec.deg, np.array([ghz - 0.5, ghz + 0.5]))[0]
             assert np.polyfit(truth, sky[seen], 1)[0] == pytest.approx(1, abs=0.04)
-            assert np.std(hdus["NAIVE"].data[seen] - truth) > np.std(sky[seen] - truth)
+            tilt = np.column_stack([np.ones(truth.size), *np.nonzero(seen)])  # Scans at one angle leave it free.
+            naive, destriped = np.linalg.lstsq(
+                tilt, np.column_stack([hdus["NAIVE"].data[seen], sky[seen]]) - truth[:, None]
+            )[1]
+            assert naive > 2 * destriped
     assert not (made.directory / "out" / "maps").exists()
 
 

@@ -12,6 +12,8 @@ from hpcsep.model.flags import ChannelFlag, SampleFlag
 from tests.pipeline.reducing import copy_of, reduce
 from tests.simulated import simulate
 
+pytestmark = pytest.mark.slow
+
 TOD, POINTING, VANE = "spectrometer/tod", "spectrometer/pixel_pointing/pixel_", "hk/antenna0/vane/"
 STATUS = "hk/antenna0/deTracker/lissajous_status"
 

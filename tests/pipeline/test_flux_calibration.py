@@ -19,6 +19,8 @@ from hpcsep.pipeline import stages
 from hpcsep.pipeline.flux_calibration import calibrate
 from tests.simulated import simulate
 
+pytestmark = pytest.mark.slow
+
 GAINS, OFFSETS = {1: 1.1, 2: 0.9}, {1: (1.0, 0.0), 2: (-0.6, 0.8)}
 FAULTY = {"flux_scale": GAINS, "pointing_offset_arcmin": OFFSETS, "channels": 128}
 RASTER = FAULTY | {"pattern": "raster", "scans": 1, "scan_seconds": 90, "throw_deg": 0.25}

@@ -14,6 +14,8 @@ from hpcsep.separation import prior_fit, trust
 from tests.pipeline.reducing import copy_of, reduce
 from tests.simulated import simulate
 
+pytestmark = pytest.mark.slow
+
 QUIET = {"sky": "empty", "zenith_k": 0, "turbulence_k": 0, "feeds": [1], "scans": 1, "scan_seconds": 60}
 
 

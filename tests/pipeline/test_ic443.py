@@ -9,6 +9,8 @@ from hpcsep.io.map_reader import read_map
 from hpcsep.io.map_summary import read_summary
 from tests.support import KIT, SHARED, hpcsep, run_python
 
+pytestmark = pytest.mark.slow
+
 RAW = SHARED / "real" / "srt-ic443"
 
 

@@ -13,6 +13,8 @@ from tests.pipeline.reducing import copy_of
 from tests.simulated import simulate
 from tests.support import hpcsep
 
+pytestmark = pytest.mark.slow
+
 
 def inspected(path, scan=None, feed=None, every_scan=False):
     return "\n".join(summarise_file(path, None, Team(), Progress(), scan=scan, feed=feed, every_scan=every_scan))

@@ -8,6 +8,8 @@ from tests.pipeline import interrupting
 from tests.pipeline.interrupting import ForkedRun, finished_scans, map_difference
 from tests.simulated import simulate
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def job(tmp_path_factory):

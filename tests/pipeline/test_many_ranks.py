@@ -7,6 +7,8 @@ from tests.pipeline.interrupting import map_difference, run_here
 from tests.simulated import simulate
 from tests.support import python_command
 
+pytestmark = pytest.mark.slow
+
 RANKS = int(os.environ.get("HPCSEP_MANY_RANKS", "0"))
 
 

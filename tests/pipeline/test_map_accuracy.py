@@ -10,6 +10,8 @@ from hpcsep.io.corrections import Correction, write_corrections
 from hpcsep.numerics import astrometry
 from tests.mapmaking.synthetic import Season, blob, chi2, fit, mapped, product, rms_k, run_maps
 
+pytestmark = pytest.mark.slow
+
 
 def centroid_arcmin(found, center_deg, plane=0):
     y, x = np.indices(found.map.shape[1:])

@@ -8,6 +8,8 @@ from hpcsep.store.usage import read_usage
 from tests.mapmaking.synthetic import Season, blob
 from tests.support import ROOT, run_python
 
+pytestmark = pytest.mark.slow
+
 SETTINGS = ["map.size_deg=1.5", "map.pixel_arcmin=0.8", "destriper.noise_draws=1"]
 
 

@@ -18,6 +18,8 @@ from hpcsep.store.usage import read_usage
 from tests.mapmaking.synthetic import Season, blob, product, run_maps
 from tests.support import ROOT, python_command, run_python
 
+pytestmark = pytest.mark.slow
+
 SEASON = Season([blob(3.0)], n_scans=2, feeds=(1, 4), n_bands=2, seconds=40, throw_deg=0.2, ground_k=0.1)
 SETTINGS = ["map.splits=feed", "destriper.noise_draws=1"]
 ONE_THREAD = os.environ | {"OPENBLAS_NUM_THREADS": "1"}

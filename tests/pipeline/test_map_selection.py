@@ -21,6 +21,8 @@ from hpcsep.pipeline.mapping.selection import select
 from hpcsep.pipeline.mapping.splits import TWO_WAY_SPLITS
 from tests.mapmaking.synthetic import Season, product, run_maps
 
+pytestmark = pytest.mark.slow
+
 SMALL = Season(n_scans=3, feeds=(1, 4), n_bands=2, seconds=36, throw_deg=0.2, center_deg=(150.0, 60.0))
 UNIT_HOURS = 0.01
 

@@ -9,6 +9,8 @@ from hpcsep.numerics import astrometry
 from tests.mapmaking.synthetic import Season, blob, chi2, drift, fit, mapped, product, rms_k, run_maps
 from tests.support import run_python
 
+pytestmark = pytest.mark.slow
+
 SEVEN = Season(feeds=tuple(range(1, 8)), n_scans=3, seconds=60, knee_hz=0)
 
 

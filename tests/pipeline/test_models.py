@@ -10,6 +10,8 @@ from hpcsep.model.flags import ChannelFlag
 from tests.pipeline.reducing import reduce
 from tests.simulated import simulate
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def galactic(tmp_path_factory):

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
-from tests.mapmaking.synthetic import Season, chi2, product, run_maps
+import hpcsep
+from tests.mapmaking.synthetic import Season, chi2, fit, product, run_maps
+from tests.simulated import simulate
 
 
 @pytest.mark.parametrize(("science", "name", "knee_hz"), [("galactic", "continuum", 0.3), ("lim", "cube", 0)])
@@ -19,3 +21,18 @@ def test_noise_maps_are_independent_draws_that_leave_the_map_alone(tmp_path, sci
 
     run_maps(job)
     assert np.array_equal(product(job, name).weight, found.weight) and not (tmp_path / "out/maps/noise").exists()
+
+
+@pytest.mark.slow
+def test_the_gradient_that_the_airmass_takes_from_a_drifts_trend_is_in_the_stated_error(tmp_path):
+    """In a setting field, two scans at nearly one angle tell airmass from a gradient only by their trends."""
+    ratios = []
+    for seed in range(1, 13):
+        job = simulate(
+            tmp_path / str(seed), seed=seed, sky="empty", science="galactic", feeds=[1, 2, 5], channels=16
+        ).job
+        settings = {"overrides": ["bands.width_ghz=8", "destriper.noise_draws=12"], "progress": False}
+        hpcsep.reduce(job, **settings)
+        result = hpcsep.map(job, **settings)
+        ratios.append(np.nanstd(result.map.map[0] - fit(result.map)[1]) / result.summary["gradient_error_k"])
+    assert 0.5 < np.sqrt(np.mean(np.square(ratios))) < 2

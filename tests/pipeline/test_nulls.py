@@ -9,6 +9,8 @@ from benchmarks.nulls import splits_of
 from hpcsep.mapmaking.nulls import Part, Scatter, scatter_of
 from tests.mapmaking.synthetic import Season, blob, chi2, product, run_maps
 
+pytestmark = pytest.mark.slow
+
 SIDE = 24
 
 

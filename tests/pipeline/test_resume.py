@@ -19,6 +19,8 @@ from hpcsep.store.lease import leased
 from tests.pipeline.reducing import copy_of, level2_times, look, reduce
 from tests.simulated import simulate
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def simulation(tmp_path_factory):

@@ -15,6 +15,8 @@ from hpcsep.store.catalogue import describe
 from tests.pipeline.reducing import copy_of, look, reduce
 from tests.simulated import simulate
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def simulation(tmp_path_factory):

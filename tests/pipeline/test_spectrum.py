@@ -16,6 +16,8 @@ from hpcsep.pipeline.power_spectrum import measure_spectrum, spectrum_paths
 from tests.pipeline.test_injection import blob, write_sky
 from tests.simulated import simulate
 
+pytestmark = pytest.mark.slow
+
 CO_K = 0.03
 # A sideband and a half, to save time.
 CUBE = ("bands.start_ghz=28", "bands.stop_ghz=31", "map.splits=['half']", "spectrum.bins=5", "transfer.realisations=1")

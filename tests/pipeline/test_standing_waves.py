@@ -5,6 +5,8 @@ from tests.pipeline.reducing import look, reduce
 from tests.simulated import simulate
 from tests.support import hpcsep
 
+pytestmark = pytest.mark.slow
+
 QUIET = {"science": "lim", "sky": "empty", "feeds": [1, 2, 3], "channels": 128}
 PLANE_NOISE_K = 0.058
 

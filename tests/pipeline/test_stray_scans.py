@@ -5,6 +5,8 @@ import pytest
 
 from tests.mapmaking.synthetic import Season, blob, product, rms_k, run_maps
 
+pytestmark = pytest.mark.slow
+
 SKY = [blob(2.0), blob(0.3, 25, -10, 8)]
 
 

@@ -11,6 +11,8 @@ from hpcsep.parallel.pixels import PixelExchange
 from tests.simulated import simulate
 from tests.support import hpcsep as command
 
+pytestmark = pytest.mark.slow
+
 CUBE = (
     *("bands.start_ghz=28", "bands.stop_ghz=30", "map.splits=saddlebag+odd-even", "map.pixel_arcmin=3"),
     *("spectrum.bins=5", "spectrum.transfer=none", "pca.enabled=false", "azimuth.enabled=false"),

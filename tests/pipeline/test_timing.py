@@ -20,6 +20,8 @@ from hpcsep.pipeline.flux_calibration import calibrate
 from tests.mapmaking.synthetic import Season, blob
 from tests.simulated import simulate
 
+pytestmark = pytest.mark.slow
+
 FIELD = {"sources": [{"peak_k": 8.0}], "observations": 2, "scans": 1, "scan_seconds": 60, "throw_deg": 0.2}
 ONE_BAND = "bands.width_ghz=8"
 

@@ -11,6 +11,8 @@ import pytest
 from hpcsep import _released
 from tests.support import run_python
 
+pytestmark = pytest.mark.slow
+
 HERE = Path(__file__).parent
 
 

@@ -13,7 +13,10 @@ from hpcsep.io.map_reader import read_map
 from hpcsep.io.map_summary import read_summary
 from hpcsep.io.priors import read_priors
 from hpcsep.io.tables import SPECTRUM, TRANSFER, read_table
+from tests.mapmaking.synthetic import chi2
 from tests.support import hpcsep
+
+pytestmark = pytest.mark.slow
 
 FROZEN = Path(__file__).parent / "version1"
 MAPS = {"galactic": "continuum", "lim": "cube"}
@@ -42,8 +45,8 @@ def test_status_map_and_report_work_without_level1(folder):
     new, old = read_map(folder / name), read_map(FROZEN / folder.name / name)
     assert new.frequency_ghz == pytest.approx(old.frequency_ghz)
     assert np.array_equal(new.hits, old.hits)
-    seen = old.weight > 0
-    assert np.mean(((new.map - old.map) ** 2 * old.weight)[seen]) < 0.5
+    # WEIGHT does not cover the gradient, which two short scans hardly fix.
+    assert np.mean([chi2(old, new.map, plane) for plane in range(len(old.map))]) < 0.4
     assert level2_content(folder) == level2_content(FROZEN / folder.name)
 
 

@@ -23,6 +23,8 @@ from tests.report.reporting import report, run, table
 from tests.simulated import simulate
 from tests.support import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 def headline(path):
     return re.search("<h2>(.*?)</h2>", path.read_text())[1]
@@ -33,7 +35,6 @@ def hours_of(page):
     return {row[0]: 3600 * np.array([row[1], *row[3:]]) for row in table(page, "hour-table")}
 
 
-@pytest.mark.slow
 def test_every_part_is_there_and_the_verdict_comes_first(troubled):
     ids = re.findall(r' id="([\w-]+)"', troubled.page)
     wanted = (
@@ -48,7 +49,6 @@ def test_every_part_is_there_and_the_verdict_comes_first(troubled):
     assert "max_tsys_k = 100.0" in troubled.page and "baseline_seconds = 1.0" in troubled.page
 
 
-@pytest.mark.slow
 def test_the_hours_add_up_and_match_the_damage(troubled):
     seconds = hours_of(troubled.page)
     came_in = seconds.pop("Came in")
@@ -64,7 +64,6 @@ def test_the_hours_add_up_and_match_the_damage(troubled):
     assert seconds["Map stage: off the grid"][0] / seconds["Used"][0] == pytest.approx(ratio, rel=0.01)
 
 
-@pytest.mark.slow
 def test_the_terminal_and_the_page_give_one_share_of_hours(troubled):
     status = season_status(survey(load_job(troubled.made.job, troubled.settings), Team(), Progress()))
     seconds = hours_of(troubled.page)
@@ -74,7 +73,6 @@ def test_the_terminal_and_the_page_give_one_share_of_hours(troubled):
     assert f"{percent(share)} of {status['feed_hours']:.3f}" in troubled.page
 
 
-@pytest.mark.slow
 def test_the_printed_job_is_the_job(troubled, tmp_path):
     job = survey(load_job(troubled.made.job, troubled.settings), Team(), Progress()).job
     printed = unescape(re.search('<pre id="job">(.*?)</pre>', troubled.page, re.DOTALL)[1])
@@ -94,7 +92,6 @@ def test_any_text_and_any_list_is_valid_toml():
     assert tomllib.loads("\n".join(as_toml(tables, most_listed=2)))["a b"]["many"] == [0.5, 0.5]
 
 
-@pytest.mark.slow
 def test_each_file_and_unit_that_lost_something_is_named(troubled):
     first, second, third = (path.name for path in troubled.made.level1)
     units = {tuple(row[:4]): row[5] for row in table(troubled.page, "unit-losses")}
@@ -106,14 +103,12 @@ def test_each_file_and_unit_that_lost_something_is_named(troubled):
     assert table(troubled.page, "worst-scans")[0][:4] == [first, 1, 1, "failed: dead"]
 
 
-@pytest.mark.slow
 def test_users_text_stays_text_and_nothing_is_fetched(troubled):
     assert not [text for text in ("<img src=x", "<i>junk", "<b>é") if text in troubled.page]
     assert "&lt;b&gt;é &amp; co" in troubled.page
     assert all(link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]*)"', troubled.page))
 
 
-@pytest.mark.slow
 def test_a_report_follows_the_state_of_its_job(tmp_path, no_charts):
     made, quick = simulate(tmp_path, feeds=[1], sky="empty"), "destriper.noise_draws=0"
     with pytest.raises(HpcsepError, match="nothing to report"):
@@ -154,7 +149,6 @@ def test_a_report_follows_the_state_of_its_job(tmp_path, no_charts):
     assert headline(path) == "No usable data" and "Converged" not in path.read_text()
 
 
-@pytest.mark.slow
 def test_a_run_in_which_everything_failed_is_reported(troubled, tmp_path):
     settings = f"output.directory={tmp_path}", "input.feeds=1", "input.obsids=[20001, 20001]"
     with pytest.raises(HpcsepError, match="no usable data"):
@@ -163,7 +157,6 @@ def test_a_run_in_which_everything_failed_is_reported(troubled, tmp_path):
     assert headline(path) == "No usable data" and len(table(path.read_text(), "unit-losses")) == 2
 
 
-@pytest.mark.slow
 def test_the_page_stops_growing_with_the_season(troubled, tmp_path, no_charts):
     shutil.copytree(troubled.path.parent.parent, tmp_path / "out", ignore=shutil.ignore_patterns("maps"))
     job = load_job(troubled.made.job, [f"output.directory={tmp_path / 'out'}", *troubled.settings])

@@ -17,6 +17,8 @@ from hpcsep.report.worst import MOST_ROWS, WorstScans
 from tests import support
 from tests.report.reporting import table
 
+pytestmark = pytest.mark.slow
+
 
 def scan_of_19_feeds(number, changes=None):
     healthy = UnitRecord(0, lost_share={"fixed cut": 0.12}, tsys_k=[60.0], noise_ratio=[1.1], fit_chi2=1.2)
@@ -73,7 +75,6 @@ def test_a_shell_gets_the_very_words_of_a_command():
 @pytest.mark.parametrize(
     ("fault", "feed", "words"), [("failed: dead", 1, "it is dead"), ("Tsys", 3, "Tsys reaches 14")]
 )
-@pytest.mark.slow
 def test_the_pages_command_can_be_pasted_and_shows_the_fault(troubled, tmp_path, fault, feed, words):
     commands = re.findall('data-command="(.*?)"', troubled.page)
     row, command = next(
@@ -86,7 +87,6 @@ def test_the_pages_command_can_be_pasted_and_shows_the_fault(troubled, tmp_path,
     assert printed.strip().endswith(f"(scan {row[1]:.0f}, feed {feed})") and Image.open(picture).width > 1000
 
 
-@pytest.mark.slow
 def test_inspect_draws_the_faulty_feed_unasked(troubled, tmp_path):
     text = hpcsep.inspect(troubled.made.level1[1], scan=2, plot=tmp_path / "scan.svg", progress=False)
     assert text.endswith("(scan 2, feed 3)") and "Tsys reaches" in (tmp_path / "scan.svg").read_text()

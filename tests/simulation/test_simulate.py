@@ -15,6 +15,8 @@ from hpcsep.simulation.truth import Truth
 from tests.simulated import simulate
 from tests.support import ROOT, hpcsep
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"observations": 2, "scans": 1, "scan_seconds": 40, "feeds": [7, 2, 3], "channels": 8, "throw_deg": 0.5}
 
 

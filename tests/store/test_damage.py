@@ -14,6 +14,8 @@ from hpcsep.io.map_summary import read_summary
 from tests.pipeline.reducing import level2_times, look, reduce
 from tests.support import ROOT
 
+pytestmark = pytest.mark.slow
+
 ALL_DONE = {"done": 8, "failed": 0, "pending": 0}
 
 

@@ -18,6 +18,8 @@ from hpcsep.store.lease import leased
 from tests import support
 from tests.pipeline.reducing import level2_times, look, reduce
 
+pytestmark = pytest.mark.slow
+
 KEEP = "input.keep_archived=true"
 ALL_DONE = {"done": 8, "failed": 0, "pending": 0}
 

@@ -1,5 +1,6 @@
 import re
 
+import pytest
 from astropy.io import fits
 
 from hpcsep.parallel.progress import Progress
@@ -7,6 +8,8 @@ from hpcsep.parallel.team import Team
 from hpcsep.simulation.settings import check_settings
 from hpcsep.studies.demo import FAINT_SKY, run_demo
 from tests.simulated import TINY
+
+pytestmark = pytest.mark.slow
 
 
 class Transcript(Progress):

@@ -13,6 +13,8 @@ from hpcsep.studies.paper.bench import Bench
 from hpcsep.studies.paper.run import EXPERIMENTS, reproduce
 from tests.support import DATABASE, hpcsep, needs_shared
 
+pytestmark = pytest.mark.slow
+
 
 def read_rows(directory):
     experiments = json.loads((directory / "results.json").read_text())["experiments"]

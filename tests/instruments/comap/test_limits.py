@@ -11,6 +11,8 @@ from hpcsep.parallel.team import Team
 from hpcsep.pipeline import stages
 from tests.simulated import simulate
 
+pytestmark = pytest.mark.slow
+
 
 def mapped(simulation, *overrides):
     stages.run(load_job(simulation.job, ["destriper.noise_draws=0", *overrides]), Team(), Progress())
