@@ -96,7 +96,7 @@ def rank_row(job_file):
 
     together = partial(at_once, [mpiexec, "-n", "2", *command(job_file, "map")])
     apart = (command(job_file, "map", f"output.directory={k}", f"input.obsids={v}") for k, v in halves.items())
-    times = best_of(1, partial(seconds, together), partial(seconds, partial(at_once, *apart)))
+    times = best_of(3, partial(seconds, together), partial(seconds, partial(at_once, *apart)))
     return Row("`map` on 2 ranks", "two jobs of half the data at once", *times, 1.15)
 
 

@@ -201,7 +201,7 @@ class Costs:
     def map(self, ranks: int) -> Cost:
         """Forecast the map stage, with all its splits."""
         job, needs = self.job, self.map_needs(ranks)
-        passes = 1 + len(job.map.splits)  # a split's parts hold the data once between them
+        passes = 1 + len(job.map.splits) + len(job.splits_by_feed)  # a split's parts hold the data once between them
         solves = (1 + job.destriper.noise_draws) / 5
         planes = job.bands.count * (not job.goal.is_spectral) + 16 * job.map.terms
         per_sample = planes * solves * _DESTRIPE_PER_VALUE + job.bands.count * _BIN_PER_VALUE

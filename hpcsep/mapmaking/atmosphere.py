@@ -158,9 +158,10 @@ class AtmosphereTemplate(Template):
         wanted = np.log(np.maximum(np.arange(scan.n_steps), 1) * scan.steps_per_baseline / (2 * scan.n_steps))
         per_power = [np.exp(-np.interp(wanted, np.log(cycles), np.log(each))) for each in power]
         scan.rows(self._precision)[:] = np.array(per_power) * per_step * present.any(axis=0).mean()
-        # The slowest modes have lost their trend to the airmass, so its power is judged from the next ones.
-        slowest = scan.baseline_length / (2 * scan.n_samples)
-        self._trend_power[scan.first] = power[:, 1] * (slowest / cycles[1]) ** _TREND_SLOPE / per_step
+        if self._streams.has_own_airmass(scan.streams[0]):
+            # The level's slowest modes have lost their trend to the airmass, so its power is judged from the next ones.
+            slowest = scan.baseline_length / (2 * scan.n_samples)
+            self._trend_power[scan.first][0] = power[0, 1] * (slowest / cycles[1]) ** _TREND_SLOPE / per_step
 
         change = before - idct(np.pad(shared, ((0, 0), (1, 0))), norm="ortho") / np.sqrt(per_step)
         for row, (stream, first, series) in zip(rows, chains, strict=True):

@@ -141,6 +141,7 @@ class ErrorDraws:
             if layout.chain_spans_stream[chain]:  # Its modes are then those of the scan's other feeds and shared air.
                 before = start - streams.starts[stream]
                 padding = before, layout.chains.lengths[chain] * layout.baseline_length[stream] - before - series.size
-            slowest = layout.baseline_length[[stream]] / (2 * series.size)
-            trend_power = self.model.power(np.array([stream]), slowest).item() - self.model.white_variance[stream]
+            slowest, trend_power = layout.baseline_length[[stream]] / (2 * series.size), 0.0
+            if streams.has_own_airmass(stream):
+                trend_power = self.model.power(np.array([stream]), slowest).item() - self.model.white_variance[stream]
             yield visits, _Chain(start, series, int(streams.seed[stream]), padding, max(trend_power, 0.0))

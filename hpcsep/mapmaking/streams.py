@@ -58,6 +58,10 @@ class Streams:
         """Each stream's scan."""
         return np.repeat(np.arange(self.scan_starts.size - 1), np.diff(self.scan_starts))
 
+    def has_own_airmass(self, stream: int) -> bool:
+        """Tell whether the fit gives a stream's scan an airmass amplitude of its own, if it fits the airmass at all."""
+        return bool(not self.is_one_pass[stream] and self.airmass[self.samples(stream)].any())
+
     def by_scan(self, per_stream: np.ndarray) -> np.ndarray:
         """Replace each stream's value by the mean over the streams of its scan."""
         sizes = np.diff(self.scan_starts)
