@@ -51,8 +51,13 @@ def filters(kit, folder):
 
 
 def nulls(kit, folder):
-    """The first 12 days have the ripple, and the others none."""
+    """First the filtered season; then, without the filters, one whose ripple is gone after 12 days."""
     with_ripple, without = (observed(kit, folder / name, k) for name, k in (("ripple", 0.001), ("empty", 0)))
+    hpcsep.reduce(with_ripple, overrides=SPECTRUM, **QUIET)
+    sound = hpcsep.nulls(with_ripple, overrides=SPECTRUM, **QUIET)
+    print(
+        f"{sound['failed'].sum()} of {sound['failed'].size} fail; uniform: {sound.meta['probability_of_uniform']:.2f}"
+    )
     first, last = (sorted(each.parent.glob("level1/*/*.hd5")) for each in (with_ripple, without))
     settings = dict(each.split("=") for each in SPECTRUM) | {"azimuth.enabled": False, "cube_pca.enabled": False}
     settings |= {"input.level1": first[:12] + last[12:], "output.directory": "half-the-days"}

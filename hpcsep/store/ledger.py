@@ -62,7 +62,9 @@ class Ledger:
             fallbacks=dict(Counter(unit.fallback for _, unit in units if unit.fallback)),
             doubts=dict(Counter(unit.doubt for _, unit in units if unit.doubt)),
             seconds_by_feed={feed: dict(seconds) for feed, seconds in by_feed.items()},
-            trust_sums=_trust_sums([unit for _, unit in units if any(unit.unseparated_noise_k)]),
+            trust_sums=_trust_sums(
+                [unit for _, unit in units if any(unit.unseparated_noise_k) and not unit.separation_skipped]
+            ),
         )
 
 

@@ -39,7 +39,8 @@ def test_each_calibration_gives_the_source_its_temperature(tmp_path, calibration
 def test_one_channel_in_two_polarisations_skips_separation_and_says_so(tmp_path):
     job = observed(tmp_path, n_sidebands=1, n_channels=1, feeds=(1, 1001))
     assert amplitudes(run(job)) == pytest.approx([1], abs=0.025)
-    assert "Gain separation was skipped in 4 units: too few channels" in hpcsep("status", job).stdout
+    told = hpcsep("status", job).stdout
+    assert "Gain separation was skipped in 4 units: too few channels" in told and "chi-square" not in told
     assert reduce(job, "input.feeds=1").status["units"]["done"] == 4
     assert not [text for text in read_summary(tmp_path / "out")["warnings"] if "usual cut" in text]
 
