@@ -27,7 +27,9 @@ _MOST_SHAPES = 3
 _FEEDS_FOR_TILT = 6
 _SAME_PLACE_RAD = 1e-5
 _FEWEST_MODES = 8
-_MODE_GROUPS = np.array([1, 3, 7, 14, *np.geomspace(24, 24 * 2**20, 41)], int)  # each group's power is measured
+# Each group's power is measured. The map has taken the air from the modes at the scan's own frequencies, and with
+# narrower groups the prior would follow those dips and let it take more.
+_MODE_GROUPS = np.array([1, 3, 7, *(16 * 2 ** np.arange(21))])
 _LEAST_POWER = 0.01  # of the noise with which the feeds measure it
 _TREND_SLOPE = -2.0  # a random walk's; a steeper drift shows more of its trend in the fit
 _CLOUD_SECONDS = 30.0  # a draw keeps the air's pattern on the sky for about this long
@@ -124,6 +126,7 @@ class AtmosphereTemplate(Template):
             size += scan.n_steps * shapes.shape[1]
         self._chains = Chains(np.cumsum([0, *lengths]))
         self._precision = np.zeros(size)
+        self._leverage: dict[int, float] = {}
         self._trend_power = {scan.first: np.zeros(scan.shapes.shape[1]) for scan in self._scans}  # (shape,)
         self.keep(np.zeros(size))
 
@@ -177,12 +180,22 @@ class AtmosphereTemplate(Template):
             self._streams.scan[firsts], np.diff([*(scan.first for scan in self._scans), self.amplitudes.size])
         )
 
+    def measure_leverage(self, visits: Visits, pixel_weight: np.ndarray) -> None:
+        """Work out each scan's mean share of the weight in its pixels, given their `pixel_weight` over all ranks."""
+        for scan in self._scans:
+            its = slice(*self._layout.stream_visits[scan.streams[[0, -1]] + [0, 1]])
+            own = np.bincount(visits.pixel[its], visits.weight[its], pixel_weight.size)
+            self._leverage[scan.first] = min(float(own**2 @ inverse(pixel_weight) / own.sum()), 1.0)
+
     def draw(self, number: int) -> np.ndarray:
         """Amplitudes like the last fit's, for the noise draw of that number.
 
         A telescope that sweeps across a cloud sees it as it sees sky, for as long as the cloud stays. Scrambling the
         modes would lose that, so those that stand well above the noise are multiplied by a slow random series instead.
         The others are scrambled as the streams' own noise is, since they hold some of it.
+
+        Where other scans cover the same sky, the fit shows how long the cloud stayed, and the series is mostly a
+        constant sign, which keeps that. What a scan has lost to the map is made up by the part that varies.
         """
         from scipy.fft import dct, idct
 
@@ -197,7 +210,9 @@ class AtmosphereTemplate(Template):
             scan.rows(amplitudes)[:] = scrambled(fitted * np.sqrt(1 - share), seed, number)
             if share.any():
                 signs = np.random.default_rng([seed, number, 1]).choice([-1.0, 1.0], n_slow)
-                slow = idct(signs, n=scan.n_steps, norm="ortho") * np.sqrt(scan.n_steps / n_slow)
+                leverage = self._leverage.get(scan.first, 1.0)
+                variances = np.append(1 - leverage**2 + leverage / n_slow, np.full(n_slow - 1, leverage / n_slow))
+                slow = idct(signs * np.sqrt(variances * scan.n_steps), n=scan.n_steps, norm="ortho")
                 scan.rows(amplitudes)[:] += dct(slow * idct(fitted * np.sqrt(share), norm="ortho"), norm="ortho")
         return amplitudes
 

@@ -406,6 +406,8 @@ class _PlaneFit:
                 values = self._without_chain_means(means)
                 yield self._mean_map(values - self._destriper.expand(solve(f"noise-{draw}", values, {})))
             return
+        if self._atmosphere:
+            self._atmosphere.measure_leverage(self._destriper.visits, self._destriper.pixel_weight)
         fit = self._streams, self._layout, self._left, self._noise, self._atmosphere, self._grounds, self._destriper
         draws = ErrorDraws(*fit, solve, self._mean_map, self._exchange.team)
         yield from draws.maps(n_draws)
