@@ -125,7 +125,8 @@ def growth(scratch: Path) -> Iterator[str]:
 
 def records(scratch: Path) -> Iterator[str]:
     """The commands on the records of 5,000 files, 10⁵ scans and 1.9 × 10⁶ units."""
-    unit = reducing.reduce(simulate(scratch / "real").job).unit()
+    unit = reducing.reduce(simulate(scratch / "real", feeds=[1], scan_seconds=21).job).unit()
+    level2 = next(scratch.glob("real/out/level2/*/*.h5")).read_bytes()  # sound, since the commands check some
     season = synthetic_season.catalogued_season(scratch / "season", 5000)
     job, work = season.job.path, season.selection.work
 
@@ -136,10 +137,10 @@ def records(scratch: Path) -> Iterator[str]:
         return _judged(line, seconds < 60 and expected in output)
 
     yield judged("plan, nothing reduced", "1,900,000 of 1,900,000 units", hpcsep, "plan", job)
-    synthetic_season.finish(season, work[:2500], unit)
+    synthetic_season.finish(season, work[:2500], unit, level2)
     resume = "-c", _ALREADY_WARNED, "reduce", job
-    yield judged("resume at half way, up to the first task", "units: 950000 to do", run_python, *resume, status=1)
-    synthetic_season.finish(season, work[2500:], unit)
+    yield judged("resume at half way, up to the first task", "tasks waiting", run_python, *resume, status=1)
+    synthetic_season.finish(season, work[2500:], unit, level2)
     yield judged("plan, all reduced", " 0 of 1,900,000 units", hpcsep, "plan", job)
     yield judged("status", "1900000 done", hpcsep, "status", job)
     yield judged("reduce, with nothing to do", "up to date", hpcsep, "reduce", job)

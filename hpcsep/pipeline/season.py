@@ -25,6 +25,7 @@ from hpcsep.store.priors import current_priors, priors_stamp
 from hpcsep.store.reductions import Reduction, choose_reduction, scan_number
 
 _EXAMPLES = 5
+_OPENING_BYTES = 1_000_000  # Checking a smaller file takes as long as reading this much.
 
 
 @dataclass
@@ -73,7 +74,7 @@ class Season:
             if name not in each.damaged
         ]
         files.sort()
-        totals = accumulate(n_bytes for _, _, n_bytes in files)
+        totals = accumulate(max(n_bytes, _OPENING_BYTES) for _, _, n_bytes in files)
         paths = [path for (_, path, _), total in zip(files, totals, strict=True) if total <= most_bytes]
         if not team.broadcast(bool(paths)):
             return

@@ -59,14 +59,15 @@ def catalogued_season(folder, n_files, *overrides):
         return survey(load_job(Path(folder, "job.toml"), overrides), Team(), Progress())
 
 
-def finish(season, selected, unit):
-    """Record these observations as reduced, with empty Level-2 files and `unit` as every unit's record."""
+def finish(season, selected, unit, level2=b""):
+    """Record these observations as reduced, with `level2` in each Level-2 file and `unit` as every unit's record."""
     units, store = [replace(unit, feed=feed) for feed in FEEDS], season.store
     for work in selected:
         store.level2_folder(work).mkdir(parents=True)
         paths = [store.level2(work, scan) for scan in work.scans]
-        for path in paths:
-            path.touch()
+        paths[0].write_bytes(level2)
+        for path in paths[1:]:
+            path.hardlink_to(paths[0])
         pairs = zip(work.scans, paths, strict=True)
         store.close(work, [scan_record(work, scan, path.relative_to(store.directory), units) for scan, path in pairs])
     season.refresh()
