@@ -31,7 +31,7 @@ _FEWEST_MODES = 8
 # narrower groups the prior would follow those dips and let it take more.
 _MODE_GROUPS = np.array([1, 3, 7, *(16 * 2 ** np.arange(21))])
 _LEAST_POWER = 0.01  # of the noise with which the feeds measure it
-_TREND_SLOPE = -2.0  # a random walk's; a steeper drift shows more of its trend in the fit
+_TREND_SLOPE = -7 / 3  # Turbulence's own -8/3 overstates the gradient's error, and a random walk's -2 often misses it.
 _CLOUD_SECONDS = 30.0  # a draw keeps the air's pattern on the sky for about this long
 _CLARITY_POWER = 8  # of a mode's Wiener gain, which is then near 1 only where the mode holds next to no noise
 
