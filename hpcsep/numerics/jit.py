@@ -74,6 +74,11 @@ def kernel(function: Function) -> Function:
         return cast(Function, compiler(function))
 
 
+@kernel
+def start_numba() -> None:
+    """Make Numba load its registries now, which the first kernel of a process otherwise waits for."""
+
+
 def callback(signature: Any) -> Callable[[Function], Function]:
     """Compile at once into a function of this C signature, whose `address` other libraries can call."""
 

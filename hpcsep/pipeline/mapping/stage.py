@@ -13,6 +13,7 @@ from hpcsep.io.corrections import read_with_doubts
 from hpcsep.io.stamps import content_stamp
 from hpcsep.job import Job
 from hpcsep.model.provenance import digest
+from hpcsep.numerics.jit import start_numba
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline.mapping import adjusting, budget
@@ -60,6 +61,8 @@ def make_maps(
         gathered = gather([scans] if callable(scans) else scans, wanted_columns(job), team)
         selection, memory = team.on_root(partial(_select, job, gathered, team.size))
         del gathered
+        if not team.is_root:  # They are idle while rank 0 fits the lag, and would otherwise keep it waiting later.
+            start_numba()
         corrections, timing = team.on_root(lambda: choose_timing(job, selection, corrections))
     by_planes = memory.n_lanes == 1 and budget.shares_planes(job, team.size, int(selection.unit_samples.sum()))
     if memory.scratch:
