@@ -116,7 +116,8 @@ def model(scratch: Path) -> Iterator[str]:
             costs = Costs(job, work, work, READ_SECONDS_PER_BYTE)
             reduce, mapping = costs.reduce(ranks), costs.map(ranks)
             read, level2 = costs.read_bytes / bytes_per_second, costs.level2_bytes / bytes_per_second
-            spool = 2 * mapping.scratch_bytes / bytes_per_second
+            moved_bytes = 2 * mapping.scratch_bytes + mapping.paged_bytes
+            spool = moved_bytes / bytes_per_second
             reducing_seconds = max(reduce.wall_seconds, read + level2)
             mapping_seconds = mapping.wall_seconds + level2 + spool + talk
             yield f"{science} on {name}, with {bytes_per_second / 1e9:g} GB/s from the file system:"
@@ -127,8 +128,8 @@ def model(scratch: Path) -> Iterator[str]:
             )
             yield (
                 f"  map {mapping_seconds:,.0f} s: compute {mapping.wall_seconds:,.0f} s, Level 2 {level2:,.0f} s, "
-                f"{mapping.scratch_bytes / 1e12:.2f} TB of scratch written and read once {spool:,.0f} s; "
-                f"{mapping.memory_bytes / 1e9:.2f} GB a rank"
+                f"{mapping.scratch_bytes / 1e12:.2f} TB of scratch with {moved_bytes / 1e12:.1f} TB of traffic "
+                f"{spool:,.0f} s; {mapping.memory_bytes / 1e9:.2f} GB a rank"
             )
             share, of_map = serial / (reducing_seconds + mapping_seconds), (serial - alone_seconds) / mapping_seconds
             verdict = "met" if share < 0.05 else "MISSED"

@@ -79,10 +79,10 @@ def _suggested_ranks(costs: Costs, stage: str) -> int:
             ranks = min(ranks, math.ceil(seconds * slurm.read_gb_per_s * 1e9 / costs.read_bytes))
     else:
         most = min(slurm.max_ranks, costs.n_units)
-        ranks = max(math.ceil(costs.map(1).shared_seconds / _WANTED_SECONDS), 1)
+        ranks = max(math.ceil(costs.map(most).shared_seconds / _WANTED_SECONDS), 1)
         room = 1e9 * (costs.job.map.memory_gb or stated.memory_gb or _WANTED_MAP_GB) / _MEMORY_MARGIN
         room = max(room, 1.1 * costs.map_needs(most).least_memory_bytes)  # a plane's own needs do not divide
-        while ranks < most and costs.map_needs(ranks).least_memory_bytes > room:
+        while ranks < most and ((needs := costs.map_needs(ranks)).memory.scratch or needs.least_memory_bytes > room):
             ranks = math.ceil(1.1 * ranks)
     ranks, per_node = min(max(ranks, 1), most), stated.ranks_per_node or 1
     if ranks <= per_node:

@@ -29,6 +29,7 @@ _MAP_PER_SOLVE = 0.05
 _DESTRIPE_PER_VALUE = 1.3e-6
 _BIN_PER_VALUE = 15e-9
 _WRITE_PER_BYTE = 10e-9
+_LANES_SLOWDOWN = 1.9  # of the computing, when the data exceed the budget
 _REPORT_SECONDS = 6.0
 _REPORT_PER_UNIT = 110e-6
 
@@ -43,6 +44,7 @@ _FILE_OVERHEAD = 18e3
 _RECORD = 1400  # of a unit, once in Level 2 and once in the ledger
 _PART_PER_SAMPLE = 170
 _PACKED_SHARE = 0.62
+_PAGED_PER_VALUE_DESTRIPED, _PAGED_PER_VALUE_BINNED = 2300, 40  # from `python -m benchmarks.scratch_traffic`
 _USUAL_BUDGET_GB = 3.5  # beyond this, the map stage turns to scratch space
 _PLENTY_GB = 1e6
 
@@ -57,6 +59,7 @@ class Cost:
     memory_bytes: int  # the peak of the fullest rank
     disk_bytes: int = 0
     scratch_bytes: int = 0  # the further disk space that is used only while the stage runs
+    paged_bytes: float = 0  # what the solver moves from and to that space because its data exceed the memory
 
     @property
     def wall_seconds(self) -> float:
@@ -208,7 +211,16 @@ class Costs:
         shared = passes * self.unit_samples * per_sample + self.n_units * _MAP_PER_UNIT
         serial = START_SECONDS + passes * planes * solves * _MAP_PER_SOLVE + needs.disk_bytes * _WRITE_PER_BYTE
         serial += self.n_units * _MAP_PER_RECORD
-        return Cost(ranks, shared, serial, needs.memory_bytes, needs.disk_bytes, needs.scratch_bytes)
+        paged = 0.0
+        if needs.memory.scratch:
+            paged = planes * solves * _PAGED_PER_VALUE_DESTRIPED
+            paged += job.bands.count * job.goal.is_spectral * _PAGED_PER_VALUE_BINNED
+            paged *= passes * self.unit_samples
+            shared *= _LANES_SLOWDOWN
+            # A scratch folder of the job's own is taken to be on the nodes, and not to share the file system's speed.
+            if job.slurm.read_gb_per_s and not job.map.scratch:
+                serial += paged / (1e9 * job.slurm.read_gb_per_s)
+        return Cost(ranks, shared, serial, needs.memory_bytes, needs.disk_bytes, needs.scratch_bytes, paged)
 
     def report(self, ranks: int) -> Cost:
         """Forecast the report, whose time does not fall with more ranks."""

@@ -50,6 +50,11 @@ class Plan:
                 found.append(f"{stage} needs about {needs}.")
             if cost.wall_seconds > 60 * given.minutes * (1 + job.slurm.max_requeues):
                 found.append(f"{stage} may outlast its time limit and slurm.max_requeues. Raise one, or add ranks.")
+        if paged_bytes := self.costs["map"].paged_bytes:
+            found.append(
+                f"The data of map exceed its memory, so about {paged_bytes / 1e9:,.0f} GB will pass through scratch "
+                "space. Give it more ranks or memory, or set map.scratch to a fast disk."
+            )
         directory = job.output.directory
         free = shutil.disk_usage(next(each for each in (directory, *directory.parents) if each.exists())).free
         written = sum(sum(ledger.level2_bytes.values()) for ledger in self.season.ledgers.values())

@@ -113,6 +113,20 @@ def test_any_amount_of_data_is_queued_but_not_a_grid_that_cannot_fit(season):
         stage_allocations(job, ["reduce", "map"], Team(), Progress())
 
 
+@pytest.mark.parametrize("science", ["galactic", "lim"])
+def test_a_map_beyond_its_memory_is_warned_of_and_waits_for_a_slow_disk(season, science):
+    def map_of(*settings):
+        found = plan_with(season, f"science={science}", "slurm.ranks=4", "slurm.read_gb_per_s=1", *settings)
+        return found["forecast"]["stages"]["map"]["wall_seconds"], "scratch" in " ".join(found["warnings"])
+
+    roomy, tight, on_nodes = (
+        map_of(*settings)
+        for settings in (["map.memory_gb=500"], ["map.memory_gb=2"], ["map.memory_gb=2", "map.scratch=/local"])
+    )
+    assert [each[1] for each in (roomy, tight, on_nodes)] == [False, True, True]
+    assert roomy[0] < on_nodes[0] < 2 * roomy[0] and tight[0] > 2 * on_nodes[0]
+
+
 def test_finished_work_costs_no_more_time(tmp_path):
     season = catalogued_season(tmp_path, 4)
     before = make_plan(season, 1).to_json()["forecast"]["stages"]["reduce"]

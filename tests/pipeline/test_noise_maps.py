@@ -36,3 +36,16 @@ def test_the_gradient_that_the_airmass_takes_from_a_drifts_trend_is_in_the_state
         result = hpcsep.map(job, **settings)
         ratios.append(np.nanstd(result.map.map[0] - fit(result.map)[1]) / result.summary["gradient_error_k"])
     assert 0.5 < np.sqrt(np.mean(np.square(ratios))) < 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("weather_k", "is_warned"), [(0, False), (0.5, True)])
+def test_weather_in_which_the_noise_maps_run_low_is_warned_of(tmp_path, weather_k, is_warned):
+    made = simulate(
+        tmp_path, sky="empty", science="galactic", feeds=list(range(1, 8)), channels=16, observations=4, scans=1,
+        weather_k=weather_k,
+    )  # fmt: skip
+    settings = {"overrides": ["bands.width_ghz=8"], "progress": False}
+    hpcsep.reduce(made.job, **settings)
+    warnings = hpcsep.map(made.job, **settings).summary["warnings"]
+    assert any("understate" in warning for warning in warnings) == is_warned

@@ -152,7 +152,8 @@ def _warnings(summary: dict[str, Any], hours: Hours) -> list[str]:
     if summary["gradient_error_k"] > summary["depth_k"]:
         warnings.append(
             f"The gradient across the map is poorly known: it adds about {1e3 * summary['gradient_error_k']:.3g} mK "
-            "rms that WEIGHT leaves out. Fit a plane along with your sources, or add scans at another angle."
+            "rms that WEIGHT leaves out. Fit a plane along with your sources, or add scans at another angle. If "
+            "weather is the cause, the noise maps can also understate a wide aperture's error by a third."
         )
     for name, test in summary["splits"].items():
         if warning := failure_warning(name, test):
