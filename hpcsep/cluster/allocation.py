@@ -79,6 +79,7 @@ def _suggested_ranks(costs: Costs, stage: str) -> int:
             ranks = min(ranks, math.ceil(seconds * slurm.read_gb_per_s * 1e9 / costs.read_bytes))
     else:
         most = min(slurm.max_ranks, costs.n_units)
+        # The cost on few ranks would include the slowdown of scratch space, which the ranks added below avoid.
         ranks = max(math.ceil(costs.map(most).shared_seconds / _WANTED_SECONDS), 1)
         room = 1e9 * (costs.job.map.memory_gb or stated.memory_gb or _WANTED_MAP_GB) / _MEMORY_MARGIN
         room = max(room, 1.1 * costs.map_needs(most).least_memory_bytes)  # a plane's own needs do not divide

@@ -9,6 +9,7 @@ from hpcsep.cluster.allocation import STAGES, Allocation, allocate, is_stated, s
 from hpcsep.cluster.costs import READ_SECONDS_PER_BYTE, Cost, Costs
 from hpcsep.errors import JobError
 from hpcsep.job import Job
+from hpcsep.model.formatting import size
 from hpcsep.parallel.progress import Progress
 from hpcsep.parallel.team import Team
 from hpcsep.pipeline.discovery import find_files
@@ -52,14 +53,14 @@ class Plan:
                 found.append(f"{stage} may outlast its time limit and slurm.max_requeues. Raise one, or add ranks.")
         if paged_bytes := self.costs["map"].paged_bytes:
             found.append(
-                f"The data of map exceed its memory, so about {paged_bytes / 1e9:,.0f} GB will pass through scratch "
+                f"The data of map exceed its memory, so about {size(paged_bytes)} will pass through scratch "
                 "space. Give it more ranks or memory, or set map.scratch to a fast disk."
             )
         directory = job.output.directory
         free = shutil.disk_usage(next(each for each in (directory, *directory.parents) if each.exists())).free
         written = sum(sum(ledger.level2_bytes.values()) for ledger in self.season.ledgers.values())
         if (wanted := self.disk_bytes - written) > free:
-            found.append(f"The products need {wanted / 1e9:.3g} GB more, and {directory} has {free / 1e9:.3g} GB free.")
+            found.append(f"The products need {size(wanted)} more, and {directory} has {size(free)} free.")
         return found
 
     def to_json(self) -> dict[str, Any]:
